@@ -1,0 +1,19 @@
+"""A sampled softmax output layer for PyTorch."""
+
+from . import compat, diagnostics, functional, montecarlo, optim
+from ._layer import SampledSoftmax
+from ._proposals import LearnedUnigram, LogUniform, Proposal, Uniform, Unigram
+
+__all__ = [
+    "LearnedUnigram",
+    "LogUniform",
+    "Proposal",
+    "SampledSoftmax",
+    "Uniform",
+    "Unigram",
+    "compat",
+    "diagnostics",
+    "functional",
+    "montecarlo",
+    "optim",
+]

@@ -1,0 +1,48 @@
+"""Checks of the caller's arguments."""
+
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether reading this tensor's values costs no wait and breaks no trace."""
+    return not torch.compiler.is_compiling() and type(tensor) is Tensor and tensor.is_cpu
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Raise at once on the CPU; elsewhere fail on the device, without waiting for it."""
+    if not on_host(condition):
+        torch._assert_async(condition.all(), message)
+    elif not condition.all():
+        raise ValueError(message)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < 1:
+        raise ValueError(f"{name} must be an integer of at least 1, got {value!r}")
+
+
+def check_features(input: Tensor, in_features: int) -> None:
+    if input.dim() == 0 or input.shape[-1] != in_features:
+        raise ValueError(f"input must have shape (..., {in_features}), got {tuple(input.shape)}")
+
+
+def class_ids(name: str, ids: Tensor) -> Tensor:
+    if ids.is_floating_point() or ids.is_complex() or ids.dtype == torch.bool:
+        raise TypeError(f"{name} must hold integer class ids, got dtype {ids.dtype}")
+    return ids.long()
+
+
+def check_range(name: str, ids: Tensor, num_classes: int) -> None:
+    clamped = ids.clamp(0, num_classes - 1)
+    if not on_host(ids):
+        require(clamped == ids, f"{name} holds an id outside [0, num_classes)")
+    elif not torch.equal(clamped, ids):
+        raise IndexError(f"{name} must be in [0, {num_classes}), got {int(ids[clamped != ids][0])}")

@@ -1,0 +1,173 @@
+"""The layer: it owns the parameters and the proposal, and leaves the work to ``functional``."""
+
+import math
+import warnings
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from . import _ranking, functional
+from ._batch import Classes, check_temperature
+from ._checks import check_count, check_features
+from ._loss import Objective
+from ._proposals import LearnedUnigram, Proposal
+from ._sampling import check_proposal, check_sampling
+
+
+class SampledSoftmax(nn.Module):
+    """``nn.Linear`` and cross-entropy in one: sampled in ``train()``, exact in ``eval()``.
+
+    Args:
+        in_features: width d of the input.
+        num_classes: number of classes V.
+        num_samples: candidates m for each row.
+        proposal: where candidates come from. None is ``LearnedUnigram(num_classes)``.
+        estimator: how the target enters: ``"logq"``, ``"css"`` or ``"importance"``.
+        sampling: ``"stratified"``, ``"bernoulli"``, ``"unique"`` or ``"iid"``.
+        groups: how many separate samples a batch gets. None chooses from the batch's size.
+        bias: whether the logits have a bias.
+        sparse: give ``weight`` and ``bias`` sparse gradients in training, for ``optim.RowAdam``.
+        temperature: divides the logits.
+        ignore_index, reduction, label_smoothing: as in ``F.cross_entropy``.
+        class_weight: ``F.cross_entropy``'s ``weight``, of shape (V,).
+        remove_accidental_hits: whether ``"logq"`` drops candidates equal to the row's target.
+            None drops them, except under ``"iid"``, where that would bias frequent classes.
+
+    Shape:
+        ``input`` is (..., d). ``target`` is (...), or (..., T) for T targets that share a row
+        equally. The loss is a scalar, or (...) with ``reduction="none"``, in float32 or better.
+
+    Example:
+        >>> head = SampledSoftmax(16, 10_000)
+        >>> input, target = torch.randn(4, 8, 16), torch.randint(10_000, (4, 8))
+        >>> head(input, target).backward()
+        >>> log_probs, ids = head.topk(input, 5)
+        >>> ids.shape
+        torch.Size([4, 8, 5])
+    """
+
+    bias: nn.Parameter | None
+    class_weight: Tensor | None
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        num_samples: int = 512,
+        *,
+        proposal: Proposal | None = None,
+        estimator: str = "logq",
+        sampling: str = "stratified",
+        groups: int | None = None,
+        bias: bool = True,
+        sparse: bool = False,
+        temperature: float = 1.0,
+        ignore_index: int = -100,
+        reduction: str = "mean",
+        class_weight: Tensor | None = None,
+        label_smoothing: float = 0.0,
+        remove_accidental_hits: bool | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_count("in_features", in_features)
+        check_count("num_classes", num_classes)
+        self.in_features, self.num_classes = in_features, num_classes
+        self.num_samples, self.sampling, self.groups = num_samples, sampling, groups
+        self.estimator, self.remove_accidental_hits = estimator, remove_accidental_hits
+        self.sparse, self.temperature, self.ignore_index = sparse, temperature, ignore_index
+        self.reduction, self.label_smoothing = reduction, label_smoothing
+        # An option like the others, so not in the state dict.
+        self.register_buffer("class_weight", class_weight, persistent=False)
+        self.proposal = LearnedUnigram(num_classes) if proposal is None else proposal
+        check_proposal(self.proposal, num_classes)
+        check_sampling(num_samples, sampling, groups)
+        check_temperature(temperature)
+        self._objective().check(num_classes)
+
+        empty = torch.empty(num_classes, in_features, device=device, dtype=dtype)
+        self.weight = nn.Parameter(empty)
+        self.register_parameter(
+            "bias", nn.Parameter(empty.new_empty(num_classes)) if bias else None
+        )
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Initialise the weight and the bias as ``nn.Linear`` does."""
+        bound = 1 / math.sqrt(self.in_features)
+        for parameter in self.parameters(recurse=False):
+            nn.init.uniform_(parameter, -bound, bound)
+
+    def forward(self, input: Tensor, target: Tensor) -> Tensor:
+        shared: dict[str, Any] = {
+            "bias": self.bias,
+            "temperature": self.temperature,
+            "class_weight": self.class_weight,
+            "label_smoothing": self.label_smoothing,
+            "ignore_index": self.ignore_index,
+            "reduction": self.reduction,
+        }
+        if not self.training:
+            return functional.exact_cross_entropy(input, self.weight, target, **shared)
+        return functional.sampled_cross_entropy(
+            input,
+            self.weight,
+            target,
+            self.proposal,
+            num_samples=self.num_samples,
+            estimator=self.estimator,
+            sampling=self.sampling,
+            groups=self.groups,
+            remove_accidental_hits=self.remove_accidental_hits,
+            sparse=self.sparse,
+            **shared,
+        )
+
+    def logits(self, input: Tensor) -> Tensor:
+        """All logits, (..., V), divided by the temperature."""
+        check_features(input, self.in_features)
+        return _ranking.logits(input, Classes(self.weight, self.bias, self.temperature))
+
+    def log_prob(self, input: Tensor) -> Tensor:
+        """Exact log-probabilities of all classes, (..., V)."""
+        return self.logits(input).log_softmax(-1)
+
+    def topk(self, input: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        """Exact log-probabilities and ids of the k likeliest classes, in bounded memory."""
+        return functional.topk(input, self.weight, k, bias=self.bias, temperature=self.temperature)
+
+    @classmethod
+    def from_linear(cls, linear: nn.Linear, **options: Any) -> Self:
+        """A layer that shares ``linear``'s parameters, so whatever was tied to them stays tied."""
+        has_bias = linear.bias is not None
+        head = cls(linear.in_features, linear.out_features, bias=has_bias, device="meta", **options)
+        head.weight, head.bias = linear.weight, linear.bias
+        return head.train(linear.training)
+
+    def to_linear(self) -> nn.Linear:
+        """An ``nn.Linear`` that shares the parameters. It does not divide by the temperature."""
+        if self.temperature != 1:
+            warnings.warn(
+                f"nn.Linear has no temperature: divide its output by {self.temperature}",
+                stacklevel=2,
+            )
+        linear = nn.Linear(self.in_features, self.num_classes, bias=False, device="meta")
+        linear.weight = self.weight
+        linear.register_parameter("bias", self.bias)
+        return linear.train(self.training)
+
+    def extra_repr(self) -> str:
+        shown = ("in_features", "num_classes", "num_samples", "estimator", "sampling", "sparse")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+
+    def _objective(self) -> Objective:
+        return Objective(
+            self.estimator,
+            self.remove_accidental_hits,
+            self.class_weight,
+            self.label_smoothing,
+            self.reduction,
+            self.sparse,
+        ).under(self.sampling)

@@ -1,0 +1,173 @@
+"""How far a layer's sampled gradient is from the full softmax's."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import _loss, _sampling
+from ._batch import Batch, Classes, as_batch, in_groups, out_of_groups, sum_dtype
+from ._candidates import Candidates
+from ._layer import SampledSoftmax
+from .montecarlo import Estimate, effective_sample_size, sample_mean
+
+__all__ = ["GradientError", "GradientReport", "gradient_error"]
+
+
+class GradientError(NamedTuple):
+    """The first three are divided by ``squared_norm``, the exact gradient's.
+
+    ``squared_bias`` is estimated without bias, so it can come out slightly negative.
+    """
+
+    squared_bias: Estimate
+    variance: Estimate
+    mse: Estimate
+    cosine: Estimate
+    squared_norm: float
+
+
+class GradientReport(NamedTuple):
+    """Errors of the gradients of ``input`` and of ``head.weight``, and of the estimate of Z.
+
+    The rest are means over rows. Ẑ is the plain importance estimate for ``"importance"`` and the
+    complementary sum otherwise, since ``"logq"``'s normaliser does not aim at Z.
+    """
+
+    hidden: GradientError
+    weight: GradientError
+    log_z_bias: Estimate  # log Ẑ − log Z
+    log_z_mse: Estimate
+    z_variance: Estimate  # (Ẑ / Z − 1)²
+    effective_sample_size: Estimate  # of a row's weights u_c / e_c, repeats merged
+
+
+def gradient_error(
+    head: SampledSoftmax, input: Tensor, target: Tensor, draws: int = 100
+) -> GradientReport:
+    """Compare ``draws`` training-mode gradients on this batch with the exact one.
+
+    The layer, its proposal, its gradients and the global generator are left as they were. Memory
+    is a few copies of the weight, and a dozen numbers a draw. Half-precision layers are measured
+    in float32, so the error is that of sampling alone.
+
+    Example:
+        >>> head, input, target = SampledSoftmax(8, 1000, 50), torch.randn(32, 8), torch.arange(32)
+        >>> gradient_error(head, input, target, draws=10).weight.cosine.value > 0.9
+        True
+    """
+    if draws < 3:
+        raise ValueError(f"draws must be at least 3, got {draws}")
+    device = head.weight.device
+    with (
+        torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type),
+        torch.autocast(device.type, enabled=False),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+    ):
+        return _measure(head, input, target, draws)
+
+
+def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) -> GradientReport:
+    dtype = sum_dtype(head.weight.dtype)
+    hidden = input.detach().to(dtype, copy=True)
+    batch = as_batch(hidden, target, head.in_features, head.num_classes, head.ignore_index)
+    if not batch.valid.any():
+        raise ValueError("target holds only padding, so there is no gradient to measure")
+    leaves = [batch.hidden.requires_grad_(), head.weight.detach().to(dtype).requires_grad_()]
+    bias = None if head.bias is None else head.bias.detach().to(dtype)
+    classes = Classes(leaves[1], bias, head.temperature)
+    reduction = "sum" if head.reduction == "none" else head.reduction
+    objective = head._objective()._replace(reduction=reduction, sparse=False)
+    groups = _sampling.count_groups(head.proposal, len(batch.target), head.num_samples, head.groups)
+
+    def gradients(candidates: Candidates | None) -> tuple[Tensor, ...]:
+        return torch.autograd.grad(_loss.loss(batch, classes, candidates, objective), leaves)
+
+    def draw() -> Candidates:
+        with torch.no_grad():
+            return _sampling.draw(head.proposal, batch, head.num_samples, head.sampling, groups)
+
+    errors = [_Errors(exact) for exact in gradients(None)]
+    log_z, scalars = _log_z(batch, classes, None, head.estimator), []
+    for _ in range(draws):
+        candidates = draw()
+        for each, gradient in zip(errors, gradients(candidates), strict=True):
+            each.add(gradient)
+        miss = (_log_z(batch, classes, candidates, head.estimator) - log_z).double()
+        sizes = _sample_sizes(batch, classes, candidates)
+        scalars.append([float(x.mean()) for x in (miss, miss**2, miss.expm1() ** 2, sizes)])
+    means = map(sample_mean, torch.tensor(scalars, dtype=torch.float64).unbind(1))
+    return GradientReport(errors[0].summary(), errors[1].summary(), *means)
+
+
+class _Errors:
+    """Statistics of the errors x_i = sampled − exact, from their running sum alone."""
+
+    def __init__(self, exact: Tensor) -> None:
+        self.exact, self.total = exact.flatten(), torch.zeros_like(exact).flatten()
+        self.norm = _dot(self.exact, self.exact)
+        self.rows: list[tuple[float, float, float]] = []
+
+    def add(self, gradient: Tensor) -> None:
+        error = gradient.flatten().sub_(self.exact)
+        square, along = _dot(error, error), _dot(error, self.exact)
+        length = math.sqrt(max(0, self.norm + 2 * along + square) * self.norm)
+        cosine = (self.norm + along) / length if length else 0.0
+        self.rows.append((square, _dot(error, self.total), cosine))
+        self.total += error
+
+    def summary(self) -> GradientError:
+        squares, crosses, cosines = torch.tensor(self.rows, dtype=torch.float64).unbind(1)
+        squares, crosses, n = squares / self.norm, crosses / self.norm, len(squares)
+        # x_i · x_j has mean bias² for i ≠ j, and crosses[i] is its sum over j < i.
+        squared_bias, mse = float(crosses.sum()) / math.comb(n, 2), sample_mean(squares)
+        # The standard errors are the jackknife's spread, with each draw's mean product with the
+        # earlier draws standing in for that with all others. That errs on the large side.
+        products = crosses[1:] / torch.arange(1, n)
+        weights = torch.arange(1, n) / math.comb(n, 2)
+
+        def with_error(value: float, influence: Tensor) -> Estimate:
+            centred = influence - weights.double() @ influence
+            return Estimate(value, math.sqrt(float(weights.double() @ centred**2) / (n - 2)), n)
+
+        return GradientError(
+            with_error(squared_bias, 2 * products),
+            with_error(mse.value - squared_bias, squares[1:] - 2 * products),
+            mse,
+            sample_mean(cosines),
+            self.norm,
+        )
+
+
+def _dot(a: Tensor, b: Tensor) -> float:
+    return float((a * b).sum())  # summed pairwise; BLAS's running sum loses digits on a large table
+
+
+@torch.no_grad()
+def _log_z(batch: Batch, classes: Classes, candidates: Candidates | None, estimator: str) -> Tensor:
+    """log Ẑ of the rows that have a target."""
+    t = _loss.terms(batch, classes, candidates, sparse=False)
+    objective = _loss.Objective("importance" if estimator == "importance" else "css")
+    log_z = _loss.log_normaliser(t, _loss.estimator_terms(t, candidates, objective)[0])
+    order = None if candidates is None else candidates.order
+    return out_of_groups(log_z, len(batch.target), order)[batch.valid.any(1)]
+
+
+@torch.no_grad()
+def _sample_sizes(batch: Batch, classes: Classes, candidates: Candidates) -> Tensor:
+    """The effective sample size of each row that has a target."""
+    ids, expected, _, order = candidates
+    hidden, valid = (in_groups(each, len(ids), order) for each in (batch.hidden, batch.valid))
+    vectors, bias = (
+        classes.weight[ids].mT,
+        0 if classes.bias is None else classes.bias[ids][:, None],
+    )
+    sizes = [
+        effective_sample_size(
+            (rows @ vectors + bias) / classes.temperature - expected.log()[:, None]
+        )
+        for rows in hidden.split(max(1, (1 << 22) // ids.numel()), 1)
+    ]
+    return torch.cat(sizes, 1).nan_to_num(0.0)[valid.any(2)]  # an empty sample has size 0

@@ -1,0 +1,31 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+os.environ["HF_HUB_OFFLINE"] = "1"
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+torch.set_num_threads(1)  # the tensors are tiny
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("SAMPLED_SOFTMAX_CACHE", str(tmp_path_factory.mktemp("cache")))
+
+
+@pytest.fixture
+def text_file(tmp_path):
+    """Text in which each word is followed by one of two others: the best perplexity is near 2."""
+    turns = torch.randint(1, 3, (6000,), generator=torch.Generator().manual_seed(0))
+    words = [f"w{number}" for number in (turns.cumsum(0) % 40).tolist()]
+    lines = (" ".join(words[start : start + 100]) for start in range(0, len(words), 100))
+    path = tmp_path / "text.txt"
+    path.write_text("\n".join(lines) + "\n")
+    return path

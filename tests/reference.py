@@ -1,0 +1,51 @@
+"""The losses, slowly and obviously: one row at a time, straight from the formulas."""
+
+import math
+
+import torch
+
+
+def row_losses(
+    input, weight, bias, target, candidates, estimator, temperature=1.0, keep_hits=False
+):
+    logits = (input @ weight.T + (0 if bias is None else bias)) / temperature
+    ids, expected = torch.atleast_2d(candidates.ids, candidates.expected_counts)
+    size = math.ceil(len(input) / len(ids))
+    places = range(len(input)) if candidates.order is None else candidates.order.argsort()
+    losses = []
+    for row, (s, y) in enumerate(zip(logits, target, strict=True)):
+        if y < 0:
+            losses.append(0 * s.sum())
+            continue
+        group = places[row] // size
+        drawn = s[ids[group]] - expected[group].log().to(s.dtype)
+        others = drawn[ids[group] != y]
+        if estimator == "importance":
+            losses.append(drawn.logsumexp(0) - s[y])
+            continue
+        own = s[y]
+        if estimator == "logq":
+            own = own - candidates.target_expected_counts.flatten()[row].log().to(s.dtype)
+        losses.append(torch.cat([own[None], drawn if keep_hits else others]).logsumexp(0) - own)
+    return torch.stack(losses)
+
+
+def gradients(loss, *leaves):
+    return [grad.to_dense() for grad in torch.autograd.grad(loss, leaves)]
+
+
+def drawn(proposal, m, sampling, groups, target=None, hidden=None):
+    """What a training step would draw, without the proposal learning."""
+    from sampled_softmax._batch import Batch
+    from sampled_softmax._sampling import draw
+
+    target = torch.zeros(groups, dtype=torch.long) if target is None else target
+    hidden = torch.zeros(len(target), 1) if hidden is None else hidden
+    batch = Batch(hidden, target.clamp(min=0)[:, None], target[:, None] >= 0)
+    return draw(proposal, batch, m, sampling, groups)
+
+
+def assert_mean(samples, truth, sigmas=4.5):
+    """Each column's mean is within a few of its standard errors of the truth."""
+    error = samples.std(0) / math.sqrt(len(samples))
+    assert ((samples.mean(0) - truth).abs() <= sigmas * error + 1e-9).all()
