@@ -1,0 +1,67 @@
+"""DDP for models with sparse gradients or a sharded layer."""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from .._layer import SampledSoftmax
+from ._collectives import Group, all_gather, padded, row_counts
+from ._sharded import ShardedSampledSoftmax
+
+
+def data_parallel(model: nn.Module, **options: Any) -> nn.Module:
+    """``DistributedDataParallel(model, **options)``, for models that DDP alone cannot take.
+
+    Sparse gradients, of ``SampledSoftmax`` and of embeddings, are averaged by gathering only the
+    rows present. Every rank must use each such table in every backward pass. The parameters of a
+    ``ShardedSampledSoftmax`` are left alone. If that leaves DDP nothing to do, the result is
+    ``model`` itself. Call this once for a model.
+    """
+    group = options.get("process_group")
+    replicated: dict[Tensor, bool] = {}  # parameter: whether all its users make it sparse
+    for module in model.modules():
+        if not isinstance(module, ShardedSampledSoftmax):
+            table = isinstance(module, SampledSoftmax | nn.Embedding | nn.EmbeddingBag)
+            for param in module.parameters(recurse=False):
+                replicated[param] = replicated.get(param, True) and table and bool(module.sparse)
+    dense = {param for param, sparse in replicated.items() if not sparse}
+
+    wrapped = model
+    if any(param.requires_grad for param in dense):
+        named = model.named_parameters(remove_duplicate=False)
+        names = [name for name, param in named if param not in dense]
+        names += [f".{name}" for name in names]  # DDP's spelling for the root's own parameters
+        names += getattr(model, "_ddp_params_and_buffers_to_ignore", [])
+        DistributedDataParallel._set_params_and_buffers_to_ignore_for_model(model, names)
+        wrapped = DistributedDataParallel(model, **options)
+
+    def average(param: Tensor) -> None:
+        if getattr(wrapped, "require_backward_grad_sync", True):  # False under no_sync()
+            assert param.grad is not None
+            param.grad = _mean_over_ranks(param.grad, group)
+
+    for shared, sparse in replicated.items():
+        if sparse or wrapped is model:
+            dist.broadcast(shared.detach(), group=group, group_src=0)
+        if sparse and shared.requires_grad:
+            shared.register_post_accumulate_grad_hook(average)
+    return wrapped
+
+
+def _mean_over_ranks(grad: Tensor, group: Group) -> Tensor:
+    ranks = dist.get_world_size(group)
+    if not grad.is_sparse:  # the exact loss's
+        dist.all_reduce(grad, group=group)
+        return grad.div_(ranks)
+    grad = grad.coalesce()
+    counts = row_counts(grad.values(), group)
+
+    def from_all(rows: Tensor) -> Tensor:
+        gathered = all_gather(padded(rows, max(1, *counts)), group)
+        return torch.cat([part[:count] for part, count in zip(gathered, counts, strict=True)])
+
+    ids, values = from_all(grad.indices()[0]), from_all(grad.values()).div_(ranks)
+    return torch.sparse_coo_tensor(ids[None], values, grad.shape, check_invariants=False).coalesce()

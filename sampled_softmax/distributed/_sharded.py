@@ -1,0 +1,187 @@
+"""A layer whose classes are divided among the ranks."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.tensor import DTensor, Shard
+
+from .. import _loss, _ranking
+from .._batch import Batch, Classes, as_batch, check_temperature, out_of_groups
+from .._checks import check_count, check_features
+from .._drawing import draw_and_learn
+from .._proposals import LearnedUnigram, Proposal
+from .._sampling import check_proposal, check_sampling
+from ._collectives import Group, all_gather, exchange, padded, row_counts
+
+
+class ShardedSampledSoftmax(nn.Module):
+    """``SampledSoftmax`` for a table that no one machine holds. Rank r owns ``head.classes``.
+
+    Each rank passes its own rows and gets their loss. Gradients are those that DDP would give:
+    the table's is the mean over the ranks' losses. All ranks must make every call, and every
+    backward pass, together. ``state_dict`` holds ``DTensor``s for ``torch.distributed.checkpoint``.
+
+    Args:
+        num_samples: candidates for each row, divided equally among the ranks.
+        proposal: builds a rank's proposal from its number of classes.
+        process_group: the ranks that share the table; None for all.
+
+    The other arguments are ``SampledSoftmax``'s. A row has one target.
+    """
+
+    bias: nn.Parameter | None
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        num_samples: int = 512,
+        *,
+        proposal: Callable[[int], Proposal] = LearnedUnigram,
+        estimator: str = "logq",
+        sampling: str = "stratified",
+        groups: int | None = None,
+        bias: bool = True,
+        sparse: bool = False,
+        temperature: float = 1.0,
+        ignore_index: int = -100,
+        reduction: str = "mean",
+        process_group: Group = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_count("in_features", in_features)
+        check_count("num_classes", num_classes)
+        check_sampling(num_samples, sampling, groups)
+        check_temperature(temperature)
+        self.in_features, self.num_classes = in_features, num_classes
+        self.num_samples, self.sampling, self.groups = num_samples, sampling, groups
+        self.temperature, self.ignore_index = temperature, ignore_index
+        self._objective = _loss.Objective(estimator, reduction=reduction, sparse=sparse)
+        self._objective.check(num_classes)
+
+        self._group, self._ranks = process_group, dist.get_world_size(process_group)
+        size = -(-num_classes // self._ranks)  # as DTensor cuts
+        if size * (self._ranks - 1) >= num_classes:
+            raise ValueError(f"num_classes={num_classes} leaves some of {self._ranks} ranks empty")
+        start = size * dist.get_rank(process_group)
+        self.classes = range(start, min(start + size, num_classes))
+        self.proposal = proposal(len(self.classes))
+        check_proposal(self.proposal, len(self.classes))
+        if self.proposal.clusters > 1:
+            raise ValueError("a proposal with clusters, such as Adaptive, cannot be sharded")
+
+        empty = torch.empty(len(self.classes), in_features, device=device, dtype=dtype)
+        self.weight = nn.Parameter(empty)
+        self.register_parameter("bias", nn.Parameter(empty.new_empty(len(empty))) if bias else None)
+        self.reset_parameters()
+        self.register_state_dict_post_hook(_to_shards)
+        self.register_load_state_dict_pre_hook(_from_shards)
+
+    def reset_parameters(self) -> None:
+        """Initialise as ``nn.Linear`` does. Ranks that were seeded alike get different rows."""
+        if not self.weight.is_meta:
+            seed = int(torch.randint(1 << 62, ())) + self.classes.start
+            generator = torch.Generator(self.weight.device).manual_seed(seed)
+            bound = 1 / math.sqrt(self.in_features)
+            for parameter in self.parameters(recurse=False):
+                nn.init.uniform_(parameter, -bound, bound, generator)
+
+    def forward(self, input: Tensor, target: Tensor) -> Tensor:
+        if target.shape != input.shape[:-1]:
+            rows, shape = tuple(input.shape[:-1]), tuple(target.shape)
+            raise ValueError(f"target must have shape {rows}, one target a row, got {shape}")
+        own = as_batch(input, target, self.in_features, self.num_classes, self.ignore_index)
+        hidden, count = self._all_rows(own.hidden)
+        ids = all_gather(padded(own.target.where(own.valid, -1), count, -1), self._group)
+        ids = ids.flatten(0, 1) - self.classes.start
+        here = (ids >= 0) & (ids < len(self.classes))
+        batch = Batch(hidden, ids * here, here)
+
+        classes, candidates = Classes(self.weight, self.bias, self.temperature), None
+        if self.training:
+            m = -(-self.num_samples // self._ranks)
+            candidates = draw_and_learn(
+                self.proposal, batch, classes, m, self.sampling, self.groups
+            )
+        objective = self._objective.under(self.sampling)
+        t = _loss.terms(batch, classes, candidates, objective.sparse)
+        target_terms, logit = _loss.estimator_terms(t, candidates, objective)
+        log_z = _loss.log_normaliser(t, target_terms.where(t.batch.valid, -math.inf))
+
+        # Each row's owner gets every shard's part of Ẑ, and the target's logit from one of them.
+        parts = out_of_groups(torch.cat([log_z, logit.where(t.batch.valid, 0.0)], 2), len(hidden))
+        parts = self._to_owners(parts, len(own.hidden))
+        losses = (parts[..., 0].logsumexp(0) - parts[..., 1].sum(0)).where(own.valid[:, 0], 0.0)
+        if objective.reduction == "none":
+            return losses.view(target.shape)
+        return losses.sum() if objective.reduction == "sum" else losses.sum() / own.valid.sum()
+
+    @torch.no_grad()
+    def topk(self, input: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        """Exact log-probabilities and ids of the k likeliest of all classes, for this rank's rows."""
+        check_features(input, self.in_features)
+        _ranking.check_k(k, self.num_classes)
+        own = input.reshape(-1, self.in_features)
+        classes = Classes(self.weight, self.bias, self.temperature)
+        best, ids, log_z = _ranking.top_logits(self._all_rows(own)[0], classes, k)
+        best, ids = padded(best.t(), k, -math.inf).t(), padded(ids.t() + self.classes.start, k).t()
+        best, ids, log_z = (
+            self._to_owners(each, len(own)).transpose(0, 1).flatten(1)
+            for each in (best, ids, log_z)
+        )
+        best, kept = best.topk(k)
+        shape = (*input.shape[:-1], k)
+        return (best - log_z.logsumexp(1, True)).view(shape), ids.gather(1, kept).view(shape)
+
+    def optimizer_state(self, optimizer: torch.optim.Optimizer) -> dict[str, dict[str, Tensor]]:
+        """The optimizer's state for this layer, which a checkpoint saves, or loads in place.
+
+        Call it after one ``optimizer.step()``, since optimizers create their state then.
+        """
+        states = {}
+        for name, param in self.named_parameters(recurse=False):
+            if not optimizer.state.get(param):
+                raise ValueError(f"the optimizer has no state for {name} yet: take one step first")
+            states[name] = {key: self._shard(v) for key, v in optimizer.state[param].items()}
+        return states
+
+    def _all_rows(self, hidden: Tensor) -> tuple[Tensor, int]:
+        """Every rank's rows, each rank's padded to one count, and that count."""
+        count = max(1, *row_counts(hidden, self._group))
+        copies = padded(hidden, count).expand(self._ranks, -1, -1)
+        return exchange(copies, self._group, self._ranks).flatten(0, 1), count
+
+    def _to_owners(self, rows: Tensor, count: int) -> Tensor:
+        # Dividing the gradient here and multiplying it in _all_rows averages only the table's.
+        parts = rows.reshape(self._ranks, -1, rows.shape[1])
+        return exchange(parts, self._group, 1 / self._ranks)[:, :count]
+
+    def _shard(self, local: Tensor) -> Tensor:
+        """A view of a tensor with a row for each local class as its part of the whole."""
+        if local.shape[:1] != (len(self.classes),):
+            return local
+        mesh = DeviceMesh.from_group(self._group or dist.group.WORLD, self.weight.device.type)  # type: ignore[arg-type]
+        whole = torch.empty(self.num_classes, *local.shape[1:], device="meta")
+        return DTensor.from_local(local, mesh, [Shard(0)], shape=whole.shape, stride=whole.stride())
+
+
+def _to_shards(head: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for key in [key for key in state if key.startswith(prefix)]:
+        state[key] = head._shard(state[key])
+    state[prefix + "ranks"] = torch.tensor(head._ranks)
+
+
+def _from_shards(head: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for key in [key for key in state if key.startswith(prefix)]:
+        if isinstance(state[key], DTensor):
+            state[key] = state[key].to_local()
+    ranks, probs = int(state.pop(prefix + "ranks", head._ranks)), prefix + "proposal.probs"
+    if ranks != head._ranks and probs in state:  # q sums to 1 over each shard
+        state[probs] = state[probs] / state[probs].sum()
