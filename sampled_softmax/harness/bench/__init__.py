@@ -1,0 +1,1 @@
+"""``bench``: the driver, and the workers in which the contenders run."""

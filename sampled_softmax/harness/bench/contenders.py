@@ -1,0 +1,195 @@
+"""What the benchmark times. Each contender builds a function of the step's targets."""
+
+import ctypes
+import platform
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+import sampled_softmax as lib
+
+from ..methods import AdaptiveSoftmax
+from .worker import Step
+
+Work = Callable[[Tensor], object]
+
+
+class Shape(NamedTuple):
+    rows: int
+    width: int
+    classes: int
+    samples: int
+
+    def __str__(self) -> str:
+        return f"N={self.rows:,} d={self.width} V={self.classes:,} m={self.samples:,}"
+
+
+class Contender(NamedTuple):
+    build: Callable[[Shape, Any], Work] | None  # None for TensorFlow, which the worker builds
+    settings: Sequence[Any] = (None,)  # the driver tries each and keeps the fastest
+    tables: float = 1  # (V, d) tensors held at once, to tell beforehand whether it fits in memory
+    logits: float = 0  # (N, V) tensors likewise
+
+
+def _hidden(shape: Shape) -> Tensor:
+    return torch.randn(shape.rows, shape.width, requires_grad=True)
+
+
+def _forward_backward(shape: Shape, module: nn.Module, loss: Callable[..., Tensor]) -> Work:
+    hidden = _hidden(shape)
+    leaves = [hidden, *module.parameters()]
+
+    def work(target: Tensor) -> None:
+        for leaf in leaves:
+            leaf.grad = None
+        loss(hidden, target).backward()
+
+    return work
+
+
+def _ours(precision: torch.dtype = torch.float32, adaptive: bool = False, **options: Any) -> Any:
+    def build(shape: Shape, _: None) -> Work:
+        proposal = lib.Adaptive(shape.classes, shape.width) if adaptive else None
+        head = lib.SampledSoftmax(*shape[1:], proposal=proposal, **options)
+        if precision == torch.float32:
+            return _forward_backward(shape, head, head)
+        return _forward_backward(
+            shape, head, torch.autocast(head.weight.device.type, precision)(head)
+        )
+
+    return build
+
+
+def _autograd(shape: Shape, _: None) -> Work:
+    """A sampled softmax as one would write it by hand: log-uniform, iid, logQ, sparse."""
+    linear, (rows, _d, classes, samples) = nn.Linear(shape.width, shape.classes), shape
+    log_range = torch.tensor(classes + 1.0).log()
+
+    def loss(hidden: Tensor, target: Tensor) -> Tensor:
+        drawn = (torch.rand(samples) * log_range).expm1().long().clamp(max=classes - 1)
+        ids = torch.cat([target, drawn])
+        own, others = F.embedding(ids, linear.weight, sparse=True).split([rows, samples])
+        expected = samples * torch.log1p(1 / (ids + 1)) / log_range
+        offsets = linear.bias.gather(0, ids, sparse_grad=True) - expected.log()
+        first = (hidden * own).sum(1) + offsets[:rows]
+        rest = F.linear(hidden, others, offsets[rows:]).masked_fill(target[:, None] == drawn, -1e9)
+        return F.cross_entropy(torch.cat([first[:, None], rest], 1), torch.zeros_like(target))
+
+    return _forward_backward(shape, linear, loss)
+
+
+def _adaptive_softmax(shape: Shape, div_value: float) -> Work:
+    head = AdaptiveSoftmax(shape.width, shape.classes, div_value)
+    return _forward_backward(shape, head, head)
+
+
+def _full(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None) -> Tensor:
+    return F.cross_entropy(linear(hidden), target)
+
+
+def _chunked(hidden: Tensor, linear: nn.Linear, target: Tensor, rows: int) -> Tensor:
+    options = nn.LinearCrossEntropyOptions(batch_chunk_size=rows, chunking_method=None)
+    weight, bias = linear.weight, linear.bias
+    return F.linear_cross_entropy(hidden, weight, target, linear_bias=bias, options=options)
+
+
+def _exact(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None) -> Tensor:
+    return lib.functional.exact_cross_entropy(hidden, linear.weight, target, bias=linear.bias)
+
+
+def _topk(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None) -> Tensor:
+    return lib.functional.topk(hidden, linear.weight, 10, bias=linear.bias)[0]
+
+
+def _on_linear(loss: Callable[..., Tensor], backward: bool = True) -> Any:
+    def build(shape: Shape, setting: Any) -> Work:
+        linear = nn.Linear(shape.width, shape.classes)
+        if backward:
+            return _forward_backward(shape, linear, lambda h, y: loss(h, linear, y, setting))
+        hidden = _hidden(shape)
+        return torch.no_grad()(lambda target: loss(hidden, linear, target, setting))
+
+    return build
+
+
+def _matmuls(shape: Shape, route: str) -> Work:
+    """The three products that any sampled softmax needs, on operands laid out beforehand."""
+    n, d, m = shape.rows, shape.width, shape.samples
+    block = min(m, 1024) if route.endswith("blocks") else m
+    sizes = [(n, block, d), (n, d, block), (block, d, n)]
+    pairs = [
+        (torch.randn(rows, inner), torch.randn(columns, inner)) for rows, columns, inner in sizes
+    ]
+    repeats = max(1, m // block) if m % block == 0 else None
+    if repeats is None:
+        raise ValueError("m is not a whole number of blocks")
+    if route.startswith("onednn"):
+        pairs = [(a.to_mkldnn(), b.to_mkldnn()) for a, b in pairs]
+
+    def work(_: Tensor) -> None:
+        for a, b in pairs * repeats:
+            F.linear(a, b)
+
+    return work
+
+
+def _whole_step(shape: Shape, _: None) -> Work:
+    head = lib.SampledSoftmax(*shape[1:], sparse=True)
+    optimizer, gradients = (
+        lib.optim.RowAdam(head.parameters()),
+        _forward_backward(shape, head, head),
+    )
+
+    def work(target: Tensor) -> None:
+        gradients(target)
+        lib.optim.clip_grad_norm_(head.parameters(), 1.0)
+        optimizer.step()
+
+    work(torch.zeros(shape.rows, dtype=torch.long))  # the optimizer's state is not extra memory
+    return work
+
+
+SUITES = {
+    "layer": {
+        "ours": Contender(_ours(sparse=True)),
+        "ours-bfloat16": Contender(_ours(torch.bfloat16, sparse=True)),
+        "ours-dense": Contender(_ours(), tables=2),
+        "ours-adaptive": Contender(_ours(adaptive=True, sparse=True)),
+        "ours-adaptive-dense": Contender(_ours(adaptive=True), tables=2),
+        "matmuls": Contender(_matmuls, ("mm", "mm-blocks", "onednn", "onednn-blocks"), tables=0),
+        "tensorflow": Contender(None, (1, 2), tables=3),
+        "autograd": Contender(_autograd),
+        "adaptive-softmax": Contender(_adaptive_softmax, (2.0, 4.0), logits=0.3),
+        "ours-exact": Contender(_on_linear(_exact), tables=2),
+        "linear-cross-entropy": Contender(_on_linear(_chunked), (64, 256, 1024), 4, 0.2),
+        "full": Contender(_on_linear(_full), tables=2, logits=3),
+    },
+    "step": {"ours-step": Contender(_whole_step, tables=2)},
+    "exact": {
+        "ours-exact": Contender(_on_linear(_exact, backward=False)),
+        "ours-topk": Contender(_on_linear(_topk, backward=False)),
+        "linear-cross-entropy": Contender(_on_linear(_chunked, False), (64, 256, 1024), 1, 0.1),
+    },
+}
+
+
+def torch_step(spec: dict[str, Any], targets: Any) -> Step:
+    torch.manual_seed(0)
+    torch.set_num_threads(spec["threads"])
+    device, build = torch.device(spec["device"]), SUITES[spec["suite"]][spec["name"]].build
+    assert build is not None
+    if device.type != "cpu":
+        torch.set_default_device(device)
+    work, batches = build(Shape(*spec["shape"]), spec["setting"]), torch.tensor(targets)
+    if platform.libc_ver()[0] == "glibc":  # or steps could hide in memory that building freed
+        ctypes.CDLL(None).malloc_trim(0)
+
+    def step(index: int) -> None:
+        work(batches[index % len(batches)])
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+
+    return step

@@ -1,0 +1,77 @@
+"""The device, the other processes under torchrun, and a record of the machine."""
+
+import contextlib
+import os
+import platform
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+import torch.distributed as dist
+
+from .errors import UserError, first_line
+
+
+def rank() -> int:
+    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+
+
+def ranks() -> int:
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+def from_all(value: Any) -> list[Any]:
+    """Every rank's value. All ranks wait here for each other."""
+    values = [value] * ranks()
+    if ranks() > 1:
+        dist.all_gather_object(values, value)
+    return values
+
+
+def usable_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        if device.type != "cpu" and device.index is None and "LOCAL_RANK" in os.environ:
+            device = torch.device(device.type, int(os.environ["LOCAL_RANK"]))
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except Exception as error:  # each backend has its own kind
+        raise UserError(f"cannot use device {name!r}: {first_line(error)}") from error
+    if device.type != "cpu" and device.index is not None:
+        torch.accelerator.set_device_index(device.index)
+    return device
+
+
+@contextlib.contextmanager
+def process_group(device: torch.device) -> Iterator[None]:
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield
+        return
+    dist.init_process_group(dist.get_default_backend_for_device(device))
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
+def describe(device: torch.device) -> dict[str, Any]:
+    processor, cpuinfo = platform.processor(), Path("/proc/cpuinfo")
+    for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else []:
+        if line.startswith("model name"):
+            processor = line.partition(":")[2].strip()
+    packages = ("sampled-softmax", "torch", "numpy", "datasets", "tokenizers")
+    return {
+        "versions": {"python": platform.python_version()}
+        | {each.name: each.version for p in packages for each in metadata.distributions(name=p)},
+        "hardware": {
+            "system": f"{platform.system()} {platform.machine()}",
+            "processor": processor,
+            "instructions": torch.backends.cpu.get_cpu_capability(),
+            "memory_gib": round(psutil.virtual_memory().total / 2**30),
+            "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
+            "threads": torch.get_num_threads(),
+            "processes": ranks(),
+        },
+    }
