@@ -1,10 +1,12 @@
 """A sampled softmax output layer for PyTorch."""
 
 from . import compat, diagnostics, functional, montecarlo, optim
+from ._adaptive import Adaptive
 from ._layer import SampledSoftmax
 from ._proposals import LearnedUnigram, LogUniform, Proposal, Uniform, Unigram
 
 __all__ = [
+    "Adaptive",
     "LearnedUnigram",
     "LogUniform",
     "Proposal",

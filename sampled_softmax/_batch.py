@@ -1,6 +1,7 @@
 """The caller's tensors, checked once and flattened to rows."""
 
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -72,6 +73,10 @@ def matmul_dtype(hidden: Tensor, weight: Tensor) -> torch.dtype:
     if hidden.dtype != weight.dtype:
         raise TypeError(f"input has dtype {hidden.dtype} but weight has {weight.dtype}")
     return weight.dtype
+
+
+def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
+    return nullcontext() if tensor.is_meta else torch.autocast(tensor.device.type, enabled=False)
 
 
 def sum_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -26,8 +26,8 @@ _AUTOGRAD = ModuleTracker()
 def draw_and_learn(
     proposal: Proposal, batch: Batch, classes: Classes, m: int, sampling: str, groups: int | None
 ) -> Candidates:
-    _sampling.check_sampling(m, sampling, groups)
     _sampling.check_proposal(proposal, classes.weight.shape[0])
+    _sampling.check_sampling(proposal, m, sampling, groups)
     groups = _sampling.count_groups(proposal, batch.target.shape[0], m, groups)
     if not torch.compiler.is_compiling():
         with torch.no_grad():
@@ -39,8 +39,18 @@ def draw_and_learn(
     width = _sampling.most_slots(m, sampling)
     if _sampling.takes_every_class(proposal, m, sampling):
         ordered, groups, width = False, 1, proposal.num_classes
+    ticket = torch.empty(0, device=weight.device)  # or the compiler merges calls that look alike
     drawn = _opaque(
-        proposal._handle, *batch, weight.detach(), bias, temperature, m, sampling, groups, width
+        proposal._handle,
+        ticket,
+        *batch,
+        weight.detach(),
+        bias,
+        temperature,
+        m,
+        sampling,
+        groups,
+        width,
     )
     return Candidates(drawn[0], drawn[1], drawn[2], drawn[3] if ordered else None)
 
@@ -78,6 +88,7 @@ def _generator_state(device: torch.device) -> int:
 )
 def _opaque(
     handle: Tensor,
+    ticket: Tensor,
     hidden: Tensor,
     target: Tensor,
     valid: Tensor,
@@ -88,27 +99,29 @@ def _opaque(
     sampling: str,
     groups: int,
     width: int,
-) -> list[Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     batch, classes = Batch(hidden, target, valid), Classes(weight, bias, temperature)
     ids, expected, of_targets, order = _eager(
         from_handle(handle), batch, classes, m, sampling, groups
     )
     assert of_targets is not None
     spare = width - ids.shape[1]  # compiled code needs one width for all Bernoulli samples
-    return [
+    return (
         torch.cat([ids, ids[:, -1:].expand(-1, spare)], 1),
         F.pad(expected, (0, spare), value=math.inf),
         of_targets.clone(),
         ids.new_zeros(-(-len(target) // groups) * groups) if order is None else order,
-    ]
+    )
 
 
 @_opaque.register_fake
-def _(handle: Tensor, hidden: Tensor, target: Tensor, *rest: Any) -> list[Tensor]:
+def _(
+    handle: Tensor, ticket: Tensor, hidden: Tensor, target: Tensor, *rest: Any
+) -> tuple[Tensor, ...]:
     groups, width = rest[-2:]
-    return [
+    return (
         target.new_empty(groups, width),
         target.new_empty(groups, width, dtype=torch.float64),
         target.new_empty(target.shape, dtype=torch.float64),
         target.new_empty((target.shape[0] + groups - 1) // groups * groups),
-    ]
+    )

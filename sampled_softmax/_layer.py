@@ -83,7 +83,7 @@ class SampledSoftmax(nn.Module):
         self.register_buffer("class_weight", class_weight, persistent=False)
         self.proposal = LearnedUnigram(num_classes) if proposal is None else proposal
         check_proposal(self.proposal, num_classes)
-        check_sampling(num_samples, sampling, groups)
+        check_sampling(self.proposal, num_samples, sampling, groups)
         check_temperature(temperature)
         self._objective().check(num_classes)
 
@@ -111,6 +111,8 @@ class SampledSoftmax(nn.Module):
         }
         if not self.training:
             return functional.exact_cross_entropy(input, self.weight, target, **shared)
+        if self.sparse:
+            _refuse_plain_ddp()
         return functional.sampled_cross_entropy(
             input,
             self.weight,
@@ -171,3 +173,13 @@ class SampledSoftmax(nn.Module):
             self.reduction,
             self.sparse,
         ).under(self.sampling)
+
+
+def _refuse_plain_ddp() -> None:
+    """DDP would fail in the backward pass, with a message that does not say why."""
+    ddp = nn.parallel.DistributedDataParallel._get_active_ddp_module()
+    if ddp is not None and not hasattr(ddp.module, "_ddp_params_and_buffers_to_ignore"):
+        raise RuntimeError(
+            "DistributedDataParallel cannot average this layer's sparse gradients: wrap the model"
+            " with sampled_softmax.distributed.data_parallel instead"
+        )

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ._autograd import score
-from ._batch import Batch, Classes, in_groups, out_of_groups, sum_dtype
+from ._batch import Batch, Classes, in_groups, out_of_groups, sum_dtype, without_autocast
 from ._candidates import Candidates
 from ._checks import check_choice
 
@@ -189,7 +189,7 @@ def _spread(
             bias = bias.gather(0, ids.flatten(), sparse_grad=objective.sparse).view(ids.shape)
     masses = (masses if weights is None else masses * weights) / classes.weight.shape[0]
     masses = masses.to(dtype).unsqueeze(1)  # (G, 1, m)
-    with torch.autocast(masses.device.type, enabled=False):
+    with without_autocast(masses):
         mean_logit = (t.batch.hidden * (masses @ vectors.to(dtype))).sum(2, keepdim=True)
     if bias is not None:
         mean_logit = mean_logit + (masses[:, 0] * bias).sum(1)[:, None, None]

@@ -241,7 +241,7 @@ class LearnedUnigram(Proposal):
 
     counts: Tensor
 
-    def __init__(self, num_classes: int, power: float = 0.75) -> None:
+    def __init__(self, num_classes: int, power: float = 1.0) -> None:
         super().__init__(num_classes)
         self.power = _checked_power(power)
         self.register_table("counts", torch.zeros(num_classes, dtype=torch.float64, device="cpu"))

@@ -15,11 +15,15 @@ SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")
 _MOST_TRIES = 1 << 22  # for "unique", beyond 64 m
 
 
-def check_sampling(num_samples: int, sampling: str, groups: int | None) -> None:
+def check_sampling(proposal: Proposal, num_samples: int, sampling: str, groups: int | None) -> None:
     check_count("num_samples", num_samples)
     check_choice("sampling", sampling, SAMPLINGS)
     if groups is not None:
         check_count("groups", groups)
+        if groups % (clusters := proposal.clusters):
+            raise ValueError(
+                f"groups must be a multiple of the proposal's {clusters} clusters, got {groups}"
+            )
 
 
 def check_proposal(proposal: Proposal, num_classes: int) -> None:
@@ -37,10 +41,8 @@ def count_groups(proposal: Proposal, rows: int, num_samples: int, groups: int | 
     """Small samples gain the most from groups and cost the least, so they get the most."""
     clusters = proposal.clusters
     if groups is None:
-        return clusters * max(1, rows // (clusters * max(16, num_samples**2 // 256)))
-    if groups % clusters:
-        raise ValueError(
-            f"groups must be a multiple of the proposal's {clusters} clusters, got {groups}"
+        return clusters * max(
+            1, rows // (clusters * max(16, num_samples // 2, num_samples**2 // 512))
         )
     return groups
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import _loss, _sampling
-from ._batch import Batch, Classes, as_batch, in_groups, out_of_groups, sum_dtype
+from ._batch import Batch, Classes, as_batch, in_groups, out_of_groups, sum_dtype, without_autocast
 from ._candidates import Candidates
 from ._layer import SampledSoftmax
 from .montecarlo import Estimate, effective_sample_size, sample_mean
@@ -62,7 +62,7 @@ def gradient_error(
     device = head.weight.device
     with (
         torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type),
-        torch.autocast(device.type, enabled=False),
+        without_autocast(input),
         torch.inference_mode(False),
         torch.enable_grad(),
     ):

@@ -58,22 +58,32 @@ def sampled_cross_entropy(
         >>> sampled_cross_entropy(input, weight, target, given, estimator="css").exp()
         tensor(4.7500)
     """
-    if sparse and torch.compiler.is_compiling():
-        raise RuntimeError(
-            "torch.compile cannot produce sparse gradients: use sparse=False, or compile the model"
-            " without its output layer"
-        )
     classes = as_classes(weight, bias, temperature)
     batch = as_batch(input, target, weight.shape[1], weight.shape[0], ignore_index)
     objective = Objective(
         estimator, remove_accidental_hits, class_weight, label_smoothing, reduction, sparse
     ).under(sampling)
     objective.check(weight.shape[0])
+    step = _sampled_loss
+    if sparse and torch.compiler.is_compiling():
+        torch._dynamo.graph_break(msg="torch.compile has no sparse gradients: use sparse=False")
+        step = torch.compiler.disable(step)
+    loss = step(batch, classes, candidates, objective, (num_samples, sampling, groups))
+    return _shaped(loss, input, reduction)
+
+
+def _sampled_loss(
+    batch: Batch,
+    classes: Classes,
+    candidates: Proposal | Candidates,
+    objective: Objective,
+    draw: tuple[int, str, int | None],
+) -> Tensor:
     if isinstance(candidates, Candidates):
-        drawn = standardised(candidates, batch, weight.shape[0])
+        drawn = standardised(candidates, batch, classes.weight.shape[0])
     else:
-        drawn = draw_and_learn(candidates, batch, classes, num_samples, sampling, groups)
-    return _shaped(_loss.loss(batch, classes, drawn, objective), input, reduction)
+        drawn = draw_and_learn(candidates, batch, classes, *draw)
+    return _loss.loss(batch, classes, drawn, objective)
 
 
 def exact_cross_entropy(

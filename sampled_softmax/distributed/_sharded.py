@@ -58,7 +58,6 @@ class ShardedSampledSoftmax(nn.Module):
         super().__init__()
         check_count("in_features", in_features)
         check_count("num_classes", num_classes)
-        check_sampling(num_samples, sampling, groups)
         check_temperature(temperature)
         self.in_features, self.num_classes = in_features, num_classes
         self.num_samples, self.sampling, self.groups = num_samples, sampling, groups
@@ -74,6 +73,7 @@ class ShardedSampledSoftmax(nn.Module):
         self.classes = range(start, min(start + size, num_classes))
         self.proposal = proposal(len(self.classes))
         check_proposal(self.proposal, len(self.classes))
+        check_sampling(self.proposal, num_samples, sampling, groups)
         if self.proposal.clusters > 1:
             raise ValueError("a proposal with clusters, such as Adaptive, cannot be sharded")
 

@@ -1,0 +1,217 @@
+"""Run by test_distributed.py under torchrun. Prints a line for each check that a rank passes."""
+
+import contextlib
+import copy
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+import torch.nn.functional as F
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+from torch.testing import assert_close
+
+from sampled_softmax import SampledSoftmax
+from sampled_softmax.distributed import ShardedSampledSoftmax, data_parallel
+from sampled_softmax.optim import RowAdam
+
+dist.init_process_group("gloo")
+RANK, RANKS, V = dist.get_rank(), dist.get_world_size(), 41
+
+
+class Model(nn.Module):
+    def __init__(self, sparse=False, tied=False, body=True, size=V, m=8, kind=SampledSoftmax):
+        super().__init__()
+        self.embedding = nn.Embedding(size, 4, sparse=sparse)
+        self.body = nn.Linear(4, 4) if body else nn.Identity()
+        self.head = kind(4, size, m, sparse=sparse)
+        if tied:
+            self.head.weight = self.embedding.weight
+
+    def forward(self, tokens, target):
+        return self.head(self.body(self.embedding(tokens)), target)
+
+
+def batch(step, rank=RANK):
+    """Ranks have different numbers of rows, and at step 1 rank 1 has only padding."""
+    generator = torch.Generator().manual_seed(10 * step + rank)
+    tokens, target = torch.randint(V, (2, 6 + 3 * rank), generator=generator)
+    return tokens, target.fill_(-100) if (step, rank) == (1, 1) else target
+
+
+def from_all(value):
+    values = [None] * RANKS
+    dist.all_gather_object(values, value)
+    return values
+
+
+def grads(model):
+    return [param.grad.to_dense() for param in model.parameters()]
+
+
+@contextlib.contextmanager
+def traffic():
+    """Records the size of what is sent, and refuses sparse tensors as NCCL does."""
+    sizes = []
+
+    def watched(collective):
+        def call(*args, **kwargs):
+            tensors = [each for each in args if torch.is_tensor(each)]
+            assert not any(each.is_sparse for each in tensors)
+            sizes.append(tensors[-1].numel())
+            return collective(*args, **kwargs)
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("all_gather", "all_reduce", "all_to_all_single", "broadcast"):
+            patch.setattr(dist, name, watched(getattr(dist, name)))
+        yield sizes
+
+
+def ranks_draw_different_candidates():
+    for sampling in ("stratified", "iid", "unique", "bernoulli"):
+        torch.manual_seed(0)
+        head = SampledSoftmax(4, 1000, 8, sampling=sampling)
+        assert len(set(from_all(head(torch.ones(1, 4), torch.tensor([0])).item()))) == RANKS
+
+
+def replicas_get_the_mean_gradient_and_stay_identical():
+    cases = [(DistributedDataParallel, {}), (data_parallel, {})]
+    cases += [
+        (data_parallel, {"sparse": True, **more}) for more in ({}, {"tied": True}, {"body": False})
+    ]
+    for wrap, options in cases:
+        torch.manual_seed(RANK)
+        wrapped = wrap(model := Model(**options))
+        optimizer, alone = RowAdam(model.parameters()), Model(**options)
+        for step in range(3):
+            alone.load_state_dict(model.state_dict())
+            for each in (alone, wrapped):
+                torch.manual_seed(step)
+                each.zero_grad()
+                with getattr(each, "no_sync", contextlib.nullcontext)():
+                    each(*batch(step + 5)).backward()
+                each(*batch(step)).backward()
+            mean = [sum(parts) / RANKS for parts in zip(*from_all(grads(alone)), strict=True)]
+            assert_close(grads(model), mean)
+            assert model.head.weight.grad.is_sparse == bool(options)
+            optimizer.step()
+        assert_close(*from_all([param.detach() for param in model.parameters()]), rtol=0, atol=0)
+
+
+def sparse_steps_send_nothing_of_the_tables_size():
+    wrapped = data_parallel(Model(sparse=True, size=100_000))
+    with traffic() as sizes:
+        wrapped(*batch(0)).backward()
+    assert 0 < sum(sizes) < 300 and not list(wrapped.buffers())
+    assert sum(param.numel() for param in wrapped._module_parameters) == 20
+
+
+def plain_ddp_and_fsdp_refuse_sparse_gradients():
+    with pytest.raises(RuntimeError, match="data_parallel"):
+        DistributedDataParallel(SampledSoftmax(4, V, 8, sparse=True))(
+            torch.ones(1, 4), torch.tensor([0])
+        )
+    head = fully_shard(SampledSoftmax(4, V, 8, sparse=True), mesh=init_device_mesh("cpu", (RANKS,)))
+    with pytest.raises(RuntimeError, match="SparseCPU"):
+        head(torch.ones(1, 4), torch.tensor([0])).backward()
+
+
+def fsdp2_equals_ddp():
+    torch.manual_seed(0)
+    sharded, mesh = Model(), init_device_mesh("cpu", (RANKS,))
+    models = [DistributedDataParallel(copy.deepcopy(sharded)), sharded]
+    fully_shard(sharded.head, mesh=mesh)
+    fully_shard(sharded, mesh=mesh)
+    for model in models:
+        torch.manual_seed(1)
+        optimizer = RowAdam(model.parameters(), eps=1e-3)
+        for step in range(3):
+            optimizer.zero_grad()
+            model(*batch(step)).backward()
+            optimizer.step()
+    assert_close([p.full_tensor() for p in sharded.parameters()], list(models[0].parameters()))
+
+
+def whole(head):
+    return [torch.cat(from_all(param.detach())) for param in head.parameters()]
+
+
+def the_sharded_layer_with_every_class_is_the_plain_one():
+    for sparse, training in ((False, True), (True, True), (False, False)):
+        torch.manual_seed(0)
+        model, plain = Model(sparse, m=V, kind=ShardedSampledSoftmax), Model()
+        wrapped, own = data_parallel(model.train(training)), model.head.classes
+        plain.embedding.load_state_dict(model.embedding.state_dict())
+        plain.body.load_state_dict(model.body.state_dict())
+        plain.head.weight.data, plain.head.bias.data = whole(model.head)
+        assert len(plain.head.weight.unique(dim=0)) == V
+        for step in range(2):
+            loss = wrapped(*batch(step))
+            loss.backward()
+            losses = [plain.eval()(*batch(step, rank)) for rank in range(RANKS)]
+            (sum(losses) / RANKS).backward()
+            assert_close(loss, losses[RANK], equal_nan=True)
+        expected = grads(plain)
+        assert_close(grads(model), expected[:3] + [each[own] for each in expected[3:]])
+        input = torch.randn(5, 4)[: 2 + RANK]
+        for k in (3, 30):
+            assert_close(model.head.topk(input, k), tuple(plain.head.log_prob(input).topk(k)))
+
+
+def the_sharded_estimate_of_z_is_unbiased():
+    head = ShardedSampledSoftmax(4, V, 8, estimator="css", groups=8000, reduction="none")
+    input, target = torch.ones(4000, 4), torch.full((4000,), 30)
+    with torch.no_grad():
+        logits = F.linear(input[0], *whole(head))
+        ratios = (head(input, target) + logits.log_softmax(0)[30]).exp()
+    assert 0 < ratios.std() < 0.5 and abs(ratios.mean() - 1) < 4.5 * ratios.std() / 4000**0.5
+
+
+def trained(steps):
+    head = ShardedSampledSoftmax(4, V, 8, sparse=True)
+    optimizer = RowAdam(head.parameters())
+    for step in range(steps):
+        optimizer.zero_grad()
+        head(torch.randn(6 + 3 * RANK, 4), batch(step)[1]).backward()
+        optimizer.step()
+    return head, optimizer
+
+
+def checkpoint_of(head, optimizer):
+    return {"head": head.state_dict(), "optimizer": head.optimizer_state(optimizer)}
+
+
+def contents(head, optimizer):
+    tables = [head.weight, head.bias, head.proposal.counts]
+    tables += [optimizer.state[head.weight][name] for name in ("exp_avg_sq", "last_step")]
+    steps = [head.proposal.steps, int(optimizer.state[head.bias]["step"])]
+    return [torch.cat(from_all(each.detach())) for each in tables] + steps
+
+
+def save():
+    head, optimizer = trained(5)
+    dcp.save(checkpoint_of(head, optimizer), checkpoint_id=f"{FOLDER}/sharded")
+    torch.save(contents(head, optimizer), f"{FOLDER}/expected{RANK}.pt")
+
+
+def load():
+    head, optimizer = trained(1)
+    dcp.load(state := checkpoint_of(head, optimizer), checkpoint_id=f"{FOLDER}/sharded")
+    head.load_state_dict(state["head"])
+    assert_close(contents(head, optimizer), torch.load(f"{FOLDER}/expected0.pt"), rtol=0, atol=0)
+    assert head.proposal.probs.sum().item() == pytest.approx(1)
+
+
+FOLDER, *names = sys.argv[1:]
+for name in names:
+    globals()[name]()
+    sys.stdout.write(f"passed {name}\n")
+    sys.stdout.flush()
+dist.barrier()
+dist.destroy_process_group()
