@@ -28,7 +28,7 @@ def score(
     m = weight.shape[0] if ids is None else ids.shape[1]
     keep = torch.is_grad_enabled() and learning and _tiles.worth_keeping(hidden, m)
     options = (temperature, matmul_dtype(hidden, weight), keep, sparse)
-    result: tuple[Tensor, Tensor] = _Score.apply(
+    result: tuple[Tensor, Tensor] = _Score.apply(  # type: ignore[no-untyped-call]
         hidden, weight, bias, ids, log_counts, target, hits, *options
     )
     return result

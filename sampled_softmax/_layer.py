@@ -47,6 +47,7 @@ class SampledSoftmax(nn.Module):
         torch.Size([4, 8, 5])
     """
 
+    weight: Tensor
     bias: nn.Parameter | None
     class_weight: Tensor | None
 

@@ -37,9 +37,9 @@ def product(a: Tensor, b: Tensor, add: Tensor | None = None) -> Tensor:
 
 
 def weighted_sums(u: Tensor, scale: Tensor, rows: Tensor, out: Tensor, totals: Tensor) -> None:
-    """Write ``u.mT @ (scale * rows)`` to ``out`` (G, m, d) and ``u.mT @ scale`` to ``totals`` (G, m).
+    """Write ``u.mT @ (scale * rows)`` to ``out`` and ``u.mT @ scale`` to ``totals``.
 
-    u is (G, n, m), scale (G, n, 1) and rows (G, n, d).
+    u is (G, n, m), scale (G, n, 1), rows (G, n, d), out (G, m, d) and totals (G, m).
     """
     scaled = rows * scale
     if not _use_onednn(u, rows.shape[2]):
@@ -72,7 +72,7 @@ def _use_onednn(a: Tensor, columns: int) -> bool:
 
 
 def _transpose(matrix: Tensor, out: Tensor) -> None:
-    """``out.copy_(matrix.t())``, three times as fast: a channel shuffle is a vectorised transpose."""
+    """``out.copy_(matrix.t())`` by channel shuffles, which torch vectorises."""
     rows, columns = matrix.shape
     if rows % _STRIP:
         out.copy_(matrix.t())

@@ -122,10 +122,11 @@ class Proposal(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         own = ("_derived", "_recent", "_handle")
-        return {name: value for name, value in super().__getstate__().items() if name not in own}
+        state = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {name: value for name, value in state.items() if name not in own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
         self._start()
 
     def _entries(self) -> dict[str, Tensor]:

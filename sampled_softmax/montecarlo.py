@@ -85,7 +85,7 @@ def importance(
 def self_normalized(
     f: Function, p: Density, q: Distribution, n: int, *, log_q: Function | None = None
 ) -> Estimate:
-    """Σ w·f / Σ w, whose bias falls as 1/n. Neither p nor ``log_q``, if given, need be normalised."""
+    """Σ w·f / Σ w, whose bias falls as 1/n. p and ``log_q`` need not be normalised."""
     x, log_w = _weighted_draws(p, q, n, log_q)
     shares = log_w.softmax(0)
     values = _values("f", f, x).where(shares > 0, 0.0)

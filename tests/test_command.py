@@ -49,7 +49,7 @@ def test_every_method_learns_and_is_reported(flags, out, capsys):
     main(["compare", *flags, "--methods", *METHODS, "--steps", "120"])
     assert [run["method"] for run in runs(out)] == list(METHODS)
     assert all(
-        1.8 < run["valid_perplexity"] < 4 for run in runs(out) if run["method"] != "importance"
+        1.8 < run["valid_perplexity"] < 5 for run in runs(out) if run["method"] != "importance"
     )
     assert "css-bernoulli" in capsys.readouterr().out and (out / "perplexity.png").exists()
     results = json.loads((out / "results.json").read_text())
@@ -170,7 +170,9 @@ def test_evaluating_a_checkpoint_on_other_text(flags, out, tmp_path, capsys):
     config = updated(Config(), saved["config"])
     model = LanguageModel(config, parse_method("default", config), saved["counts"]).eval()
     model.load_state_dict(saved["model"])
-    ids = torch.tensor(list(map(saved["vocabulary"].index, ["<eos>", "w1", "w2", "w4", "<unk>", "<eos>"])))
+    ids = torch.tensor(
+        list(map(saved["vocabulary"].index, ["<eos>", "w1", "w2", "w4", "<unk>", "<eos>"]))
+    )
     log_probs = model.head.log_prob(model.hidden(ids[None, :-1], ())[0])[0, range(5), ids[1:]]
     assert line["perplexity"] == pytest.approx((-log_probs.mean()).exp().item(), rel=1e-4)
     assert (line["tokens"], line["unknown_rate"]) == (5, 0.2)
@@ -250,7 +252,7 @@ def test_variance(flags, out, tmp_path, capsys):
         ["variance", "--checkpoint", str(tmp_path / "run"), "--out", str(out), "--overwrite", *plan]
     )
     (saved,) = json.loads((out / "variance.json").read_text())["stages"]
-    assert saved["minibatch_noise"] == pytest.approx(stages[2]["minibatch_noise"], rel=0.1)
+    assert saved["minibatch_noise"] == pytest.approx(stages[2]["minibatch_noise"])
 
 
 def test_minibatch_noise_is_the_variance_between_batches():

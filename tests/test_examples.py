@@ -40,7 +40,7 @@ def test_docstrings():
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/compatibility.md"])
 def test_pages(page):
-    """A page's Python blocks are one program. Those with prompts are checked against their output."""
+    """A page's Python blocks are one program. Those with prompts must print what they show."""
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S), {}
     assert blocks
     for block in blocks:

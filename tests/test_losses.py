@@ -48,9 +48,17 @@ def test_awkward_shapes_match_the_reference(sizes, estimator, tile, temperature,
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_tiles, "tile_size", lambda _: tile)
         ours = sampled_cross_entropy(
-            input, weight, target, candidates, bias=bias, estimator=estimator, sparse=sparse,
-            temperature=temperature, reduction="none", remove_accidental_hits=False if keep else None,
-        )  # fmt: skip
+            input,
+            weight,
+            target,
+            candidates,
+            bias=bias,
+            estimator=estimator,
+            sparse=sparse,
+            temperature=temperature,
+            reduction="none",
+            remove_accidental_hits=False if keep else None,
+        )
         grads = gradients(ours @ upstream, *inputs)
     slow = row_losses(input, weight, bias, target, candidates, estimator, temperature, bool(keep))
     assert_close(ours, slow)
@@ -121,9 +129,17 @@ def test_with_every_class_it_is_torchs_loss(mode, sampling, reduction, weighted,
     weights = torch.rand(11, dtype=torch.float64) if weighted else None
     shared = {"reduction": reduction, "label_smoothing": smoothing}
     head = SampledSoftmax(
-        3, 11, 11, estimator=mode.replace("eval", "logq"), sampling=sampling, temperature=0.5,
-        class_weight=weights, sparse=weighted, dtype=torch.float64, **shared,
-    ).train(mode != "eval")  # fmt: skip
+        3,
+        11,
+        11,
+        estimator=mode.replace("eval", "logq"),
+        sampling=sampling,
+        temperature=0.5,
+        class_weight=weights,
+        sparse=weighted,
+        dtype=torch.float64,
+        **shared,
+    ).train(mode != "eval")
     input = torch.randn(2, 5, 3, dtype=torch.float64, requires_grad=True)
     target = torch.randint(11, (2, 5)).index_fill(1, torch.tensor([1]), -100)
     ours = head(input, target)
@@ -169,9 +185,16 @@ def test_logq_has_the_full_softmaxs_optimum(sampling, smoothing):
     optimum = ((1 - smoothing) * p + smoothing / 6).log()
     input = optimum.repeat(draws, 1).requires_grad_()  # with weight = I, each row's own logits
     sampled_cross_entropy(
-        input, torch.eye(6, dtype=torch.float64), p.multinomial(draws, True), Unigram([3, 1, 4, 1, 5, 2]),
-        num_samples=2, sampling=sampling, groups=draws, label_smoothing=smoothing, reduction="sum",
-    ).backward()  # fmt: skip
+        input,
+        torch.eye(6, dtype=torch.float64),
+        p.multinomial(draws, True),
+        Unigram([3, 1, 4, 1, 5, 2]),
+        num_samples=2,
+        sampling=sampling,
+        groups=draws,
+        label_smoothing=smoothing,
+        reduction="sum",
+    ).backward()
     assert_mean(input.grad, 0)
 
 

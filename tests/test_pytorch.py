@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -89,22 +90,18 @@ def test_compile_takes_batches_of_changing_size(fresh_compiler):
     assert_close(run(head, compiled, **options), run(twin, **options))
 
 
-@pytest.mark.parametrize("checkpointed", [False, True])
-def test_compile_keeps_two_calls_apart(checkpointed, fresh_compiler):
-    def twice(head):
-        def call(input, target):
-            first = (
-                checkpoint(head, input, target, use_reentrant=False)
-                if checkpointed
-                else head(input, target)
-            )
-            return first + 2 * head(input, target)
-
-        return call
-
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda head, *batch: head(*batch) + 2 * head(*batch),
+        lambda head, *batch: checkpoint(head, *batch, use_reentrant=False),
+    ],
+    ids=["called twice", "checkpointed"],
+)
+def test_compile_neither_merges_nor_repeats_a_draw(use, fresh_compiler):
     head = make()
-    twin, compiled = copy.deepcopy(head), torch.compile(twice(head), fullgraph=True)
-    assert_close(run(head, compiled), run(twin, twice(twin)))
+    twin, compiled = copy.deepcopy(head), torch.compile(partial(use, head), fullgraph=True)
+    assert_close(run(head, compiled), run(twin, partial(use, twin)))
 
 
 def test_compile_with_sparse_gradients(fresh_compiler):

@@ -26,7 +26,7 @@ def padded(rows: Tensor, count: int, value: float = 0) -> Tensor:
 
 def exchange(parts: Tensor, group: Group, grad_scale: float = 1.0) -> Tensor:
     """Send ``parts[r]`` to rank r and stack what arrives. Gradients go back, times the scale."""
-    result: Tensor = _Exchange.apply(parts, group, grad_scale)
+    result: Tensor = _Exchange.apply(parts, group, grad_scale)  # type: ignore[no-untyped-call]
     return result
 
 

@@ -81,8 +81,8 @@ class ShardedSampledSoftmax(nn.Module):
         self.weight = nn.Parameter(empty)
         self.register_parameter("bias", nn.Parameter(empty.new_empty(len(empty))) if bias else None)
         self.reset_parameters()
-        self.register_state_dict_post_hook(_to_shards)
-        self.register_load_state_dict_pre_hook(_from_shards)
+        self.register_state_dict_post_hook(_to_shards)  # type: ignore[no-untyped-call]
+        self.register_load_state_dict_pre_hook(_from_shards)  # type: ignore[no-untyped-call]
 
     def reset_parameters(self) -> None:
         """Initialise as ``nn.Linear`` does. Ranks that were seeded alike get different rows."""
@@ -125,7 +125,7 @@ class ShardedSampledSoftmax(nn.Module):
 
     @torch.no_grad()
     def topk(self, input: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        """Exact log-probabilities and ids of the k likeliest of all classes, for this rank's rows."""
+        """Exact log-probabilities and ids of the k likeliest classes, for this rank's rows."""
         check_features(input, self.in_features)
         _ranking.check_k(k, self.num_classes)
         own = input.reshape(-1, self.in_features)

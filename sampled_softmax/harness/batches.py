@@ -13,7 +13,7 @@ PADDING = -100
 
 
 class TrainingBatches:
-    """The batch of any step, which depends on no generator: the step is the position in the data."""
+    """The batch of any step, with no generator: the step is the position in the data."""
 
     def __init__(self, ids: Ids, batch_size: int, length: int, rank: int = 0, ranks: int = 1):
         stretch = (len(ids) - 1) // batch_size
@@ -21,7 +21,7 @@ class TrainingBatches:
         if self.steps_in_epoch == 0:
             raise UserError(
                 f"too little text for one batch: {len(ids):,} training tokens, and batch_size ×"
-                f" sequence_length is {batch_size * length:,}; lower --batch-size or --sequence-length"
+                f" sequence_length is {batch_size * length:,}; lower one of the two"
             )
         if batch_size % ranks:
             raise UserError(f"batch_size {batch_size} must be a multiple of the {ranks} processes")

@@ -82,7 +82,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     option("--samples", type=_count, nargs="+", default=[32, 128, 512, 2048], help="values of m")
     option("--draws", type=_count, default=8, help="for each method, m and batch")
     option("--batches", type=_count, default=2, help="held-out batches to measure on")
-    option("--warmup", type=_count, default=300, help="steps that a proposal learns for")
+    option("--warmup", type=_count, default=512, help="steps that a proposal learns for")
     keys = (key for key in KEYS if key not in _RUN_ONLY)
     _add_keys(commands["variance"], keys, _VARIANCE_DEFAULTS)
 

@@ -98,7 +98,7 @@ def _key(texts: dict[str, Text], tokenizer: str, max_vocab: int) -> str:
 
 def _open(folder: Path, tokenizer: str) -> Corpus:
     meta = json.loads((folder / "corpus.json").read_text())
-    splits = {
+    splits: dict[str, Ids] = {
         split: np.memmap(folder / split, np.int32, "r", shape=(size,))
         for split, size in meta["sizes"].items()
     }

@@ -88,7 +88,8 @@ class AdaptiveSoftmax(nn.AdaptiveLogSoftmaxWithLoss):
 
     def forward(self, input_: Tensor, target_: Tensor) -> Tensor:  # type: ignore[override]
         real = target_ >= 0
-        return super().forward(input_[real], target_[real]).loss
+        loss: Tensor = super().forward(input_[real], target_[real]).loss
+        return loss
 
 
 def build_head(method: Method, width: int, counts: Tensor) -> nn.Module:

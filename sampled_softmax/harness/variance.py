@@ -57,7 +57,9 @@ def variance(settings: dict[str, Any], checkpoint: Path | None, plan: Plan, out:
         raise UserError("the checkpoint was trained on other data: give that with --data")
 
     stages = (
-        [("checkpoint", saved_model(saved)[1].to(device))] if saved else _stages(config, corpus)
+        [("checkpoint", saved_model(saved)[1].to(device))]
+        if saved
+        else list(_stages(config, corpus))
     )
     results = {
         "config": dataclasses.asdict(config),

@@ -30,8 +30,8 @@ def text(stages: list[Stage]) -> str:
     return "\n".join(
         [
             figures.text_table(rows),
-            f"\nErrors are relative to the exact gradient's squared norm. Minibatch noise: {noise}.",
-            f"m is enough when the weight's MSE is at most {ENOUGH:.0%} of the minibatch's own noise"
+            f"\nErrors are over the exact gradient's squared norm. Minibatch noise: {noise}.",
+            f"m is enough when the weight's MSE is at most {ENOUGH:.0%} of the minibatch's noise"
             " at every stage, so that sampling adds little to the noise that training has anyway:",
             *verdicts,
         ]

@@ -1,0 +1,17 @@
+"""Turn GCIDE (gcide.dict.dz, from Debian's dict-gcide) into train.txt and valid.txt.
+
+A line is a paragraph of the dictionary, as lower-cased words. One in 200 is held out.
+"""
+
+import gzip
+import re
+import sys
+from pathlib import Path
+
+source, folder = map(Path, sys.argv[1:])
+paragraphs = gzip.decompress(source.read_bytes()).decode("latin-1").lower().split("\n\n")
+lines = [" ".join(words) for text in paragraphs if (words := re.findall("[a-z]+", text))]
+folder.mkdir(parents=True, exist_ok=True)
+(folder / "valid.txt").write_text("\n".join(lines[100::200]) + "\n")
+del lines[100::200]
+(folder / "train.txt").write_text("\n".join(lines) + "\n")
