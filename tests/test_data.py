@@ -58,6 +58,7 @@ FORMS = {
     "commas.CSV": as_csv(",").encode("utf-8-sig"),
     "excel.csv": ("sep=;\r\n" + as_csv(";")).encode(),
     "tabs.csv": as_csv("\t").encode("utf-16"),
+    "unnamed.csv": as_csv(",").replace("id", "", 1).encode() + b"  \r\n",
     "rows.parquet": as_parquet(),
 }
 

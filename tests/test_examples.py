@@ -23,13 +23,13 @@ MODULES = [
 
 
 def test_transformers_model_trains_saves_and_generates():
-    result = runpy.run_path(ROOT / "examples" / "transformers_head.py")
+    result = runpy.run_path(f"{ROOT}/examples/transformers_head.py")
     assert result["generated"].tolist() == [[20, 21, 22, 23, 24, 25]]
     assert result["ordinary"].lm_head.weight is result["ordinary"].model.embed_tokens.weight
 
 
 def test_next_item_recommendation():
-    assert runpy.run_path(ROOT / "examples" / "next_item.py")["recall"] > 0.9
+    assert runpy.run_path(f"{ROOT}/examples/next_item.py")["recall"] > 0.9
 
 
 def test_docstrings():

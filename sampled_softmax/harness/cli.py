@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import io
 import logging
 import os
 import sys
@@ -23,6 +24,8 @@ _VARIANCE_DEFAULTS = {"methods": ("importance", "css", "tensorflow", "default", 
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every terminal has ± and ×
     try:
         _run(argv)
     except UserError as error:

@@ -37,7 +37,7 @@ def read_file(path: Path, config: Config) -> Iterator[str]:
 
 def choose_column(where: object, names: Sequence[str], textual: Sequence[str], wanted: str) -> str:
     """The wanted column, else the one called text, else the only one that holds text."""
-    matches = [name for name in names if name == wanted] or [
+    matches = [name for name in names if wanted and name == wanted] or [
         name for name in names if name.strip().lower() == (wanted or "text").lower()
     ]
     if len(matches) == 1:
@@ -106,7 +106,7 @@ def _csv(path: Path, file: IO[str], wanted: str) -> Iterator[str]:
         # Every CSV column holds text, and a lone one may have no header: only a name settles it.
         index = names.index(choose_column(path, names, [], wanted))
         for row in reader:
-            if not row and len(names) > 1:
+            if len(row) < 2 <= len(names) and not "".join(row).strip():  # a blank line is no row
                 continue
             if row and len(row) != len(names):
                 raise csv.Error(f"it has {len(row)} fields and the header {len(names)}")
