@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 
-from sampled_softmax.distributed import data_parallel
 from sampled_softmax.optim import RowAdam, clip_grad_norm_
 
 from . import machine
@@ -31,8 +30,11 @@ class Trainer:
         )
         torch.manual_seed(seed)
         self.model = LanguageModel(config, method, corpus.counts).to(self.device)
-        self.replica = data_parallel(self.model) if machine.ranks() > 1 else self.model
+        self.replica: torch.nn.Module = self.model
         if machine.ranks() > 1:
+            from sampled_softmax.distributed import data_parallel  # not in every build of torch
+
+            self.replica = data_parallel(self.model)
             torch.manual_seed(seed * machine.ranks() + machine.rank() + 1)  # for dropout
 
         # Sparse tables get no momentum. Dense ones get none either, so all methods share one rule.
