@@ -32,7 +32,9 @@ def as_batch(
     input: Tensor, target: Tensor, in_features: int, num_classes: int, ignore_index: int
 ) -> Batch:
     check_features(input, in_features)
-    rows = input.shape[:-1]
+    target, rows = class_ids("target", target), input.shape[:-1]
+    if not isinstance(ignore_index, int):
+        raise TypeError(f"ignore_index must be an integer, got {ignore_index!r}")
     single = target.shape == rows
     if not single and (target.shape[:-1] != rows or target.dim() == 0 or target.shape[-1] == 0):
         raise ValueError(
@@ -41,7 +43,9 @@ def as_batch(
         )
     if target.device != input.device:
         raise ValueError(f"target is on {target.device} but input is on {input.device}")
-    target = class_ids("target", target).reshape(-1, 1 if single else target.shape[-1])
+    if not single and target.shape[-1] == num_classes > 2:
+        raise ValueError("target looks one-hot, with a column for every class: give class ids")
+    target = target.reshape(-1, 1 if single else target.shape[-1])
     valid = target != ignore_index
     target = target * valid
     check_range("target", target, num_classes)
@@ -49,6 +53,8 @@ def as_batch(
 
 
 def check_temperature(temperature: float) -> None:
+    if isinstance(temperature, Tensor):
+        raise TypeError("temperature must be a number; to learn one, divide the input by it")
     if not 0 < temperature < float("inf"):
         raise ValueError(f"temperature must be positive and finite, got {temperature}")
 

@@ -29,12 +29,19 @@ def check_count(name: str, value: object) -> None:
         raise ValueError(f"{name} must be an integer of at least 1, got {value!r}")
 
 
+def check_tensor(name: str, value: object) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
+
+
 def check_features(input: Tensor, in_features: int) -> None:
+    check_tensor("input", input)
     if input.dim() == 0 or input.shape[-1] != in_features:
         raise ValueError(f"input must have shape (..., {in_features}), got {tuple(input.shape)}")
 
 
 def class_ids(name: str, ids: Tensor) -> Tensor:
+    check_tensor(name, ids)
     if ids.is_floating_point() or ids.is_complex() or ids.dtype == torch.bool:
         raise TypeError(f"{name} must hold integer class ids, got dtype {ids.dtype}")
     return ids.long()

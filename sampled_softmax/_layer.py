@@ -75,6 +75,7 @@ class SampledSoftmax(nn.Module):
         super().__init__()
         check_count("in_features", in_features)
         check_count("num_classes", num_classes)
+        check_temperature(temperature)
         self.in_features, self.num_classes = in_features, num_classes
         self.num_samples, self.sampling, self.groups = num_samples, sampling, groups
         self.estimator, self.remove_accidental_hits = estimator, remove_accidental_hits
@@ -85,7 +86,6 @@ class SampledSoftmax(nn.Module):
         self.proposal = LearnedUnigram(num_classes) if proposal is None else proposal
         check_proposal(self.proposal, num_classes)
         check_sampling(self.proposal, num_samples, sampling, groups)
-        check_temperature(temperature)
         self._objective().check(num_classes)
 
         empty = torch.empty(num_classes, in_features, device=device, dtype=dtype)
@@ -137,15 +137,19 @@ class SampledSoftmax(nn.Module):
         """Exact log-probabilities of all classes, (..., V)."""
         return self.logits(input).log_softmax(-1)
 
-    def topk(self, input: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    def topk(self, input: Tensor, k: int) -> torch.return_types.topk:
         """Exact log-probabilities and ids of the k likeliest classes, in bounded memory."""
         return functional.topk(input, self.weight, k, bias=self.bias, temperature=self.temperature)
 
     @classmethod
-    def from_linear(cls, linear: nn.Linear, **options: Any) -> Self:
+    def from_linear(cls, linear: nn.Linear, num_samples: int = 512, **options: Any) -> Self:
         """A layer that shares ``linear``'s parameters, so whatever was tied to them stays tied."""
-        has_bias = linear.bias is not None
-        head = cls(linear.in_features, linear.out_features, bias=has_bias, device="meta", **options)
+        if not isinstance(linear, nn.Linear):
+            raise TypeError(f"linear must be an nn.Linear, got {type(linear).__name__}")
+        if settled := sorted(options.keys() & {"bias", "device", "dtype"}):
+            raise TypeError(f"from_linear takes {settled[0]} from linear, so it cannot be given")
+        options |= {"bias": linear.bias is not None, "device": "meta"}
+        head = cls(linear.in_features, linear.out_features, num_samples, **options)
         head.weight, head.bias = linear.weight, linear.bias
         return head.train(linear.training)
 
@@ -162,8 +166,17 @@ class SampledSoftmax(nn.Module):
         return linear.train(self.training)
 
     def extra_repr(self) -> str:
-        shown = ("in_features", "num_classes", "num_samples", "estimator", "sampling", "sparse")
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+        usual: dict[str, object] = {
+            "groups": None,
+            "sparse": False,
+            "temperature": 1,
+            "ignore_index": -100,
+        }
+        usual |= {"reduction": "mean", "label_smoothing": 0, "remove_accidental_hits": None}
+        shown = ["in_features", "num_classes", "num_samples", "estimator", "sampling"]
+        shown += [name for name, value in usual.items() if getattr(self, name) != value]
+        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+        return f"{options}, bias={self.bias is not None}"
 
     def _objective(self) -> Objective:
         return Objective(

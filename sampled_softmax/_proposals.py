@@ -164,6 +164,11 @@ class Proposal(nn.Module):
             for name, value in found.items()
             if value.shape != own[name].shape
         ]
+        errors += [
+            f"{prefix}{name} was rounded to {value.dtype}: leave out the {prefix}* entries"
+            for name, value in found.items()
+            if value.is_floating_point() and value.itemsize < min(4, own[name].itemsize)
+        ]
         if int(found.pop("format", 0)) > self.format:
             errors = [f"{prefix}format is newer than {self.format}: upgrade sampled-softmax"]
         error_msgs += errors

@@ -46,3 +46,8 @@ def top_logits(hidden: Tensor, classes: Classes, k: int) -> tuple[Tensor, Tensor
         results.append((best / temperature, ids, log_z))
     best, ids, log_z = (torch.cat(parts) for parts in zip(*results, strict=True))
     return best, ids, log_z
+
+
+def as_topk(log_probs: Tensor, ids: Tensor, input: Tensor) -> torch.return_types.topk:
+    shape = (*input.shape[:-1], ids.shape[1])
+    return torch.return_types.topk((log_probs.view(shape), ids.view(shape)))

@@ -10,7 +10,7 @@ from torch import Tensor
 from . import _loss, _ranking
 from ._batch import Batch, Classes, as_batch, as_classes
 from ._candidates import Candidates, standardised
-from ._checks import check_features, class_ids
+from ._checks import check_features, class_ids, require
 from ._drawing import draw_and_learn
 from ._loss import Objective
 from ._proposals import Proposal
@@ -79,10 +79,15 @@ def _sampled_loss(
     objective: Objective,
     draw: tuple[int, str, int | None],
 ) -> Tensor:
+    if objective.sparse and not all(table is None or table.is_leaf for table in classes[:2]):
+        raise ValueError("sparse=True needs weight and bias to be parameters, not computed tensors")
     if isinstance(candidates, Candidates):
         drawn = standardised(candidates, batch, classes.weight.shape[0])
-    else:
+    elif isinstance(candidates, Proposal):
         drawn = draw_and_learn(candidates, batch, classes, *draw)
+    else:
+        kind = type(candidates).__name__
+        raise TypeError(f"candidates must be a Proposal or Candidates, got {kind}")
     return _loss.loss(batch, classes, drawn, objective)
 
 
@@ -113,18 +118,18 @@ def exact_cross_entropy(
 
 def topk(
     input: Tensor, weight: Tensor, k: int, *, bias: Tensor | None = None, temperature: float = 1.0
-) -> tuple[Tensor, Tensor]:
+) -> torch.return_types.topk:
     """Exact log-probabilities and ids of the k likeliest classes, each (..., k). No gradient.
 
     Example:
-        >>> topk(torch.tensor([1.0]), torch.tensor([[0.0], [2.0], [1.0]]), k=2)
-        (tensor([-0.4076, -1.4076]), tensor([1, 2]))
+        >>> topk(torch.tensor([1.0]), torch.tensor([[0.0], [2.0], [1.0]]), k=2).values
+        tensor([-0.4076, -1.4076])
     """
     classes = as_classes(weight, bias, temperature)
     check_features(input, weight.shape[1])
     _ranking.check_k(k, weight.shape[0])
     best, ids, log_z = _ranking.top_logits(input.reshape(-1, weight.shape[1]), classes, k)
-    return (best - log_z).view(*input.shape[:-1], k), ids.view(*input.shape[:-1], k)
+    return _ranking.as_topk(best - log_z, ids, input)
 
 
 def two_tower_cross_entropy(
@@ -197,6 +202,7 @@ def in_batch_cross_entropy(
     if target_probs.shape != target.shape:
         shapes = f"{tuple(target.shape)}, got {tuple(target_probs.shape)}"
         raise ValueError(f"target_probs must have the shape of target, {shapes}")
+    require(target_probs > 0, "target_probs must be positive: probabilities, not their logs")
     expected = target_probs * len(target)
     return two_tower_cross_entropy(
         input,

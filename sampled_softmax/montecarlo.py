@@ -46,8 +46,9 @@ class HeavyTailWarning(UserWarning):
     """The weights are so heavy-tailed that an estimate and its standard error mean little."""
 
 
-def sample_mean(values: Tensor) -> Estimate:
+def sample_mean(values: Tensor | Sequence[float]) -> Estimate:
     """The mean of independent values (n,), with its standard error."""
+    values = torch.as_tensor(values)
     if values.dim() != 1 or len(values) < 2:
         raise ValueError(f"expected a value for each of 2 or more draws, got {tuple(values.shape)}")
     values, n = values.detach().double(), len(values)
@@ -202,8 +203,20 @@ def _draws(source: Distribution, n: int) -> Tensor:
     return source.sample(torch.Size([n]))
 
 
+def _log_prob(density: Distribution, x: Tensor) -> Tensor:
+    """−inf outside the support, where torch raises or extends the formula."""
+    try:
+        support = density.support
+    except NotImplementedError:
+        support = None
+    if support is None or (inside := support.check(x)).dim() != 1 or inside.all():
+        return density.log_prob(x)
+    log_p = torch.full_like(inside, -math.inf, dtype=torch.float64)
+    return log_p.masked_scatter_(inside, density.log_prob(x[inside]).double())
+
+
 def _values(name: str, function: Density, x: Tensor) -> Tensor:
-    values = function.log_prob(x) if isinstance(function, Distribution) else function(x)
+    values = _log_prob(function, x) if isinstance(function, Distribution) else function(x)
     if values.shape != x.shape[:1]:
         raise ValueError(f"{name} must give one value a draw, {len(x)}; got {tuple(values.shape)}")
     return values.detach().double()

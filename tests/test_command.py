@@ -142,6 +142,14 @@ def test_resuming_ends_with_the_numbers_of_an_unbroken_run(stop, flags, out, tmp
     assert_close(numbers(out), numbers(unbroken), rtol=0, atol=0)
 
 
+def test_resuming_adds_seeds_and_methods(flags, out):
+    main(["compare", *flags, "--steps", "2", "--methods", "css"])
+    for more in (["--seeds", "5"], ["--methods", "full"]):
+        main(["compare", "--resume", "--out", str(out), *more])
+    done = [(run["method"], run["seed"]) for run in runs(out)]
+    assert done == [("css", 0), ("css", 5), ("full", 0), ("full", 5)]
+
+
 def test_a_folder_is_guarded(flags, out, text_file, capsys):
     main(["train", *flags])
     (out / "notes.txt").write_text("mine")
@@ -162,6 +170,9 @@ def test_evaluating_a_checkpoint_on_other_text(flags, out, tmp_path, capsys):
     main(["train", *flags])
     (other := tmp_path / "other.txt").write_text("w1 w2 w4 new")
     capsys.readouterr()
+    main(["evaluate", str(out)])
+    own = [json.loads(line)["perplexity"] for line in capsys.readouterr().out.splitlines()]
+    assert own == [runs(out)[0]["valid_perplexity"], runs(out)[0]["test_perplexity"]]
     main(["evaluate", str(out), "--data", str(other)])
     line, saved = (
         json.loads(capsys.readouterr().out),

@@ -115,6 +115,7 @@ def test_one_file_is_split_without_loss_or_leak(tmp_path):
 
 def test_shards_and_split_folders(tmp_path):
     files = {"train-01.txt": "b", "train-00.txt": "a", "validation/x.txt": "a", "test.txt": "b"}
+    files |= {"train-run/results.json": "{}", "train-run/css-seed0/checkpoint.pt": b"\0"}
     corpus = load_corpus(Config(write(tmp_path, files)))
     assert [words(corpus, s) for s in corpus.splits] == ["a <eos> b <eos>", "a <eos>", "b <eos>"]
 
@@ -175,6 +176,7 @@ def test_the_cache_serves_the_same_content_only(tmp_path, monkeypatch):
         ({"a.jsonl": json.dumps({"text": "a " * 600})}, "longer than the limit"),
         ({"a.parquet": "text"}, "as Parquet"),
         ({"ptb.train.txt": "a", "ptb.char.train.txt": "a"}, "several train files"),
+        ({"chapter.txt": "a", "night-train.txt": "a"}, "all or none say their split"),
         ({"valid.txt": "a"}, "no training file"),
         ({".hidden": "a"}, "no data files"),
     ],

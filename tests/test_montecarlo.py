@@ -53,6 +53,10 @@ def test_the_weights_as_a_control_variate():
     assert agrees(controlled, math.pi) and controlled.standard_error < 0.8 * without.standard_error
 
 
+def test_a_proposal_wider_than_the_support():
+    assert agrees(mc.importance(torch.sqrt, UNIT, Normal(0.5, 1.0), 20_000), 2 / 3)
+
+
 def test_the_optimal_proposal_has_no_variance():
     p, f = Categorical(torch.tensor([0.5, 0.3, 0.15, 0.05]).double()), torch.tensor([0, 1.0, 4, 30])
     estimate = mc.importance(lambda x: f[x], p, mc.optimal_proposal(p.logits, f), 1000)

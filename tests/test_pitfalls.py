@@ -126,6 +126,7 @@ def test_no_targets_at_all(rows, reduction, sampling, smoothing):
         ((1, 2), [-1], IndexError, "target .* got -1"),
         ((1, 2), [1.0], TypeError, "target must hold integer"),
         ((1, 2), [1, 2], ValueError, "target must have shape"),
+        ((1, 2), [[0, 1, 0, 0, 0]], ValueError, "one-hot"),
         ((1, 3), [1], ValueError, "input must have shape"),
     ],
 )

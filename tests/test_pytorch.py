@@ -210,6 +210,8 @@ def test_state_dicts_that_do_not_fit():
         make().load_state_dict(state | {"proposal.format": torch.tensor(2)})
     with pytest.raises(RuntimeError, match=r"proposal\.steps is missing"):
         make().load_state_dict({k: v for k, v in state.items() if k != "proposal.steps"})
+    with pytest.raises(RuntimeError, match="was rounded"):
+        make().load_state_dict({name: value.half() for name, value in state.items()})
     with pytest.raises(RuntimeError, match=r"Unexpected.*proposal\.probs"):
         SampledSoftmax(4, 60, proposal=Unigram(torch.ones(60))).load_state_dict(state)
 
@@ -282,6 +284,15 @@ def test_what_is_not_supported_raises(head):
         torch.autograd.grad(head(input, target), input, create_graph=True)
     with pytest.raises(RuntimeError):
         torch.func.grad(head)(input, target)
+
+
+def test_computed_weights_and_learned_temperatures():
+    normed = nn.utils.parametrizations.weight_norm(make())
+    assert all(grad.any() for grad in run(normed)[0])
+    with pytest.raises(ValueError, match="to be parameters"):
+        run(nn.utils.parametrizations.weight_norm(make("sparse")))
+    with pytest.raises(TypeError, match="divide the input"):
+        make(temperature=nn.Parameter(torch.tensor(0.5)))
 
 
 def test_clipping_no_gradients():

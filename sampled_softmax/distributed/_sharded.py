@@ -124,7 +124,7 @@ class ShardedSampledSoftmax(nn.Module):
         return losses.sum() if objective.reduction == "sum" else losses.sum() / own.valid.sum()
 
     @torch.no_grad()
-    def topk(self, input: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    def topk(self, input: Tensor, k: int) -> torch.return_types.topk:
         """Exact log-probabilities and ids of the k likeliest classes, for this rank's rows."""
         check_features(input, self.in_features)
         _ranking.check_k(k, self.num_classes)
@@ -137,8 +137,7 @@ class ShardedSampledSoftmax(nn.Module):
             for each in (best, ids, log_z)
         )
         best, kept = best.topk(k)
-        shape = (*input.shape[:-1], k)
-        return (best - log_z.logsumexp(1, True)).view(shape), ids.gather(1, kept).view(shape)
+        return _ranking.as_topk(best - log_z.logsumexp(1, True), ids.gather(1, kept), input)
 
     def optimizer_state(self, optimizer: torch.optim.Optimizer) -> dict[str, dict[str, Tensor]]:
         """The optimizer's state for this layer, which a checkpoint saves, or loads in place.

@@ -45,7 +45,7 @@ def compare(
         out = machine.from_all(out)[0]
         corpus = announced(load_corpus(config))
         TrainingBatches(corpus.splits["train"], config.batch_size, config.sequence_length)
-        results = {
+        results: dict[str, Any] = {
             "config": dataclasses.asdict(config),
             **machine.describe(device),
             "corpus": corpus.summary(),
@@ -54,6 +54,9 @@ def compare(
         if earlier is not None:
             _check_unchanged(earlier, results)
             results["runs"] = earlier["runs"]
+            for key in ("methods", "seeds"):  # a later --resume covers what any call asked for
+                both = [*earlier["config"][key], *getattr(config, key)]
+                results["config"][key] = list(dict.fromkeys(both))
         writes, path = machine.rank() == 0, out / "results.json"
         if writes:
             if overwrite:

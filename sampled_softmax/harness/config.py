@@ -44,12 +44,12 @@ class Config:
     dropout: float = key(0.0, "dropout rate", FRACTION)
     tied: bool = key(False, "share the embedding's table with the output layer")
 
-    method: str = key("default", "what train runs: NAME or NAME:option=value,...")
+    method: str = key("default", "the method to train with: NAME or NAME:option=value,...")
     methods: tuple[str, ...] = key(
-        ("full", "importance", "css", "tensorflow", "default"), "what compare runs"
+        ("full", "importance", "css", "tensorflow", "default"), "the methods to compare"
     )
     num_samples: int = key(512, "candidates for each row", POSITIVE)
-    seeds: tuple[int, ...] = key((0,), "one run of each method for each seed", SEED)
+    seeds: tuple[int, ...] = key((0,), "a run for each", SEED)
 
     steps: int = key(600, "training steps", POSITIVE)
     seconds: float = key(0.0, "train for this long instead of for --steps", NOT_NEGATIVE)

@@ -72,6 +72,13 @@ def load_corpus(config: Config) -> Corpus:
     return _open(folder, tokenizer)
 
 
+def corpus_of(checkpoint: dict[str, Any], config: Config) -> Corpus:
+    corpus = load_corpus(config)
+    if corpus.vocabulary != checkpoint["vocabulary"]:
+        raise UserError(f"the checkpoint was trained on other text than {config.data or 'sotu'}")
+    return corpus
+
+
 def encode(text: Text, tokenizer: str, vocabulary: list[str], path: Path) -> tuple[Ids, int]:
     """Ids under a given vocabulary, kept at ``path``, and how many tokens were unknown."""
     index, unknown = {word: number for number, word in enumerate(vocabulary)}, 0

@@ -81,7 +81,9 @@ def _json_lines(path: Path, file: IO[str], wanted: str) -> Iterator[str]:
             except (ValueError, RecursionError):
                 row = None
             if not isinstance(row, dict):
-                raise UserError(f"{path}, line {number}, is not JSON Lines: one object a line")
+                raise UserError(
+                    f"{path}, line {number}, is not JSON Lines, which has one object a line"
+                )
             if column is None:
                 textual = [name for name in row if isinstance(row[name], str)]
                 column = choose_column(path, list(row), textual, wanted)

@@ -65,6 +65,10 @@ def parse_method(label: str, config: Config) -> Method:
             raise UserError(f"{label}: {option} must be of type {kind}, got {value!r}") from None
     if options.get("proposal", _PROPOSALS[0]) not in _PROPOSALS:
         raise unknown("proposal", options["proposal"], _PROPOSALS)
+    proposal = options.get("proposal", "learned-unigram")
+    for option, owners in (("power", "unigram"), ("clusters", "adaptive")):
+        if option in options and not proposal.endswith(owners):
+            raise UserError(f"{label}: the {proposal} proposal has no option {option}")
     if name == "adaptive-softmax" and config.tied:
         raise UserError("adaptive-softmax has tables of several widths, so it cannot be tied")
     return Method(label, name, checked("lr", options.pop("lr")), options)
@@ -112,7 +116,7 @@ def build_head(method: Method, width: int, counts: Tensor) -> nn.Module:
             plain = {"uniform": lib.Uniform, "log-uniform": lib.LogUniform}
             proposal = plain.get(name, lib.LearnedUnigram)(size, **extra)
         return lib.SampledSoftmax(width, size, proposal=proposal, sparse=True, **options)
-    except (TypeError, ValueError) as error:
+    except ValueError as error:
         raise UserError(f"method {method.label}: {error}") from error
 
 

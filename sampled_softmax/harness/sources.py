@@ -17,6 +17,11 @@ SPLITS = {
     "valid": {"valid", "validation", "val", "dev"},
     "test": {"test", "testing"},
 }
+_OUTPUTS = (
+    "results.json",
+    "variance.json",
+    "bench.json",
+)  # mark our own folders, which are no data
 log = logging.getLogger(__name__)
 
 
@@ -53,7 +58,8 @@ def _split_named_by(name: str) -> str | None:
 
 def _files_by_split(folder: Path) -> dict[str, list[Path]]:
     found: dict[str | None, list[Path]] = {}
-    for path in sorted(folder.rglob("*")):
+    outputs = {path.parent for name in _OUTPUTS for path in folder.rglob(name)} - {folder}
+    for path in sorted(p for p in folder.rglob("*") if outputs.isdisjoint(p.parents)):
         parts = path.relative_to(folder).parts
         clutter = re.match(r"readme|licen[cs]e|thumbs\.db|desktop\.ini", path.name.lower())
         if path.is_file() and not clutter and not any(p.startswith((".", "__")) for p in parts):
@@ -65,6 +71,11 @@ def _files_by_split(folder: Path) -> dict[str, list[Path]]:
         if not others:
             raise UserError(f"{folder} has no training file, such as train.txt")
         found["train"], others = others, []
+    elif len(found) == 1 and any(path.suffix == found["train"][0].suffix for path in others):
+        raise UserError(
+            f"{folder} has {_listed(found['train'])} beside {_listed(others)}: give --data one"
+            " file, or rename them so that all or none say their split"
+        )
     elif others:
         log.info("Not read, since their names give no split: %s", _listed(others))
     for split, paths in found.items():

@@ -49,8 +49,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     if path.is_dir():
         found = sorted(path.glob("checkpoint.pt")) or sorted(path.glob("*/checkpoint.pt"))
         if len(found) != 1:
-            example = f", such as {found[0]}" if found else ""
-            raise UserError(f"{path} holds {len(found)} checkpoints: name one{example}")
+            remedy = f"name one, such as {found[0]}" if found else "did the run diverge early?"
+            raise UserError(f"{path} holds {len(found)} checkpoints: {remedy}")
         path = found[0]
     if not path.exists():
         raise UserError(f"no such checkpoint: {path}")

@@ -20,7 +20,7 @@ from . import machine, variance_report
 from .batches import TrainingBatches
 from .comparison import announced
 from .config import Config, updated
-from .corpus import Corpus, load_corpus
+from .corpus import Corpus, corpus_of, load_corpus
 from .errors import UserError
 from .methods import UNSAMPLED, Method, build_head, parse_method
 from .model import LanguageModel, State
@@ -52,9 +52,12 @@ def variance(settings: dict[str, Any], checkpoint: Path | None, plan: Plan, out:
             raise UserError(f"{label} draws no samples, so it has no gradient error to measure")
     for method in methods:
         build_head(method, config.width, torch.ones(8))  # refuse bad options before any work
-    device, corpus = machine.usable_device(config.device), announced(load_corpus(config))
-    if saved and saved["vocabulary"] != corpus.vocabulary:
-        raise UserError("the checkpoint was trained on other data: give that with --data")
+    if len(settings.get("seeds", ())) > 1 or any("num_samples" in each.label for each in methods):
+        raise UserError("variance takes one --seed, and its values of m from --samples")
+    if saved and config.width != saved["config"]["width"]:
+        raise UserError(f"the checkpoint has width {saved['config']['width']}, not {config.width}")
+    device = machine.usable_device(config.device)
+    corpus = announced(corpus_of(saved, config) if saved else load_corpus(config))
 
     stages = (
         [("checkpoint", saved_model(saved)[1].to(device))]
