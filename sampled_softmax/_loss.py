@@ -172,8 +172,8 @@ def _spread(
 ) -> Tensor:
     """Label smoothing's loss, Σ_c w_c (log Z − s_c) / V, as Σ_{c∈S} w_c / e_c (log Ẑ − s_c) / V.
 
-    Ẑ is taken over S alone, as the sum is. That keeps the smoothed full softmax's optimum under
-    "logq": exactly for a Bernoulli sample, and the more nearly the larger m is for the others.
+    "logq" takes this Ẑ over S alone, as "importance" does. That keeps the smoothed full softmax's
+    optimum: exactly for a Bernoulli sample, and the more nearly the larger m is for the others.
     """
     vectors, bias, temperature = classes
     weights, dtype = objective.class_weight, t.logits.dtype
@@ -193,5 +193,6 @@ def _spread(
         mean_logit = (t.batch.hidden * (masses @ vectors.to(dtype))).sum(2, keepdim=True)
     if bias is not None:
         mean_logit = mean_logit + (masses[:, 0] * bias).sum(1)[:, None, None]
-    log_z = log_normaliser(t, estimator_terms(t, candidates, Objective("importance"))[0])
+    normaliser = Objective("css" if objective.estimator == "css" else "importance")
+    log_z = log_normaliser(t, estimator_terms(t, candidates, normaliser)[0])
     return masses.sum(2, keepdim=True) * log_z - mean_logit / temperature

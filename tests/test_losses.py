@@ -198,6 +198,19 @@ def test_logq_has_the_full_softmaxs_optimum(sampling, smoothing):
     assert_mean(input.grad, 0)
 
 
+def test_smoothing_under_css_has_the_exact_gradient_on_average():
+    """The target is confident and seldom drawn, which is where smoothing has work to do."""
+    logits, draws = 0.1 * torch.randn(40, dtype=torch.float64), 20_000
+    logits[0] = 7
+    input, target = logits.repeat(draws, 1).requires_grad_(), torch.zeros(draws, dtype=torch.long)
+    options = {"label_smoothing": 0.2, "reduction": "sum"}
+    draw = {"num_samples": 10, "groups": draws, "estimator": "css", "sampling": "bernoulli"}
+    weight = torch.eye(40, dtype=torch.float64)
+    ours = sampled_cross_entropy(input, weight, target, Unigram([1] * 40), **draw, **options)
+    exact = gradients(F.cross_entropy(input, target, **options), input)[0][0]
+    assert_mean(gradients(ours, input)[0], exact)
+
+
 def test_smoothing_puts_no_mass_on_an_unused_slot():
     input, weight, _ = leaves(3, 2, 6)
     target, options = torch.tensor([0, 1, 2]), {"estimator": "css", "label_smoothing": 0.5}
