@@ -68,7 +68,7 @@ def seeds(args, method):
 
 
 def timed(args):
-    methods = ["default:num_samples=512", "default:num_samples=128", "adaptive-softmax", "full"]
+    methods = ["default:num_samples=512", ADAPTIVE[0], *UNSAMPLED[::-1]]
     labels = [with_rate(method, best_rate(tuned(args, method))) for method in methods]
     return runs(args, "compare", "timed", "--methods", *labels)
 
