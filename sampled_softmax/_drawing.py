@@ -32,7 +32,7 @@ def draw_and_learn(
     if not torch.compiler.is_compiling():
         with torch.no_grad():
             return _eager(proposal, batch, classes, m, sampling, groups)
-    batch = batch._replace(hidden=batch.hidden.detach())
+    batch = Batch(batch.hidden.detach(), batch.target, batch.valid)
     weight, bias, temperature = classes
     bias = None if bias is None else bias.detach()
     ordered = proposal.clusters > 1
@@ -40,7 +40,7 @@ def draw_and_learn(
     if _sampling.takes_every_class(proposal, m, sampling):
         ordered, groups, width = False, 1, proposal.num_classes
     ticket = torch.empty(0, device=weight.device)  # or the compiler merges calls that look alike
-    drawn = _opaque(
+    drawn = torch.ops.sampled_softmax.draw(
         proposal._handle,
         ticket,
         *batch,
@@ -83,9 +83,6 @@ def _generator_state(device: torch.device) -> int:
     return hash(ctypes.string_at(state.data_ptr(), state.numel()))
 
 
-@torch.library.custom_op(
-    "sampled_softmax::draw", mutates_args=(), tags=(torch.Tag.nondeterministic_seeded,)
-)
 def _opaque(
     handle: Tensor,
     ticket: Tensor,
@@ -114,8 +111,7 @@ def _opaque(
     )
 
 
-@_opaque.register_fake
-def _(
+def _opaque_shapes(
     handle: Tensor, ticket: Tensor, hidden: Tensor, target: Tensor, *rest: Any
 ) -> tuple[Tensor, ...]:
     groups, width = rest[-2:]
@@ -125,3 +121,10 @@ def _(
         target.new_empty(target.shape, dtype=torch.float64),
         target.new_empty((target.shape[0] + groups - 1) // groups * groups),
     )
+
+
+# The tag makes compiled checkpointing restore the generator before it repeats the draw.
+_NAME, _SCHEMA = "sampled_softmax::draw", torch.library.infer_schema(_opaque, mutates_args=())
+torch.library.define(_NAME, _SCHEMA, tags=(torch.Tag.nondeterministic_seeded,))
+torch.library.impl(_NAME, "default", _opaque)
+torch.library.register_fake(_NAME, _opaque_shapes)

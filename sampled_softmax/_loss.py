@@ -46,7 +46,7 @@ class Objective(NamedTuple):
     def under(self, sampling: str) -> "Objective":
         """Under "iid", "logq" has the full softmax's optimum only if it keeps the hits."""
         if sampling == "iid" and self.estimator == "logq" and self.remove_accidental_hits is None:
-            return self._replace(remove_accidental_hits=False)
+            return Objective(self.estimator, False, *self[2:])
         return self
 
 

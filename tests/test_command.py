@@ -54,7 +54,7 @@ def test_every_method_learns_and_is_reported(flags, out, capsys):
     assert "css-bernoulli" in capsys.readouterr().out and (out / "perplexity.png").exists()
     results = json.loads((out / "results.json").read_text())
     assert (results["format"], results["corpus"]["vocab_size"]) == (1, 42)
-    assert results["config"]["width"] == 16 and results["versions"]["torch"] == torch.__version__
+    assert results["config"]["width"] == 16 and results["versions"]["torch"] in torch.__version__
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ CONFIG = HERE.parents[1] / "configs" / "wikitext-2.toml"
 EPOCH, RATES, SEEDS = 2039, [0.007, 0.014, 0.028], (0, 1, 2)
 UNSAMPLED = ["full", "adaptive-softmax"]
 LEADERS = [f"{name}:num_samples={m}" for m in (512, 128, 32) for name in ("tensorflow", "default")]
-ADAPTIVE = ["adaptive:num_samples=64", "default:num_samples=64"]
+ADAPTIVE = ["adaptive:num_samples=64"]
 OTHERS = [f"{name}:num_samples=512" for name in ("css", "css-bernoulli", "importance")]
 SAMPLED = LEADERS + ADAPTIVE + OTHERS
 
