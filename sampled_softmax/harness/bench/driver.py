@@ -143,6 +143,8 @@ def _at_best_setting(python: str, spec: dict[str, Any], stack: contextlib.ExitSt
     for setting in contender.settings:
         if spec["device"] == "cpu" and needed > 0.8 * psutil.virtual_memory().available:
             reason = Skipped(f"too large for the free memory: about {needed / 1e9:.0f} GB")
+            if tried:
+                log.warning("%s: no memory to try settings from %s on", spec["name"], setting)
             break
         each = stack.enter_context(Worker(python, spec | {"setting": setting}))
         try:
@@ -161,17 +163,19 @@ def _at_best_setting(python: str, spec: dict[str, Any], stack: contextlib.ExitSt
 
 
 def _table(rows: list[dict[str, Any]]) -> list[list[str]]:
-    table = [["contender", "shape", "median ms", "min to max", "× first", "peak MB", "setting"]]
+    times = ["median ms", "mean", "min to max", "median × first"]
+    table = [["contender", "shape", *times, "peak MB", "setting"]]
     first: dict[object, float] = {}
     single = len({row["name"] for row in rows}) == 1
     for row in rows:
         cells = [row["name"], str(Shape(*row["shape"]))]
         if "skipped" in row:
-            table.append([*cells, "skipped", "", "", "", row["skipped"]])
+            table.append([*cells, "skipped", "", "", "", "", row["skipped"]])
             continue
         ms, peak = row["median_ms"], row["peak_mb"]
         ratio = ms / first.setdefault(None if single else cells[1], ms)
-        cells += [f"{ms:.2f}", f"{min(row['rounds_ms']):.2f} to {max(row['rounds_ms']):.2f}"]
+        cells += [f"{ms:.2f}", f"{row['mean_ms']:.2f}"]
+        cells += [f"{min(row['rounds_ms']):.2f} to {max(row['rounds_ms']):.2f}"]
         cells += [f"{ratio:.2f}", "-" if peak is None else f"{peak:.0f}", str(row["setting"] or "")]
         table.append(cells)
     return table
@@ -191,7 +195,8 @@ def plot(rows: list[dict[str, Any]], path: Path) -> None:
                 continue
             panel.plot(max(value, 0.01), y, "o", color=colour)
             label = f"{value:.1f}" if value < 100 else f"{value:,.0f}"
-            panel.annotate(label, (max(value, 0.01), y), (8, -3), textcoords="offset points")
+            end = max(row["rounds_ms"]) if key == "median_ms" else max(value, 0.01)
+            panel.annotate(label, (end, y), (8, -3), textcoords="offset points")
         if "rounds_ms" in row:
             axes[0, column].hlines(y, min(row["rounds_ms"]), max(row["rounds_ms"]), color=colour)
     for column, shape in enumerate(shapes):
