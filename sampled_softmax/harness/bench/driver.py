@@ -139,7 +139,8 @@ def _measure(specs: list[dict[str, Any]], args: argparse.Namespace) -> list[dict
 def _at_best_setting(python: str, spec: dict[str, Any], stack: contextlib.ExitStack) -> Worker:
     contender, shape = SUITES[spec["suite"]][spec["name"]], spec["shape"]
     needed = 4 * shape.classes * (contender.tables * shape.width + contender.logits * shape.rows)
-    tried, reason = [], None
+    tried: list[tuple[float, Worker]] = []
+    reason = None
     for setting in contender.settings:
         if spec["device"] == "cpu" and needed > 0.8 * psutil.virtual_memory().available:
             reason = Skipped(f"too large for the free memory: about {needed / 1e9:.0f} GB")
