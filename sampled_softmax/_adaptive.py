@@ -137,11 +137,8 @@ def _tree(centres: Tensor) -> Tensor:
 
 def _halve(hidden: Tensor, directions: Tensor) -> Tensor:
     """Sort the rows along the root's direction, then each half along its own, and so on."""
-    scores, order, nodes = (
-        directions @ hidden.t(),
-        torch.arange(len(hidden), device=hidden.device),
-        1,
-    )
+    scores = directions @ hidden.t()
+    order, nodes = torch.arange(len(hidden), device=hidden.device), 1
     while nodes <= len(directions):
         order = order.view(nodes, len(hidden) // nodes)
         order = order.gather(1, scores[nodes - 1 : 2 * nodes - 1].gather(1, order).argsort(1))

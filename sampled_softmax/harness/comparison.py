@@ -8,14 +8,12 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from . import machine, report
 from .batches import TrainingBatches
 from .config import Config
 from .corpus import Corpus, load_corpus
 from .errors import UserError
-from .methods import build_head, parse_method
+from .methods import parse_methods
 from .storage import read_json, write_json
 from .trainer import Trainer
 from .training import train
@@ -29,9 +27,7 @@ _FREE_ON_RESUME |= {"data", "data_config", "column", "encoding", "tokenizer"}
 def compare(
     config: Config, labels: tuple[str, ...], out: Path, resume: bool, overwrite: bool
 ) -> None:
-    methods = [parse_method(label, config) for label in labels]
-    for method in methods:
-        build_head(method, config.width, torch.ones(8))  # refuse bad options before any run
+    methods = parse_methods(labels, config)
     if config.tensorboard and not importlib.util.find_spec("tensorboard"):
         raise UserError("--tensorboard needs the tensorboard package: pip install tensorboard")
     device, path = machine.usable_device(config.device), out / "results.json"

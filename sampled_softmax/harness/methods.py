@@ -1,6 +1,6 @@
 """Methods: named sets of the layer's options, and the output layers that they describe."""
 
-import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,7 +43,15 @@ class Method:
     label: str  # as the user wrote it
     name: str
     lr: float
-    options: dict[str, Any] = dataclasses.field(hash=False)
+    options: dict[str, Any]
+
+
+def parse_methods(labels: Iterable[str], config: Config) -> list[Method]:
+    """Each is also built once at a tiny size, so that bad options are refused before any work."""
+    methods = [parse_method(label, config) for label in labels]
+    for method in methods:
+        build_head(method, config.width, torch.ones(8))
+    return methods
 
 
 def parse_method(label: str, config: Config) -> Method:
@@ -53,7 +61,8 @@ def parse_method(label: str, config: Config) -> Method:
         raise unknown("method", name, METHODS)
     options = {"lr": config.lr, "num_samples": config.num_samples, **METHODS[name]}
     for change in filter(None, changes.split(",")):
-        option, _, value = change.replace("-", "_", change.split("=")[0].count("-")).partition("=")
+        option, _, value = change.partition("=")
+        option = option.replace("-", "_")
         if option not in _OPTIONS:
             raise unknown("method option", option, _OPTIONS)
         if name in UNSAMPLED and option != "lr":
@@ -63,9 +72,9 @@ def parse_method(label: str, config: Config) -> Method:
         except ValueError:
             kind = _OPTIONS[option].__name__
             raise UserError(f"{label}: {option} must be of type {kind}, got {value!r}") from None
-    if options.get("proposal", _PROPOSALS[0]) not in _PROPOSALS:
-        raise unknown("proposal", options["proposal"], _PROPOSALS)
     proposal = options.get("proposal", "learned-unigram")
+    if proposal not in _PROPOSALS:
+        raise unknown("proposal", proposal, _PROPOSALS)
     for option, owners in (("power", "unigram"), ("clusters", "adaptive")):
         if option in options and not proposal.endswith(owners):
             raise UserError(f"{label}: the {proposal} proposal has no option {option}")

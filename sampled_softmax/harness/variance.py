@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import itertools
 import logging
 import statistics
 from collections.abc import Iterator
@@ -22,7 +21,7 @@ from .comparison import announced
 from .config import Config, updated
 from .corpus import Corpus, corpus_of, load_corpus
 from .errors import UserError
-from .methods import UNSAMPLED, Method, build_head, parse_method
+from .methods import UNSAMPLED, Method, build_head, parse_method, parse_methods
 from .model import LanguageModel, State
 from .storage import read_checkpoint, write_json
 from .trainer import Trainer, saved_model
@@ -45,13 +44,11 @@ def variance(settings: dict[str, Any], checkpoint: Path | None, plan: Plan, out:
         raise UserError(f"--draws must be at least 3, got {plan.draws}")
     saved = read_checkpoint(checkpoint) if checkpoint else None
     config = updated(Config(), (saved["config"] if saved else {}) | settings | {"seconds": 0.0})
-    methods = [parse_method(label, config) for label in config.methods]
+    methods = parse_methods(config.methods, config)
     trained = saved["method"] if saved else config.method
     for label in (*config.methods, *([trained] if trained.startswith("adaptive-softmax") else [])):
         if label.partition(":")[0] in UNSAMPLED:
             raise UserError(f"{label} draws no samples, so it has no gradient error to measure")
-    for method in methods:
-        build_head(method, config.width, torch.ones(8))  # refuse bad options before any work
     if len(settings.get("seeds", ())) > 1 or any("num_samples" in each.label for each in methods):
         raise UserError("variance takes one --seed, and its values of m from --samples")
     if saved and config.width != saved["config"]["width"]:
@@ -137,9 +134,7 @@ def _measure(
             _report(head, rows, plan.draws) for head, rows in zip(heads, held_out, strict=True)
         ]
         records.append({"method": BEST, "num_samples": m, **_mean(reports)})
-    noise = statistics.fmean(
-        itertools.starmap(lambda *rows: _minibatch_noise(layer, *rows), held_out)
-    )
+    noise = statistics.fmean(_minibatch_noise(layer, *rows) for rows in held_out)
     return {"stage": name, "minibatch_noise": noise, "records": records}
 
 
