@@ -2,6 +2,7 @@
 
 from . import compat, diagnostics, functional, montecarlo, optim
 from ._adaptive import Adaptive
+from ._kernels import kernel
 from ._layer import SampledSoftmax
 from ._proposals import LearnedUnigram, LogUniform, Proposal, Uniform, Unigram
 
@@ -16,6 +17,7 @@ __all__ = [
     "compat",
     "diagnostics",
     "functional",
+    "kernel",
     "montecarlo",
     "optim",
 ]

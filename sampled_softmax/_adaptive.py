@@ -1,11 +1,11 @@
 """A proposal that follows the model, with a separate q for each cluster of hidden states."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ._batch import Batch, Classes, in_groups, without_autocast
 from ._checks import check_count
-from ._matmul import product
 from ._proposals import LearnedUnigram
 
 _MOST_ENTRIES = 1 << 24  # clusters × classes, by default
@@ -97,14 +97,12 @@ class Adaptive(LearnedUnigram):
         stride = hidden.shape[1] // each
         hidden, real = (x[:, looks % stride :: stride][:, :each] for x in (hidden, real))
         weight, bias, temperature = classes
-        p = hidden.new_empty(1, self.clusters * each, self.num_classes)
+        p = hidden.new_empty(self.clusters * each, self.num_classes)
         for start in range(0, self.num_classes, 1 << 13):
             block = slice(start, start + (1 << 13))
-            offsets = None if bias is None else bias[None, block].float()
-            p[..., block] = product(
-                hidden.flatten(0, 1)[None], weight[None, block].float().mT, offsets
-            )
-        p = torch.softmax(p if temperature == 1 else p.div_(temperature), 2, out=p)
+            offsets = None if bias is None else bias[block].float()
+            p[:, block] = F.linear(hidden.flatten(0, 1), weight[block].float(), offsets)
+        p = torch.softmax(p if temperature == 1 else p.div_(temperature), 1, out=p)
         squares = p.view(self.clusters, each, -1).square_().mul_(real).sum(1).div_(real.sum(1))
         _move_toward(self.squares, squares, max(2 / (looks + 2), each / _MEMORY))
 

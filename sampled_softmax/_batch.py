@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import check_features, check_range, class_ids
+from ._checks import check_features, check_range, class_ids, on_host
 
 
 class Batch(NamedTuple):
@@ -48,7 +48,8 @@ def as_batch(
     target = target.reshape(-1, 1 if single else target.shape[-1])
     valid = target != ignore_index
     target = target * valid
-    check_range("target", target, num_classes)
+    if on_host(target):  # elsewhere the lookup of the targets' rows fails on the device
+        check_range("target", target, num_classes)
     return Batch(input if input.dim() == 2 else input.reshape(-1, in_features), target, valid)
 
 

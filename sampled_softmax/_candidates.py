@@ -31,6 +31,12 @@ def merge_repeats(sorted_ids: Tensor, expected: Tensor) -> Tensor:
     return torch.zeros_like(expected).scatter_add_(1, first, expected.reciprocal()).reciprocal_()
 
 
+def slots_of(sought: Tensor, sorted_ids: Tensor) -> Tensor:
+    """The first slot of each of ``sought`` (G, k) in its row of ``sorted_ids``, or −1."""
+    slots = torch.searchsorted(sorted_ids, sought.contiguous()).clamp_max_(sorted_ids.shape[1] - 1)
+    return slots.masked_fill_(sorted_ids.gather(1, slots) != sought, -1)
+
+
 def standardised(given: Candidates, batch: Batch, num_classes: int | None) -> Candidates:
     """Check the caller's candidates, and put them in the form that the samplers give."""
     ids, expected, of_targets, order = given
@@ -49,8 +55,14 @@ def standardised(given: Candidates, batch: Batch, num_classes: int | None) -> Ca
                 f"candidates.target_expected_counts must have {batch.target.numel()} values, one"
                 f" a target, got shape {tuple(of_targets.shape)}"
             )
-        of_targets = of_targets.detach().reshape(batch.target.shape).where(batch.valid, 1.0)
+        of_targets = of_targets.detach().double().reshape(batch.target.shape).where(batch.valid, 1.0)
         require(of_targets > 0, "candidates.target_expected_counts must be positive")
     ids, moved = torch.atleast_2d(ids).contiguous().sort(stable=True)
     expected = torch.atleast_2d(expected).detach().double().gather(1, moved)
+    if order is not None:
+        order, size = class_ids("candidates.order", order), -(-len(batch.target) // len(ids)) * len(ids)
+        message = f"candidates.order must be a permutation of the {size} padded rows"
+        if order.shape != (size,):
+            raise ValueError(f"{message}, got shape {tuple(order.shape)}")
+        require(order.sort().values == torch.arange(size, device=order.device), message)
     return Candidates(ids, merge_repeats(ids, expected), of_targets, order)

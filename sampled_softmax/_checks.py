@@ -48,8 +48,9 @@ def class_ids(name: str, ids: Tensor) -> Tensor:
 
 
 def check_range(name: str, ids: Tensor, num_classes: int) -> None:
-    clamped = ids.clamp(0, num_classes - 1)
     if not on_host(ids):
-        require(clamped == ids, f"{name} holds an id outside [0, num_classes)")
-    elif not torch.equal(clamped, ids):
-        raise IndexError(f"{name} must be in [0, {num_classes}), got {int(ids[clamped != ids][0])}")
+        require(ids.clamp(0, num_classes - 1) == ids, f"{name} holds an id outside [0, num_classes)")
+    elif ids.numel():
+        for extreme in ids.aminmax():
+            if not 0 <= extreme.tolist() < num_classes:
+                raise IndexError(f"{name} must be in [0, {num_classes}), got {int(extreme)}")

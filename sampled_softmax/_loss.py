@@ -1,8 +1,9 @@
-"""The estimators. All three are one formula, and differ in the weight κ of the target's term:
+"""The estimators. With u = exp(s), all three are one formula:
 
-    log Ẑ = log(κ·u_y + Σ_{c∈S, c≠y} u_c / e_c)
+    Ẑ = u_y / e_y + Σ_{c∈S} u_c / e_c          loss = log Ẑ − log(u_y / e_y)
 
-κ is 1 for "css" and for the exact loss, 1/e_y for "logq", and (times drawn)/e_y for "importance".
+They differ in whether e_y is the target's expected count or 1, whether the first term is there, and
+whether S keeps its draws of the target. The exact loss is "css" with every class in S.
 """
 
 import math
@@ -12,12 +13,24 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._autograd import score
-from ._batch import Batch, Classes, in_groups, out_of_groups, sum_dtype, without_autocast
-from ._candidates import Candidates
+from . import _kernels
+from ._batch import Batch, Classes, in_groups, matmul_dtype, out_of_groups, without_autocast
+from ._candidates import Candidates, slots_of
 from ._checks import check_choice
+from ._kernels import LOWEST, Problem
 
-ESTIMATORS = ("importance", "css", "logq")
+
+class Estimator(NamedTuple):
+    corrects_target: bool
+    target_joins: bool
+    keeps_hits: bool
+
+
+ESTIMATORS = {
+    "importance": Estimator(corrects_target=False, target_joins=False, keeps_hits=True),
+    "css": Estimator(corrects_target=False, target_joins=True, keeps_hits=False),
+    "logq": Estimator(corrects_target=True, target_joins=True, keeps_hits=False),
+}
 REDUCTIONS = ("mean", "sum", "none")
 
 
@@ -49,82 +62,60 @@ class Objective(NamedTuple):
             return Objective(self.estimator, False, *self[2:])
         return self
 
-
-class Terms(NamedTuple):
-    """What the estimators are made of, in groups: (G, n, 1) or (G, n, T)."""
-
-    batch: Batch
-    log_rest: Tensor  # log Σ u_c / e_c over the candidates that are not the row's targets
-    logits: Tensor  # s_y
-    hits: Tensor  # y's slot among the candidates, or −1
-    log_counts: Tensor | None  # the candidates' log e, (G, m)
-
-    def log_drawn(self) -> Tensor:
-        """log((times that y was drawn) / e_y)."""
-        assert self.log_counts is not None
-        at_slots = self.log_counts.gather(1, self.hits.clamp(min=0).flatten(1))
-        return -at_slots.view(self.hits.shape).where(self.hits >= 0, math.inf)
+    @property
+    def rule(self) -> Estimator:
+        rule = ESTIMATORS[self.estimator]
+        return Estimator(*rule[:2], True) if self.remove_accidental_hits is False else rule
 
 
-def terms(
+def as_problem(
     batch: Batch,
     classes: Classes,
     candidates: Candidates | None,
-    sparse: bool,
-    rows: tuple[Tensor, Tensor] | None = None,
-) -> Terms:
+    rule: Estimator,
+    hits: Tensor | None = None,
+) -> Problem:
     """``candidates`` are sorted and merged, or None for every class.
 
-    ``rows`` says where the candidates' and the targets' vectors are, if not at their ids.
+    ``hits`` are the candidates' ids that stand for each row's targets, if not the targets' own.
     """
-    batch = Batch(*(_grouped(each, candidates) for each in batch))
-    hidden, target, valid = batch
-    ids = log_counts = None
-    if candidates is None:
-        hits = target.where(valid, -1)
-    else:  # a search among sorted ids, in place of an n × m comparison
-        ids = candidates.ids
-        log_counts = candidates.expected_counts.log().to(sum_dtype(hidden.dtype))
-        sought = target.where(valid, -1).flatten(1)
-        slots = torch.searchsorted(ids, sought).clamp_max_(ids.shape[1] - 1)
-        hits = slots.masked_fill_(ids.gather(1, slots) != sought, -1).view(target.shape)
-    if rows is not None:
-        ids, target = rows
-    log_rest, logits = score(hidden, classes, ids, log_counts, target, hits, sparse)
-    return Terms(batch, log_rest, logits, hits, log_counts)
-
-
-def estimator_terms(
-    t: Terms, candidates: Candidates | None, objective: Objective
-) -> tuple[Tensor, Tensor]:
-    """log(κ·u_y), and the logit that the loss subtracts from log Ẑ."""
-    if candidates is None or objective.estimator == "css":
-        return t.logits, t.logits
-    if objective.estimator == "importance":
-        # A Bernoulli sample can be empty. It then says nothing, and the target alone gives loss 0.
-        empty = candidates.expected_counts.isinf().all(1)[:, None, None]
-        return t.logits + t.log_drawn().masked_fill(empty, 0.0), t.logits
-    if candidates.target_expected_counts is None:
+    (hidden, target, valid), (weight, bias, temperature) = batch, classes
+    ids, counts, target_counts, order = candidates or (None, None, None, None)
+    if not rule.corrects_target:
+        target_counts = None
+    elif candidates is not None and target_counts is None:
         raise ValueError("estimator='logq' needs the candidates' target_expected_counts")
-    log_counts = _grouped(candidates.target_expected_counts.log().to(t.logits.dtype), candidates)
-    corrected = t.logits - log_counts
-    if objective.remove_accidental_hits is False:
-        return t.logits + torch.logaddexp(-log_counts, t.log_drawn()), corrected
-    return corrected, corrected
+    if hits is None:
+        hits = target if target.shape[1] == 1 else target.where(valid, -1)
+    left_out = None if rule.keeps_hits else hits
+    sample = target_counts, left_out, ids, counts, order
+    dtype = matmul_dtype(hidden, weight)
+    return Problem(hidden, weight, bias, target, ~valid, *sample, temperature, dtype)
 
 
-def log_normaliser(t: Terms, target_terms: Tensor) -> Tensor:
-    """log(rest + Σ_y κ·u_y) over a row's distinct targets, (G, n, 1)."""
-    if target_terms.shape[2] == 1:
-        return torch.logaddexp(t.log_rest, target_terms)
-    return torch.cat([t.log_rest, distinct(t, target_terms)], 2).logsumexp(2, keepdim=True)
+def log_normaliser(log_rest: Tensor, own: Tensor, batch: Batch, rule: Estimator) -> Tensor:
+    """log Ẑ (N, 1), from the log of the sum over S and the targets' log(u_y / e_y), (N, T)."""
+    joined = torch.cat([log_rest, distinct(own, batch)], 1).logsumexp(1, keepdim=True)
+    if rule.target_joins:
+        return joined
+    # A Bernoulli sample can be empty. It then says nothing, and the target alone gives loss 0.
+    return joined.where(log_rest < LOWEST / 2, log_rest)
 
 
-def distinct(t: Terms, target_terms: Tensor) -> Tensor:
-    """The terms, with −inf for padding and for a target that its row has had before."""
-    _, target, valid = t.batch
-    same = (target.unsqueeze(3) == target.unsqueeze(2)) & valid.unsqueeze(2)
-    return target_terms.where(valid & ~same.tril(-1).any(3), -math.inf)
+def distinct(terms: Tensor, batch: Batch) -> Tensor:
+    """The targets' terms, with −inf for padding and for a target that its row has had before."""
+    _, target, valid = batch
+    same = (target.unsqueeze(2) == target.unsqueeze(1)) & valid.unsqueeze(1)
+    return terms.where(valid & ~same.tril(-1).any(2), -math.inf)
+
+
+def log_times_drawn(candidates: Candidates, batch: Batch) -> Tensor:
+    """log((times that y was drawn) / e_y), (N, T)."""
+    ids, counts, _, order = candidates
+    target = in_groups(batch.target, len(ids), order)
+    slots = slots_of(target.flatten(1), ids)
+    found = -counts.gather(1, slots.clamp(min=0)).log().where(slots >= 0, math.inf)
+    return out_of_groups(found.view(target.shape), len(batch.target), order)
 
 
 def loss(
@@ -132,67 +123,76 @@ def loss(
     classes: Classes,
     candidates: Candidates | None,
     objective: Objective,
-    rows: tuple[Tensor, Tensor] | None = None,
+    hits: Tensor | None = None,
 ) -> Tensor:
     """The reduced loss; for ``"none"``, one value a row."""
-    t = terms(batch, classes, candidates, objective.sparse, rows)
-    target_terms, own = estimator_terms(t, candidates, objective)
-    _, target, valid = t.batch
-    if target_terms is own and valid.shape[2] == 1:
-        losses = F.softplus(t.log_rest - own, threshold=40)  # as below, with a cheaper backward
+    rule, (_, _, class_weight, epsilon, reduction, sparse) = objective.rule, objective
+    problem, (_, target, valid) = as_problem(batch, classes, candidates, rule, hits), batch
+    weights = None if class_weight is None else class_weight[target]
+    learned_weights = weights is not None and weights.requires_grad
+    if reduction != "none" and not epsilon and not learned_weights and _kernels.fuses(problem):
+        weights = None if weights is None else weights.float()
+        return _kernels.fused_loss(problem, rule.target_joins, weights, reduction == "mean", sparse)
+
+    log_rest, own = _kernels.terms(problem, sparse)
+    if rule.target_joins and target.shape[1] == 1:
+        losses = F.softplus(log_rest - own, threshold=40)  # as below; a tiny loss keeps its digits
     else:
-        losses = log_normaliser(t, target_terms) - own
+        losses = log_normaliser(log_rest, own, batch, rule) - own
 
-    shares = weights = valid  # of its row, for each target
-    if valid.shape[2] > 1:
-        shares = weights = valid.to(losses.dtype) / valid.sum(2, keepdim=True).clamp(min=1)
-    if objective.class_weight is not None:
-        weights = shares * objective.class_weight[target].to(losses.dtype)
-    if weights is not valid:
+    if weights is not None:
+        weights = weights.to(losses.dtype)
         losses = losses * weights
-    if epsilon := objective.label_smoothing:
-        spread = _spread(t, classes, candidates, objective)
-        losses = (1 - epsilon) * losses + epsilon * (shares * spread)
-    losses = losses.where(valid, 0.0)
-
-    if objective.reduction == "none":
-        order = None if candidates is None else candidates.order
-        return out_of_groups(losses.sum(2), batch.target.shape[0], order)
-    return losses.sum() if objective.reduction == "sum" else losses.sum() / weights.sum()
-
-
-def _grouped(rows: Tensor, candidates: Candidates | None) -> Tensor:
-    if candidates is None:
-        return rows.unsqueeze(0)
-    return in_groups(rows, candidates.ids.shape[0], candidates.order)
+    if epsilon:
+        uniform = _against_uniform(log_rest, own, batch, classes, candidates, objective)
+        losses = (1 - epsilon) * losses + epsilon * uniform
+    losses, shares = losses.masked_fill(problem.padding, 0), valid
+    if target.shape[1] > 1:  # targets share their row equally
+        shares = valid.to(losses.dtype) / valid.sum(1, keepdim=True).clamp(min=1)
+        losses = losses * shares
+    if reduction == "mean":
+        return losses.sum() / (shares if weights is None else shares * weights).sum()
+    return losses.sum() if reduction == "sum" else losses.sum(1)
 
 
-def _spread(
-    t: Terms, classes: Classes, candidates: Candidates | None, objective: Objective
+def _against_uniform(
+    log_rest: Tensor,
+    own: Tensor,
+    batch: Batch,
+    classes: Classes,
+    candidates: Candidates | None,
+    objective: Objective,
 ) -> Tensor:
     """Label smoothing's loss, Σ_c w_c (log Z − s_c) / V, as Σ_{c∈S} w_c / e_c (log Ẑ − s_c) / V.
 
     "logq" takes this Ẑ over S alone, as "importance" does. That keeps the smoothed full softmax's
     optimum: exactly for a Bernoulli sample, and the more nearly the larger m is for the others.
     """
-    vectors, bias, temperature = classes
-    weights, dtype = objective.class_weight, t.logits.dtype
+    (vectors, bias, temperature), weights, rule = classes, objective.class_weight, objective.rule
+    dtype, order = own.dtype, None
     if candidates is None:
-        masses = t.logits.new_ones(1, vectors.shape[0])
-        vectors = vectors.unsqueeze(0)
+        masses, vectors = own.new_ones(1, vectors.shape[0]), vectors.unsqueeze(0)
     else:
-        ids = candidates.ids
-        masses = candidates.expected_counts.reciprocal().to(dtype)
+        ids, counts, target_counts, order = candidates
+        masses = counts.reciprocal().to(dtype)
         vectors = F.embedding(ids, vectors, sparse=objective.sparse)
         weights = None if weights is None else weights[ids]
         if bias is not None:
             bias = bias.gather(0, ids.flatten(), sparse_grad=objective.sparse).view(ids.shape)
+        if rule.corrects_target and target_counts is not None:
+            own = own + target_counts.log().to(dtype)
+            if not rule.keeps_hits:
+                hits = own + log_times_drawn(candidates, batch).to(dtype)
+                log_rest = log_normaliser(log_rest, hits, batch, rule)
+            rule = ESTIMATORS["importance"]
     masses = (masses if weights is None else masses * weights) / classes.weight.shape[0]
     masses = masses.to(dtype).unsqueeze(1)  # (G, 1, m)
+    hidden = batch.hidden.masked_fill(~batch.valid.any(1, keepdim=True), 0)
+    log_z = log_normaliser(log_rest, own, batch, rule)
+    hidden, log_z = (in_groups(each, len(masses), order) for each in (hidden, log_z))
     with without_autocast(masses):
-        mean_logit = (t.batch.hidden * (masses @ vectors.to(dtype))).sum(2, keepdim=True)
+        mean_logit = (hidden * (masses @ vectors.to(dtype))).sum(2, keepdim=True)
     if bias is not None:
         mean_logit = mean_logit + (masses[:, 0] * bias).sum(1)[:, None, None]
-    normaliser = Objective("css" if objective.estimator == "css" else "importance")
-    log_z = log_normaliser(t, estimator_terms(t, candidates, normaliser)[0])
-    return masses.sum(2, keepdim=True) * log_z - mean_logit / temperature
+    losses = masses.sum(2, keepdim=True) * log_z - mean_logit / temperature
+    return out_of_groups(losses, len(own), order)

@@ -46,7 +46,7 @@ class Proposal(nn.Module):
 
     def _start(self) -> None:
         """Set up what belongs to this very object, and so is not copied or pickled."""
-        self._derived: dict[object, tuple[Tensor, Tensor]] = {}  # the sampler's, from q
+        self._derived: dict[object, Any] = {}  # the sampler's, from q
         self._recent: dict[int, Proposal | None] = {}  # see _drawing
         self._handle = torch.tensor(id(self), device="cpu")  # how compiled code names a proposal
         _ALIVE[id(self)] = self

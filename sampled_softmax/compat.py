@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from . import _loss, _sampling
+from . import _kernels, _loss, _sampling
 from ._batch import Batch, as_classes
 from ._candidates import Candidates, standardised
 from ._checks import check_count, check_range, class_ids
@@ -75,15 +75,16 @@ def sampled_softmax_loss(
         given = Candidates(ids, of_ids, of_labels)
 
     candidates = standardised(given, batch, num_classes)
-    t = _loss.terms(batch, classes, candidates, sparse=False)
-    _, own = _loss.estimator_terms(t, candidates, _loss.Objective("logq"))
+    problem = _loss.as_problem(batch, classes, candidates, _loss.ESTIMATORS["logq"])
+    log_rest, own = _kernels.terms(problem, sparse=False)  # log_rest leaves out every hit
+    assert candidates.target_expected_counts is not None
+    corrections = candidates.target_expected_counts.log()
     if remove_accidental_hits:  # of a repeated hit, TensorFlow removes only the last copy
         ids, expected, *_ = given
         staying = expected.where(_has_later_copy(ids), torch.inf)
-        staying = standardised(Candidates(ids, staying), batch, None).expected_counts
-        t = t._replace(log_counts=staying.log().to(own.dtype))
-    hits = _loss.distinct(t, t.logits + t.log_drawn())  # log_rest left them all out
-    return (torch.cat([t.log_rest, own, hits], 2).logsumexp(2) - own.mean(2))[0]
+        candidates = standardised(Candidates(ids, staying), batch, None)
+    hits = own + (corrections + _loss.log_times_drawn(candidates, batch)).to(own.dtype)
+    return torch.cat([log_rest, own, _loss.distinct(hits, batch)], 1).logsumexp(1) - own.mean(1)
 
 
 def _has_later_copy(ids: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import _loss, _sampling
-from ._batch import Batch, Classes, as_batch, in_groups, out_of_groups, sum_dtype, without_autocast
+from . import _kernels, _loss, _sampling
+from ._batch import Batch, Classes, as_batch, in_groups, sum_dtype, without_autocast
 from ._candidates import Candidates
 from ._layer import SampledSoftmax
 from .montecarlo import Estimate, effective_sample_size, sample_mean
@@ -148,11 +148,9 @@ def _dot(a: Tensor, b: Tensor) -> float:
 @torch.no_grad()
 def _log_z(batch: Batch, classes: Classes, candidates: Candidates | None, estimator: str) -> Tensor:
     """log Ẑ of the rows that have a target."""
-    t = _loss.terms(batch, classes, candidates, sparse=False)
-    objective = _loss.Objective("importance" if estimator == "importance" else "css")
-    log_z = _loss.log_normaliser(t, _loss.estimator_terms(t, candidates, objective)[0])
-    order = None if candidates is None else candidates.order
-    return out_of_groups(log_z, len(batch.target), order)[batch.valid.any(1)]
+    rule = _loss.ESTIMATORS["importance" if estimator == "importance" else "css"]
+    terms = _kernels.terms(_loss.as_problem(batch, classes, candidates, rule), sparse=False)
+    return _loss.log_normaliser(*terms, batch, rule)[batch.valid.any(1)]
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import _loss, _ranking
 from ._batch import Batch, Classes, as_batch, as_classes
-from ._candidates import Candidates, standardised
+from ._candidates import Candidates, slots_of, standardised
 from ._checks import check_features, class_ids, require
 from ._drawing import draw_and_learn
 from ._loss import Objective
@@ -171,12 +171,19 @@ def two_tower_cross_entropy(
         )
     target = class_ids("target", target).unsqueeze(1)
     batch = Batch(input, target, torch.ones_like(target, dtype=torch.bool))
-    classes = as_classes(torch.cat([candidate_vectors, target_vectors]), None, temperature)
     objective = Objective(estimator, remove_accidental_hits, reduction=reduction)
-    objective.check(classes.weight.shape[0])
-    own_rows = torch.arange(len(target), device=target.device) + len(candidate_vectors)
-    rows = (candidates.ids.argsort(stable=True).unsqueeze(0), own_rows.view(1, -1, 1))
-    return _loss.loss(batch, classes, standardised(candidates, batch, None), objective, rows)
+    objective.check(1)
+    # The vectors become a table, the candidates' in the order of their ids and then the targets'.
+    drawn, m = standardised(candidates, batch, None), len(candidate_vectors)
+    table = torch.cat([candidate_vectors[candidates.ids.argsort(stable=True)], target_vectors])
+    rows = torch.arange(len(table), device=table.device)
+    return _loss.loss(
+        batch._replace(target=rows[m:, None]),
+        as_classes(table, None, temperature),
+        drawn._replace(ids=rows[None, :m]),
+        objective,
+        hits=slots_of(target.t(), drawn.ids).t(),
+    )
 
 
 def in_batch_cross_entropy(

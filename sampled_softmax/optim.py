@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.optim.adam import adam
 from torch.optim.optimizer import ParamsT
 
+from . import _kernels
 from ._batch import sum_dtype
 
 __all__ = ["RowAdam", "clip_grad_norm_"]
@@ -135,34 +136,22 @@ def _new_state(param: Any, rowwise: bool) -> dict[str, Tensor]:
 
 
 def _update_rows(param: Any, state: dict[str, Tensor], group: dict[str, Any]) -> None:
-    sparse = param.grad.coalesce() if param.grad.is_sparse else param.grad.to_sparse(1)
-    if sparse.sparse_dim() != 1:
-        raise ValueError(
-            f"a sparse gradient must be sparse in rows only, got {sparse.sparse_dim()}"
-        )
-    step = int(state["step"].add_(1))
-    rows, moments = sparse.indices()[0], state["exp_avg_sq"]
-    lr, beta2, decay = float(group["lr"]), group["betas"][1], group["weight_decay"]
-    shape = (len(rows), param[0].numel())
-    grad = sparse.values().reshape(shape).to(moments.dtype)
-    values = param.index_select(0, rows).view(shape).to(moments.dtype)
-    if decay and group["decoupled_weight_decay"]:
-        values *= 1 - lr * decay
-    elif decay:
-        grad = grad.add(values, alpha=decay)
+    grad = _merged(param, param.grad if param.grad.is_sparse else param.grad.to_sparse(1))
+    if grad.sparse_dim() != 1:
+        raise ValueError(f"a sparse gradient must be sparse in rows only, got {grad.sparse_dim()}")
+    lr, decay, shrink = float(group["lr"]), group["weight_decay"], 1.0
+    if group["decoupled_weight_decay"]:
+        decay, shrink = 0.0, 1 - lr * decay
+    tables, number = (param, state["exp_avg_sq"], state["last_step"]), int(state["step"].add_(1))
+    step = _kernels.RowStep(*tables, number, lr, group["betas"][1], group["eps"], decay, shrink)
+    _kernels.choose(*tables[:2], contiguous=True).update_rows(grad, step)
 
-    elapsed = step - state["last_step"].index_select(0, rows)
-    moment = moments.index_select(0, rows).mul_((beta2 ** elapsed.to(moments.dtype)).unsqueeze(1))
-    if moments.shape[1] == 1:
-        moment.add_(grad.square().mean(1, keepdim=True), alpha=1 - beta2)
-    else:
-        moment.addcmul_(grad, grad, value=1 - beta2)
-    moments.index_copy_(0, rows, moment)
-    state["last_step"].index_fill_(0, rows, step)
 
-    correction = (1 - beta2**step) ** 0.5
-    values.addcdiv_(grad, moment.sqrt_().add_(group["eps"] * correction), value=-lr * correction)
-    param.index_copy_(0, rows, values.view(len(rows), *param.shape[1:]).to(param.dtype))
+def _merged(param: Tensor, grad: Tensor) -> Tensor:
+    """A repeated row must add up before it is squared."""
+    if grad.is_coalesced():
+        return grad
+    return _kernels.choose(grad).merged(param, grad) if grad.sparse_dim() == 1 else grad.coalesce()
 
 
 @torch.no_grad()
@@ -186,14 +175,10 @@ def clip_grad_norm_(
         raise ValueError(f"max_norm must be at least 0, got {max_norm}")
     grads = []
     for param in [params] if isinstance(params, Tensor) else params:
-        if param.grad is not None and param.grad.is_sparse:
-            param.grad = param.grad.coalesce()  # a repeated row adds up before it is squared
-            grads.append(param.grad.values())
-        elif param.grad is not None:
-            grads.append(param.grad)
-    grads = [grad for grad in grads if grad.numel()]
-    norm = torch.nn.utils.get_total_norm(grads, norm_type, error_if_nonfinite)
-    scale = (max_norm / (norm + 1e-6)).clamp(max=1.0)
-    for grad in grads:
-        grad.mul_(scale.to(grad.device))
-    return norm
+        if (grad := param.grad) is not None and grad.is_sparse:
+            param.grad = grad = _merged(param, grad)
+            grad = grad._values()
+        if grad is not None and grad.numel():
+            grads.append(grad)
+    kernel = _kernels.choose(*grads, contiguous=True)
+    return kernel.clip(grads, float(max_norm), float(norm_type), error_if_nonfinite)

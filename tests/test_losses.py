@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from reference import assert_mean, drawn, gradients, row_losses
 from torch.testing import assert_close
 
-from sampled_softmax import SampledSoftmax, Unigram, _matmul, _tiles, functional
+from sampled_softmax import SampledSoftmax, Unigram, functional
 from sampled_softmax.functional import Candidates, exact_cross_entropy, sampled_cross_entropy
 
 ESTIMATORS = ["importance", "css", "logq"]

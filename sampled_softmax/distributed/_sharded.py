@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
 
-from .. import _loss, _ranking
-from .._batch import Batch, Classes, as_batch, check_temperature, out_of_groups
-from .._checks import check_count, check_features
+from .. import _kernels, _loss, _ranking
+from .._batch import Batch, Classes, as_batch, check_temperature
+from .._checks import check_count, check_features, check_range
 from .._drawing import draw_and_learn
 from .._proposals import LearnedUnigram, Proposal
 from .._sampling import check_proposal, check_sampling
@@ -98,7 +98,8 @@ class ShardedSampledSoftmax(nn.Module):
             rows, shape = tuple(input.shape[:-1]), tuple(target.shape)
             raise ValueError(f"target must have shape {rows}, one target a row, got {shape}")
         own = as_batch(input, target, self.in_features, self.num_classes, self.ignore_index)
-        hidden, count = self._all_rows(own.hidden)
+        check_range("target", own.target, self.num_classes)  # no shard would look it up
+        hidden, count = self._all_rows(own.hidden.masked_fill(~own.valid, 0))
         ids = all_gather(padded(own.target.where(own.valid, -1), count, -1), self._group)
         ids = ids.flatten(0, 1) - self.classes.start
         here = (ids >= 0) & (ids < len(self.classes))
@@ -111,12 +112,12 @@ class ShardedSampledSoftmax(nn.Module):
                 self.proposal, batch, classes, m, self.sampling, self.groups
             )
         objective = self._objective.under(self.sampling)
-        t = _loss.terms(batch, classes, candidates, objective.sparse)
-        target_terms, logit = _loss.estimator_terms(t, candidates, objective)
-        log_z = _loss.log_normaliser(t, target_terms.where(t.batch.valid, -math.inf))
+        problem = _loss.as_problem(batch, classes, candidates, objective.rule, ids.where(here, -1))
+        log_rest, logit = _kernels.terms(problem._replace(every_row=True), objective.sparse)
+        log_z = _loss.log_normaliser(log_rest, logit, batch, objective.rule)
 
         # Each row's owner gets every shard's part of Ẑ, and the target's logit from one of them.
-        parts = out_of_groups(torch.cat([log_z, logit.where(t.batch.valid, 0.0)], 2), len(hidden))
+        parts = torch.cat([log_z, logit.where(here, 0.0)], 1)
         parts = self._to_owners(parts, len(own.hidden))
         losses = (parts[..., 0].logsumexp(0) - parts[..., 1].sum(0)).where(own.valid[:, 0], 0.0)
         if objective.reduction == "none":

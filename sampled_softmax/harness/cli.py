@@ -94,9 +94,10 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
     option = commands["bench"].add_argument
     option("--suite", choices=("layer", "step", "exact"), default="layer", help="what to time")
-    option("--shapes", nargs="+", metavar="SHAPE", help="A, B, C, or N,d,V,m")
+    option("--shapes", nargs="+", metavar="SHAPE", help="A to E, or N,d,V,m")
     option("--contenders", nargs="+", metavar="NAME", help="by default all of the suite's")
     option("--rounds", type=_count, default=7, help="interleaved rounds")
+    option("--baseline", type=Path, help="another checkout, whose layer is timed beside this one's")
     option("--tensorflow-python", default=sys.executable, help="a Python that has TensorFlow")
     _add_keys(commands["bench"], ("device", "threads"))
     return parser, commands

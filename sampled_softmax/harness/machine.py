@@ -12,6 +12,8 @@ import psutil
 import torch
 import torch.distributed as dist
 
+from sampled_softmax import kernel
+
 from .errors import UserError, first_line
 
 
@@ -69,6 +71,7 @@ def describe(device: torch.device) -> dict[str, Any]:
             "system": f"{platform.system()} {platform.machine()}",
             "processor": processor,
             "instructions": torch.backends.cpu.get_cpu_capability(),
+            "kernel": kernel() if device.type == "cpu" else "torch",
             "memory_gib": round(psutil.virtual_memory().total / 2**30),
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
             "threads": torch.get_num_threads(),

@@ -1,8 +1,9 @@
 """What the benchmark times. Each contender builds a function of the step's targets."""
 
 import ctypes
+import itertools
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -32,6 +33,7 @@ class Contender(NamedTuple):
     settings: Sequence[Any] = (None,)  # the driver tries each and keeps the fastest
     tables: float = 1  # (V, d) tensors held at once, to tell beforehand whether it fits in memory
     logits: float = 0  # (N, V) tensors likewise
+    environment: Mapping[str, str] = {}  # of its process
 
 
 def _hidden(shape: Shape) -> Tensor:
@@ -45,7 +47,8 @@ def _forward_backward(shape: Shape, module: nn.Module, loss: Callable[..., Tenso
     def work(target: Tensor) -> None:
         for leaf in leaves:
             leaf.grad = None
-        loss(hidden, target).backward()
+        losses = loss(hidden, target)
+        (losses.mean() if losses.dim() else losses).backward()
 
     return work
 
@@ -136,6 +139,31 @@ def _matmuls(shape: Shape, route: str) -> Work:
     return work
 
 
+def _logits(shape: Shape, setting: tuple[str, int]) -> Work:
+    """The one product that an exact loss needs, a block of classes at a time."""
+    route, block = setting
+    hidden = torch.randn(shape.rows, shape.width)
+    blocks = torch.randn(shape.classes, shape.width).split(block)
+    out = torch.empty(shape.rows * block)
+    if route == "onednn":
+        hidden, blocks = hidden.to_mkldnn(), [each.to_mkldnn() for each in blocks]
+
+    def work(_: Tensor) -> None:
+        for each in blocks:
+            if route == "onednn":
+                F.linear(hidden, each)
+            else:
+                torch.mm(hidden, each.t(), out=out[: shape.rows * len(each)].view(shape.rows, -1))
+
+    return work
+
+
+def _zeroing(shape: Shape, _: None) -> Work:
+    """The least that a dense gradient can add: clearing a table that is already in memory."""
+    table = torch.zeros(shape.classes, shape.width)
+    return lambda _: table.zero_()
+
+
 def _whole_step(shape: Shape, _: None) -> Work:
     head = lib.SampledSoftmax(*shape[1:], sparse=True)
     optimizer, gradients = (
@@ -152,14 +180,26 @@ def _whole_step(shape: Shape, _: None) -> Work:
     return work
 
 
+_KERNEL = "SAMPLED_SOFTMAX_KERNEL"
+_ONLY_AVX2 = {
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+}
+_SPARSE = _ours(sparse=True)
 SUITES = {
     "layer": {
-        "ours": Contender(_ours(sparse=True)),
+        "ours": Contender(_SPARSE),
         "ours-bfloat16": Contender(_ours(torch.bfloat16, sparse=True)),
         "ours-dense": Contender(_ours(), tables=2),
+        "ours-unreduced": Contender(_ours(sparse=True, reduction="none")),
+        "ours-avx2": Contender(_SPARSE, environment={_KERNEL: "avx2", **_ONLY_AVX2}),
+        "ours-torch": Contender(_SPARSE, environment={_KERNEL: "torch"}),
+        "ours-torch-avx2": Contender(_SPARSE, environment={_KERNEL: "torch", **_ONLY_AVX2}),
         "ours-adaptive": Contender(_ours(adaptive=True, sparse=True)),
         "ours-adaptive-dense": Contender(_ours(adaptive=True), tables=2),
         "matmuls": Contender(_matmuls, ("mm", "mm-blocks", "onednn", "onednn-blocks"), tables=0),
+        "zeroing": Contender(_zeroing),
         "tensorflow": Contender(None, (1, 2), tables=3),
         "autograd": Contender(_autograd),
         "adaptive-softmax": Contender(_adaptive_softmax, (2.0, 4.0), logits=0.3),
@@ -171,6 +211,7 @@ SUITES = {
     "exact": {
         "ours-exact": Contender(_on_linear(_exact, backward=False)),
         "ours-topk": Contender(_on_linear(_topk, backward=False)),
+        "matmul": Contender(_logits, list(itertools.product(("mm", "onednn"), (256, 1024))), 2),
         "linear-cross-entropy": Contender(_on_linear(_chunked, False), (64, 256, 1024), 1, 0.1),
     },
 }

@@ -2,8 +2,10 @@
 
 import argparse
 import contextlib
+import itertools
 import json
 import logging
+import os
 import statistics
 import subprocess
 import sys
@@ -28,6 +30,8 @@ SHAPES = {
     "A": Shape(1024, 128, 33_278, 512),
     "B": Shape(1024, 256, 100_000, 1024),
     "C": Shape(2048, 512, 793_471, 8192),
+    "D": Shape(1024, 128, 33_278, 64),
+    "E": Shape(1024, 64, 1_000_000, 32),
 }
 _DEFAULT_SHAPES = {
     "layer": ["A", "B"],
@@ -49,7 +53,12 @@ class Worker(contextlib.AbstractContextManager["Worker"]):
         self.errors = tempfile.TemporaryFile("w+")  # noqa: SIM115 (closed in __exit__)
         command = [python, "-P", worker.__file__, json.dumps(spec)]
         pipe = subprocess.PIPE
-        self.process = subprocess.Popen(command, -1, None, pipe, pipe, self.errors, text=True)
+        environment = os.environ | dict(SUITES[spec["suite"]][spec["name"]].environment)
+        if spec["baseline"]:  # the worker then finds that checkout's package, and its contenders
+            environment["PYTHONPATH"] = spec["baseline"]
+        self.process = subprocess.Popen(
+            command, -1, None, pipe, pipe, self.errors, text=True, env=environment
+        )
 
     def seconds(self, steps: int) -> float:
         assert self.process.stdin and self.process.stdout
@@ -88,10 +97,19 @@ def bench(args: argparse.Namespace, config: Config, out: Path) -> None:
         if name not in suite:
             raise unknown("contender", name, suite)
     common = {"suite": args.suite, "device": str(device), "threads": torch.get_num_threads()}
+    checkouts: list[str | None] = [None]
+    if args.baseline:
+        if not (args.baseline / "sampled_softmax" / "__init__.py").exists():
+            raise UserError(f"--baseline must be a checkout of this project, got {args.baseline}")
+        checkouts.append(str(args.baseline.resolve()))
     rows = []
     # Whatever is compared runs interleaved: contenders at one shape, or one contender's shapes.
-    for together in [shapes] if len(names) == 1 else [[shape] for shape in shapes]:
-        specs = [common | {"name": name, "shape": shape} for shape in together for name in names]
+    for together in [shapes] if len(names) == len(checkouts) == 1 else [[shape] for shape in shapes]:
+        specs = [
+            common | {"name": name, "shape": shape, "baseline": checkout}
+            for shape, name, checkout in itertools.product(together, names, checkouts)
+            if checkout is None or name.startswith("ours")
+        ]
         rows += _measure(specs, args)
         write_json(
             out / "bench.json", {"suite": args.suite, **machine.describe(device), "rows": rows}
@@ -106,7 +124,7 @@ def _shape(text: str) -> Shape:
         return SHAPES[text.upper()]
     sizes = text.split(",")
     if len(sizes) != 4 or not all(size.isdecimal() and int(size) > 0 for size in sizes):
-        raise UserError(f"a shape is A, B, C or four positive sizes N,d,V,m; got {text!r}")
+        raise UserError(f"a shape is a letter from A to E, or four positive sizes N,d,V,m; got {text!r}")
     return Shape(*map(int, sizes))
 
 
@@ -114,7 +132,8 @@ def _measure(specs: list[dict[str, Any]], args: argparse.Namespace) -> list[dict
     rows, running = [], []
     with contextlib.ExitStack() as stack:
         for spec in tqdm(specs, desc="starting", leave=False, disable=None):
-            rows.append(row := {"name": spec["name"], "shape": spec["shape"]})
+            name = spec["name"].replace("ours", "baseline") if spec["baseline"] else spec["name"]
+            rows.append(row := {"name": name, "shape": spec["shape"]})
             try:
                 python = args.tensorflow_python if spec["name"] == "tensorflow" else sys.executable
                 running.append((row, _at_best_setting(python, spec, stack)))

@@ -1,0 +1,29 @@
+"""Compiles the kernel into the wheel, or for an editable install into the source tree."""
+
+import runpy
+import sysconfig
+import tempfile
+from pathlib import Path
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+FOLDER = "sampled_softmax/_kernels/compiled"
+
+
+class KernelHook(BuildHookInterface):
+    def initialize(self, version, build_data):
+        self.scratch = tempfile.TemporaryDirectory()
+        builder = runpy.run_path(f"{self.root}/{FOLDER}/build.py")  # the package would need torch
+        folder = Path(self.root, FOLDER) if version == "editable" else Path(self.scratch.name)
+        try:
+            libraries = builder["build"](folder)
+        except builder["BuildError"] as error:
+            self.app.display_warning(f"Installing without the compiled kernel: {error}")
+            return
+        if version != "editable":
+            build_data["force_include"] |= {str(f): f"{FOLDER}/{f.name}" for f in libraries}
+            platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            build_data.update(pure_python=False, tag=f"py3-none-{platform}")
+
+    def finalize(self, version, build_data, artifact_path):
+        self.scratch.cleanup()

@@ -1,0 +1,19 @@
+"""The costly parts of a step, twice behind one interface: ``plain`` and ``compiled``."""
+
+from .autograd import fused_loss, fuses, terms, top
+from .choice import choose
+from .compiled.library import kernel
+from .problem import LOWEST, Problem, RowStep, Table
+
+__all__ = [
+    "LOWEST",
+    "Problem",
+    "RowStep",
+    "Table",
+    "choose",
+    "fused_loss",
+    "fuses",
+    "kernel",
+    "terms",
+    "top",
+]

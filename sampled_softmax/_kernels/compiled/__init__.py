@@ -1,0 +1,19 @@
+"""The kernel in C++, for float32 on the CPU. These modules check sizes and hand over pointers."""
+
+from .draw import draw, tabulate
+from .loss import backward, forward, fused, kept_size, top
+from .rows import as_gradient, clip, merged, update_rows
+
+__all__ = [
+    "as_gradient",
+    "backward",
+    "clip",
+    "draw",
+    "forward",
+    "fused",
+    "kept_size",
+    "merged",
+    "tabulate",
+    "top",
+    "update_rows",
+]

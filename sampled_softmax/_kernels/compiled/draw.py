@@ -1,0 +1,55 @@
+"""The samplings. See plain/draw.py for their meaning."""
+
+import struct
+
+import numpy as np
+import torch
+from torch import Tensor, float64, int64
+
+from ..problem import Table
+from .library import address, call, count_from
+
+_SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")  # as in draw.h
+
+
+def _pack(table: Table) -> bytes:
+    (clusters, size), (q, scales) = table.running_sum.shape, table.parts
+    return struct.pack(
+        "3P4q",
+        address(q, float64, clusters * size),
+        address(scales, float64, clusters),
+        address(table.running_sum, float64, clusters * size),
+        *(clusters, size, table.samples, _SAMPLINGS.index(table.sampling)),
+    )
+
+
+def tabulate(q: Tensor, m: int, sampling: str) -> Table:
+    running_sum = torch.from_numpy(np.empty(q.shape))  # numpy asks for huge pages
+    table = Table(sampling, m, running_sum, (q.contiguous(), q.new_empty(len(q))))
+    call("tabulate", _pack(table))
+    return table
+
+
+def draw(
+    table: Table, uniform: Tensor, target: Tensor, order: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    (groups, points), (rows, targets), target = uniform.shape, target.shape, target.contiguous()
+    room = points if table.sampling == "bernoulli" else table.samples
+    out = (
+        target.new_empty(groups, room),
+        uniform.new_empty(groups, room),
+        uniform.new_empty(rows, targets),
+    )
+    packed = struct.pack(
+        "3P5q3P",
+        address(uniform, float64, groups * points),
+        address(target, int64, rows * targets),
+        address(order, int64, -(-rows // groups) * groups),
+        *(groups, points, rows, targets, room),
+        *(each.data_ptr() for each in out),
+    )
+    width = count_from("draw", _pack(table), packed)
+    if width in (0, room):
+        return out if width else None
+    ids, counts = (each.view(-1)[: groups * width].view(groups, width) for each in out[:2])
+    return ids, counts, out[2]

@@ -1,0 +1,164 @@
+// The pass in which a task owns rows: their sums over the candidates, and those sums' slopes.
+#pragma once
+
+#include "problem.h"
+
+// As Terms in problem.py. The slopes and `kept` may be null.
+struct Terms {
+  float *log_rest, *logits, *rest_slopes, *logit_slopes, *kept;
+  i64 kept_size;
+};
+
+// One block against the chunks [first, end). The softmax is taken as the chunks come, against a
+// shift that moves only when a logit passes it by much. `kept` starts at this block.
+// watch(lane, lanes, slot, count, logits, largest) sees every panel's logits.
+template <class Watch>
+void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_rest, float* slopes,
+           float* kept, Watch watch) {
+  const Products products(p.arithmetic);
+  thread_local Scratch scratch;
+  const i64 area = block.lanes * p.padded;
+  float* by_feature = scratch.get(2 * area + 2 * CHUNK * PANEL + LANES * p.stride);
+  float *weighted = by_feature + area, *own = weighted + area, *spare = own + CHUNK * PANEL;
+  float shifts[BLOCK], *rows = spare + CHUNK * PANEL;
+  double totals[BLOCK];
+  std::fill_n(shifts, block.lanes, LOWEST), std::fill_n(totals, block.lanes, 0);
+  std::vector<i64> hits(block.lanes * p.targets);
+  find_hits(p, block, hits.data());
+  pack_by_feature(p, block, products, by_feature);
+
+  Chunk chunk(p, products);
+  for (i64 index = first; index < end; index++) {
+    const i64 slot = index * CHUNK, real = std::min(CHUNK, p.slots - slot);
+    chunk.gather(block.group, slot, slot + real);
+    const Left vectors = slopes ? chunk.transposed() : Left{};
+    each_panel(block.lanes, [&](i64 lane, i64 lanes) {
+      float* u = kept ? kept + p.kept_size(lane) + slot * lanes : own;
+      float largest[PANEL], *sums = weighted + lane * p.padded;  // Σ u·w, (padded, lanes)
+      chunk.logits(by_feature + lane * p.padded, lanes, hits.data() + lane * p.targets, u, largest);
+      watch(lane, lanes, slot, real, u, largest);
+      for (i64 j = 0; j < lanes; j += LANES) {
+        Vec shift = load(shifts + lane + j), total{};
+        if (index == first) {
+          shift = load(largest + j);
+        } else if (any(load(largest + j) > shift + 8)) {
+          const Vec moved = larger(load(largest + j), shift), factor = exp(shift - moved);
+          for (i64 k = 0; slopes && k < p.padded; k++)
+            store(sums + k * lanes + j, load(sums + k * lanes + j) * factor);
+          for (i64 i = 0; i < LANES; i++) totals[lane + j + i] *= factor[i];
+          shift = moved;
+        }
+        for (i64 c = 0, n = chunk.count; c < n; c++) {
+          const Vec value = exp(load(u + c * lanes + j) - shift);
+          store(u + c * lanes + j, value);
+          total += value;
+        }
+        for (i64 i = 0; i < LANES; i++) totals[lane + j + i] += total[i];
+        store(shifts + lane + j, shift);
+        if (kept) store(kept + p.kept_size(lane) + (p.kept_slots + index) * lanes + j, shift);
+      }
+      if (slopes)
+        products.multiply(vectors, products.right(u, chunk.count, lanes, spare),
+                          round_up(p.width, p.multiple), lanes, chunk.count, sums, lanes,
+                          index > first);
+    });
+  }
+
+  each_panel(block.lanes, [&](i64 lane, i64 lanes) {
+    for (i64 i = 0; i < lanes && lane + i < block.rows; i++) {
+      if (slopes && i % LANES == 0)
+        transpose(weighted + lane * p.padded + i, lanes, p.padded, LANES, rows, p.stride);
+      const i64 row = p.row_in[block.lane + lane + i];
+      const float total = totals[lane + i];
+      log_rest[row] = total == 0 ? LOWEST : shifts[lane + i] + std::log(total);
+      if (slopes)
+        blend(slopes + row * p.width, 0, rows + i % LANES * p.stride,
+              total == 0 ? 0 : p.scale / total, p.width);
+    }
+  });
+}
+
+// Into how many parts the candidates are cut, so that a few blocks still occupy every thread.
+inline i64 count_parts(const Plan& p, i64 blocks) {
+  return std::max<i64>(1, std::min(threads() / std::max<i64>(blocks, 1), p.chunks / 2));
+}
+
+// Sweeps the blocks [begin, end), and then calls finish(block) for each. `kept` starts at the first.
+// watcher(block, part) makes the watch of one sweep.
+template <class Watcher, class Finish>
+void by_row(const Plan& p, i64 begin, i64 end, float* log_rest, float* slopes, float* kept,
+            Watcher watcher, Finish finish) {
+  const i64 parts = count_parts(p, end - begin), size = p.rows * (slopes ? p.width + 1 : 1);
+  thread_local Scratch scratch;
+  float* others = scratch.get((parts - 1) * size);  // the later parts' log_rest and slopes
+  parallel((end - begin) * parts, [&](i64 task) {
+    const Block& block = p.blocks[begin + task / parts];
+    const i64 part = task % parts;
+    float* own = part ? others + (part - 1) * size : log_rest;
+    sweep(p, block, p.chunks * part / parts, p.chunks * (part + 1) / parts, own,
+          part && slopes ? own + p.rows : slopes,
+          kept ? kept + p.kept_size(block.lane - p.blocks[begin].lane) : nullptr,
+          watcher(block, part));
+    if (parts == 1) finish(block);
+  });
+  if (parts == 1) return;
+  parallel(end - begin, [&](i64 index) {
+    const Block& block = p.blocks[begin + index];
+    for (i64 lane = 0; lane < block.rows; lane++)
+      for (i64 part = 1, row = p.row_in[block.lane + lane]; part < parts; part++) {
+        const float* other = others + (part - 1) * size;
+        const float top = std::max(log_rest[row], other[row]);
+        const float a = std::exp(log_rest[row] - top), b = std::exp(other[row] - top);
+        log_rest[row] = top + std::log(a + b);
+        if (slopes)
+          blend(slopes + row * p.width, a / (a + b), other + p.rows + row * p.width, b / (a + b),
+                p.width);
+      }
+    finish(block);
+  });
+}
+
+inline auto unwatched(const Block&, i64) {
+  return [](auto...) {};
+}
+
+// Calls visit(row, index among the N·T targets, corrected logit, vector) for a block's targets.
+template <class Visit>
+void each_target(const Plan& p, const Block& block, Visit visit) {
+  thread_local Scratch scratch;
+  float* gathered = scratch.get(p.width);
+  for (i64 lane = 0; lane < block.rows; lane++)
+    for (i64 t = 0, row = p.row_in[block.lane + lane]; t < p.targets; t++) {
+      const i64 index = row * p.targets + t, id = p.target[index];
+      const i64 later = p.row_in[block.lane + std::min(lane + 4, block.rows - 1)] * p.targets + t;
+      if (p.weight_step == 1) prefetch(p.vector(p.target[later]), p.width);
+      if (p.padding[index]) continue;
+      const float* vector = p.vector(id);
+      if (p.weight_step != 1) copy(gathered, vector, p.width, 0, p.weight_step), vector = gathered;
+      const float product = dot(p.hidden + row * p.width, vector, p.width);
+      visit(row, index, product * p.scale + p.offset(id, p.target_counts, index), vector);
+    }
+}
+
+inline void forward(const Problem& problem, const Terms& out) {
+  const Plan p(problem);
+  require(!out.kept || out.kept_size >= p.kept_size(p.row_in.size()),
+          "ValueError: too little room for the kept exponentials");
+  for (i64 row = 0; row < p.rows; row++) {
+    out.log_rest[row] = LOWEST;
+    if (p.skips(row) && out.rest_slopes) std::fill_n(out.rest_slopes + row * p.width, p.width, 0.f);
+    for (i64 i = row * p.targets; i < (row + 1) * p.targets; i++) {
+      out.logits[i] = 0;
+      if (p.padding[i] && out.logit_slopes)
+        std::fill_n(out.logit_slopes + i * p.width, p.width, 0.f);
+    }
+  }
+  by_row(p, 0, p.blocks.size(), out.log_rest, out.rest_slopes, out.kept, unwatched,
+         [&](const Block& block) {
+           each_target(p, block, [&](i64, i64 index, float logit, const float* vector) {
+             out.logits[index] = logit;
+             if (out.logit_slopes)
+               blend(out.logit_slopes + index * p.width, 0, vector, p.scale, p.width);
+           });
+         });
+}

@@ -1,0 +1,124 @@
+// Vectors of floats, as wide as the target's registers, on the compiler's own vector types.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <utility>
+
+using i64 = int64_t;
+
+// LANES floats make a vector, and PANEL floats a row of the matrix product's register tile.
+#if defined(__AVX512F__)
+constexpr int LANES = 16, PANEL = 64;
+#elif defined(__AVX2__)
+constexpr int LANES = 8, PANEL = 16;
+#elif defined(__aarch64__)
+constexpr int LANES = 4, PANEL = 16;
+#else
+constexpr int LANES = 4, PANEL = 8;
+#endif
+
+typedef float Vec __attribute__((vector_size(4 * LANES)));
+typedef uint32_t Bits __attribute__((vector_size(4 * LANES)));
+typedef int32_t Mask __attribute__((vector_size(4 * LANES)));
+
+inline i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
+inline i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
+
+inline Vec load(const float* from) {
+  Vec v;
+  std::memcpy(&v, from, sizeof v);
+  return v;
+}
+inline void store(float* to, Vec v) { std::memcpy(to, &v, sizeof v); }
+template <int... I>
+inline Vec splat(float x, std::integer_sequence<int, I...>) {
+  return Vec{((void)I, x)...};
+}
+inline Vec splat(float x) { return splat(x, std::make_integer_sequence<int, LANES>{}); }
+inline Vec larger(Vec a, Vec b) { return a > b ? a : b; }  // b if either is NaN
+
+// The first (HALF = 0) or second halves of a and b, interleaved.
+template <int HALF, int... I>
+inline Vec zip(Vec a, Vec b, std::integer_sequence<int, I...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, (HALF * LANES / 2 + I / 2 + I % 2 * LANES)...);
+#else
+  return __builtin_shuffle(a, b, Mask{(HALF * LANES / 2 + I / 2 + I % 2 * LANES)...});
+#endif
+}
+template <int HALF>
+inline Vec zip(Vec a, Vec b) {
+  return zip<HALF>(a, b, std::make_integer_sequence<int, LANES>{});
+}
+
+inline float sum(Vec v) {
+  for (int n = 1; n < LANES; n *= 2) v = zip<0>(v, v) + zip<1>(v, v);
+  return v[0];
+}
+inline bool any(Mask m) { return sum(m ? splat(1) : Vec{}) > 0; }
+
+// e^x for x below 88, to about 2e-7 of itself; 0 below -88, and NaN for NaN.
+inline Vec exp(Vec x) {
+  const float magic = 0x1.8p23f + 127;  // adding it leaves round(t) + 127 in the lowest bits
+  Vec t = larger(splat(-127), x * 1.44269504f), rounded = t + magic, f = t - (rounded - magic);
+  Vec p = f * 1.32647272e-3f + 9.67151258e-3f;
+  p = ((p * f + 5.55073358e-2f) * f + 2.40222425e-1f) * f + 6.93147004e-1f;
+  return (p * f + 1) * (Vec)((Bits)rounded << 23);
+}
+
+// to[j][i] = from[i][j]. Both sizes are multiples of LANES.
+inline void transpose(const float* from, i64 from_stride, i64 rows, i64 columns, float* to,
+                      i64 to_stride) {
+  for (i64 i = 0; i < rows; i += LANES)
+    for (i64 j = 0; j < columns; j += LANES) {
+      Vec v[LANES], next[LANES];
+#pragma GCC unroll 16
+      for (int k = 0; k < LANES; k++) v[k] = load(from + (i + k) * from_stride + j);
+#pragma GCC unroll 4
+      for (int n = 1; n < LANES; n *= 2) {
+#pragma GCC unroll 8
+        for (int k = 0; k < LANES / 2; k++) {
+          next[2 * k] = zip<0>(v[k], v[k + LANES / 2]);
+          next[2 * k + 1] = zip<1>(v[k], v[k + LANES / 2]);
+        }
+#pragma GCC unroll 16
+        for (int k = 0; k < LANES; k++) v[k] = next[k];
+      }
+#pragma GCC unroll 16
+      for (int k = 0; k < LANES; k++) store(to + (j + k) * to_stride + i, v[k]);
+    }
+}
+
+// Rows of any length n.
+
+inline float dot(const float* a, const float* b, i64 n) {
+  Vec total{};
+  float rest = 0;
+  i64 i = 0;
+  for (; i + LANES <= n; i += LANES) total += load(a + i) * load(b + i);
+  for (; i < n; i++) rest += a[i] * b[i];
+  return sum(total) + rest;
+}
+
+// to = keep·to + scale·from. With keep = 0, `to` is not read.
+inline void blend(float* to, float keep, const float* from, float scale, i64 n) {
+  i64 i = 0;
+  for (; i + LANES <= n; i += LANES)
+    store(to + i, (keep == 0 ? Vec{} : keep * load(to + i)) + scale * load(from + i));
+  for (; i < n; i++) to[i] = (keep == 0 ? 0 : keep * to[i]) + scale * from[i];
+}
+
+// Copies n floats that lie `step` apart, and zeros up to `padded`.
+inline void copy(float* to, const float* from, i64 n, i64 padded, i64 step = 1) {
+  i64 i = 0;
+  for (; step == 1 && i + LANES <= n; i += LANES) store(to + i, load(from + i));
+  for (; i < n; i++) to[i] = from[i * step];
+  for (; i < padded; i++) to[i] = 0;
+}
+
+inline void prefetch(const float* row, i64 n) {
+  for (i64 i = 0; i < n; i += 16) __builtin_prefetch(row + i, 0, 2);
+}

@@ -1,0 +1,49 @@
+"""Sparse gradients: merging, clipping and applying them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..problem import RowStep
+
+
+def merged(table: Tensor, grad: Tensor) -> Tensor:
+    """The table's sparse gradient, coalesced."""
+    return grad.coalesce()
+
+
+def clip(
+    grads: list[Tensor], max_norm: float, norm_type: float, error_if_nonfinite: bool
+) -> Tensor:
+    """Scale dense tensors to a joint norm of at most ``max_norm``, and return the norm before."""
+    norm = torch.nn.utils.get_total_norm(grads, norm_type, error_if_nonfinite)
+    scale = (max_norm / (norm + 1e-6)).clamp(max=1.0)
+    for grad in grads:
+        grad.mul_(scale.to(grad.device))
+    return norm
+
+
+def update_rows(grad: Tensor, s: RowStep) -> None:
+    """``grad`` is coalesced."""
+    rows, dtype = grad.indices()[0], s.moments.dtype
+    shape = (len(rows), math.prod(s.table.shape[1:]))
+    values = s.table.index_select(0, rows).view(shape).to(dtype)
+    g = grad.values().reshape(shape).to(dtype)
+    if s.decay:
+        g = g.add(values, alpha=s.decay)
+    if s.shrink != 1:
+        values *= s.shrink
+
+    elapsed = s.step - s.last_step.index_select(0, rows)
+    moment = s.moments.index_select(0, rows).mul_((s.beta2 ** elapsed.to(dtype)).unsqueeze(1))
+    if s.moments.shape[1] == 1:
+        moment.add_(g.square().mean(1, keepdim=True), alpha=1 - s.beta2)
+    else:
+        moment.addcmul_(g, g, value=1 - s.beta2)
+    s.moments.index_copy_(0, rows, moment)
+    s.last_step.index_fill_(0, rows, s.step)
+
+    correction = (1 - s.beta2**s.step) ** 0.5
+    values.addcdiv_(g, moment.sqrt_().add_(s.eps * correction), value=-s.lr * correction)
+    s.table.index_copy_(0, rows, values.view(len(rows), *s.table.shape[1:]).to(s.table.dtype))
