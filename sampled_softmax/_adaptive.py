@@ -4,8 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._batch import Batch, Classes, in_groups, without_autocast
+from ._batch import Batch, Classes
 from ._checks import check_count
+from ._dtypes import without_autocast
+from ._groups import in_groups
 from ._proposals import LearnedUnigram
 
 _MOST_ENTRIES = 1 << 24  # clusters × classes, by default

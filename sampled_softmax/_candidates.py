@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ._batch import Batch
 from ._checks import check_range, class_ids, require
+from ._groups import merge_repeats
 
 
 class Candidates(NamedTuple):
@@ -23,18 +24,6 @@ class Candidates(NamedTuple):
     expected_counts: Tensor
     target_expected_counts: Tensor | None = None
     order: Tensor | None = None
-
-
-def merge_repeats(sorted_ids: Tensor, expected: Tensor) -> Tensor:
-    """Put the weights 1/e of a repeated class on its first slot, so one search finds them all."""
-    first = torch.searchsorted(sorted_ids, sorted_ids)
-    return torch.zeros_like(expected).scatter_add_(1, first, expected.reciprocal()).reciprocal_()
-
-
-def slots_of(sought: Tensor, sorted_ids: Tensor) -> Tensor:
-    """The first slot of each of ``sought`` (G, k) in its row of ``sorted_ids``, or −1."""
-    slots = torch.searchsorted(sorted_ids, sought.contiguous()).clamp_max_(sorted_ids.shape[1] - 1)
-    return slots.masked_fill_(sorted_ids.gather(1, slots) != sought, -1)
 
 
 def standardised(given: Candidates, batch: Batch, num_classes: int | None) -> Candidates:
@@ -55,12 +44,17 @@ def standardised(given: Candidates, batch: Batch, num_classes: int | None) -> Ca
                 f"candidates.target_expected_counts must have {batch.target.numel()} values, one"
                 f" a target, got shape {tuple(of_targets.shape)}"
             )
-        of_targets = of_targets.detach().double().reshape(batch.target.shape).where(batch.valid, 1.0)
+        of_targets = (
+            of_targets.detach().double().reshape(batch.target.shape).where(batch.valid, 1.0)
+        )
         require(of_targets > 0, "candidates.target_expected_counts must be positive")
     ids, moved = torch.atleast_2d(ids).contiguous().sort(stable=True)
     expected = torch.atleast_2d(expected).detach().double().gather(1, moved)
     if order is not None:
-        order, size = class_ids("candidates.order", order), -(-len(batch.target) // len(ids)) * len(ids)
+        order, size = (
+            class_ids("candidates.order", order),
+            -(-len(batch.target) // len(ids)) * len(ids),
+        )
         message = f"candidates.order must be a permutation of the {size} padded rows"
         if order.shape != (size,):
             raise ValueError(f"{message}, got shape {tuple(order.shape)}")

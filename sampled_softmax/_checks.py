@@ -49,7 +49,9 @@ def class_ids(name: str, ids: Tensor) -> Tensor:
 
 def check_range(name: str, ids: Tensor, num_classes: int) -> None:
     if not on_host(ids):
-        require(ids.clamp(0, num_classes - 1) == ids, f"{name} holds an id outside [0, num_classes)")
+        require(
+            ids.clamp(0, num_classes - 1) == ids, f"{name} holds an id outside [0, num_classes)"
+        )
     elif ids.numel():
         for extreme in ids.aminmax():
             if not 0 <= extreme.tolist() < num_classes:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from . import _ranking, functional
+from . import _kernels, _ranking, functional
 from ._batch import Classes, check_temperature
 from ._checks import check_count, check_features
 from ._loss import Objective
@@ -89,7 +89,7 @@ class SampledSoftmax(nn.Module):
         self._objective().check(num_classes)
 
         empty = torch.empty(num_classes, in_features, device=device, dtype=dtype)
-        self.weight = nn.Parameter(empty)
+        self.weight = nn.Parameter(_kernels.on_huge_pages(empty))
         self.register_parameter(
             "bias", nn.Parameter(empty.new_empty(num_classes)) if bias else None
         )

@@ -14,9 +14,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import _kernels
-from ._batch import Batch, Classes, in_groups, matmul_dtype, out_of_groups, without_autocast
-from ._candidates import Candidates, slots_of
+from ._batch import Batch, Classes
+from ._candidates import Candidates
 from ._checks import check_choice
+from ._dtypes import matmul_dtype, without_autocast
+from ._groups import in_groups, out_of_groups, slots_of
 from ._kernels import LOWEST, Problem
 
 
@@ -90,7 +92,7 @@ def as_problem(
     left_out = None if rule.keeps_hits else hits
     sample = target_counts, left_out, ids, counts, order
     dtype = matmul_dtype(hidden, weight)
-    return Problem(hidden, weight, bias, target, ~valid, *sample, temperature, dtype)
+    return Problem(hidden, weight, bias, target, valid, *sample, temperature, dtype)
 
 
 def log_normaliser(log_rest: Tensor, own: Tensor, batch: Batch, rule: Estimator) -> Tensor:
@@ -146,7 +148,7 @@ def loss(
     if epsilon:
         uniform = _against_uniform(log_rest, own, batch, classes, candidates, objective)
         losses = (1 - epsilon) * losses + epsilon * uniform
-    losses, shares = losses.masked_fill(problem.padding, 0), valid
+    losses, shares = losses.masked_fill(~valid, 0), valid
     if target.shape[1] > 1:  # targets share their row equally
         shares = valid.to(losses.dtype) / valid.sum(1, keepdim=True).clamp(min=1)
         losses = losses * shares

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from . import _kernels
 from ._batch import Batch, Classes
 from ._checks import check_count, on_host, require
 
@@ -83,7 +84,9 @@ class Proposal(nn.Module):
             raise ValueError(f"{name} must have shape {shape}, got {tuple(weights.shape)}")
         total = weights.sum(-1, keepdim=True)
         require((weights.amin() > 0) & total.isfinite(), f"{name} must be positive and finite")
-        self._probs = weights / total
+        self._probs = torch.div(
+            weights, total, out=_kernels.on_huge_pages(torch.empty_like(weights))
+        )
         self._derived = {}
 
     def extra_repr(self) -> str:
@@ -250,13 +253,18 @@ class LearnedUnigram(Proposal):
     def __init__(self, num_classes: int, power: float = 1.0) -> None:
         super().__init__(num_classes)
         self.power = _checked_power(power)
-        self.register_table("counts", torch.zeros(num_classes, dtype=torch.float64, device="cpu"))
+        counts = torch.empty(num_classes, dtype=torch.float64, device="cpu")
+        self.register_table("counts", _kernels.on_huge_pages(counts).zero_())
 
     def weights(self) -> Tensor:
-        return (self.counts + 1).pow_(self.power)
+        weights = torch.add(
+            self.counts, 1, out=_kernels.on_huge_pages(torch.empty_like(self.counts))
+        )
+        return weights if self.power == 1 else weights.pow_(self.power)
 
     def observe(self, batch: Batch, classes: Classes) -> None:
-        self.counts.scatter_add_(0, batch.target.flatten(), batch.valid.flatten().double())
+        kernel = _kernels.choose(self.counts, dtype=torch.float64, contiguous=True)
+        kernel.count_targets(self.counts, batch.target, batch.valid)
 
 
 def _checked_power(power: float) -> float:

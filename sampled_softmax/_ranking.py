@@ -5,8 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import _kernels
-from ._batch import Classes, matmul_dtype
+from ._batch import Classes
 from ._checks import check_count
+from ._dtypes import matmul_dtype
 from ._kernels import Problem
 
 
@@ -23,7 +24,10 @@ def check_k(k: int, num_classes: int) -> None:
 
 def top_logits(hidden: Tensor, classes: Classes, k: int) -> tuple[Tensor, Tensor, Tensor]:
     """The k largest logits (N, k), their ids (N, k) and log Z (N, 1), in bounded memory."""
-    (weight, bias, temperature), none = classes, hidden.new_empty(hidden.shape[0], 0, dtype=torch.long)
+    (weight, bias, temperature), none = (
+        classes,
+        hidden.new_empty(hidden.shape[0], 0, dtype=torch.long),
+    )
     sample, dtype = (None, None, None, None, None), matmul_dtype(hidden, weight)
     problem = Problem(hidden, weight, bias, none, none.bool(), *sample, temperature, dtype, True)
     return _kernels.top(problem, k)

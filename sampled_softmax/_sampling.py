@@ -7,9 +7,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from . import _kernels
-from ._batch import Batch, in_groups
+from ._batch import Batch
 from ._candidates import Candidates
 from ._checks import check_choice, check_count
+from ._groups import in_groups
 from ._proposals import Proposal
 
 SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")

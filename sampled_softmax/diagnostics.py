@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from . import _kernels, _loss, _sampling
-from ._batch import Batch, Classes, as_batch, in_groups, sum_dtype, without_autocast
+from ._batch import Batch, Classes, as_batch
 from ._candidates import Candidates
+from ._dtypes import sum_dtype, without_autocast
+from ._groups import in_groups
 from ._layer import SampledSoftmax
 from .montecarlo import Estimate, effective_sample_size, sample_mean
 

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from . import _loss, _ranking
 from ._batch import Batch, Classes, as_batch, as_classes
-from ._candidates import Candidates, slots_of, standardised
+from ._candidates import Candidates, standardised
 from ._checks import check_features, class_ids, require
 from ._drawing import draw_and_learn
+from ._groups import slots_of
 from ._loss import Objective
 from ._proposals import Proposal
 

@@ -9,7 +9,7 @@ from torch.optim.adam import adam
 from torch.optim.optimizer import ParamsT
 
 from . import _kernels
-from ._batch import sum_dtype
+from ._dtypes import sum_dtype
 
 __all__ = ["RowAdam", "clip_grad_norm_"]
 
@@ -57,7 +57,6 @@ class RowAdam(torch.optim.Optimizer):
         choices = {"decoupled_weight_decay": decoupled_weight_decay, "rowwise": rowwise}
         super().__init__(params, {**sizes, **choices, "betas": betas, "format": _FORMAT})
 
-    @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None
         if closure is not None:
@@ -79,6 +78,7 @@ class RowAdam(torch.optim.Optimizer):
                 self._update_dense(dense, group)
         return loss
 
+    @torch.no_grad()
     def _update_dense(self, params: list[Any], group: dict[str, Any]) -> None:
         states = [self.state[param] for param in params]
         grads = [param.grad.to_dense() if param.grad.is_sparse else param.grad for param in params]
@@ -130,9 +130,13 @@ def _new_state(param: Any, rowwise: bool) -> dict[str, Tensor]:
     shape = (len(param), 1 if rowwise else param[0].numel())
     return {
         "step": torch.zeros((), dtype=torch.long, device="cpu"),
-        "exp_avg_sq": param.new_zeros(shape, dtype=sum_dtype(param.dtype)),
-        "last_step": param.new_zeros(len(param), dtype=torch.long),
+        "exp_avg_sq": _zeros(param, shape, sum_dtype(param.dtype)),
+        "last_step": _zeros(param, shape[:1], torch.long),
     }
+
+
+def _zeros(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    return _kernels.on_huge_pages(like.new_empty(shape, dtype=dtype)).zero_()
 
 
 def _update_rows(param: Any, state: dict[str, Tensor], group: dict[str, Any]) -> None:
@@ -142,8 +146,8 @@ def _update_rows(param: Any, state: dict[str, Tensor], group: dict[str, Any]) ->
     lr, decay, shrink = float(group["lr"]), group["weight_decay"], 1.0
     if group["decoupled_weight_decay"]:
         decay, shrink = 0.0, 1 - lr * decay
-    tables, number = (param, state["exp_avg_sq"], state["last_step"]), int(state["step"].add_(1))
-    step = _kernels.RowStep(*tables, number, lr, group["betas"][1], group["eps"], decay, shrink)
+    tables = param, state["exp_avg_sq"], state["last_step"], state["step"]
+    step = _kernels.RowStep(*tables, lr, group["betas"][1], group["eps"], decay, shrink)
     _kernels.choose(*tables[:2], contiguous=True).update_rows(grad, step)
 
 
@@ -154,7 +158,6 @@ def _merged(param: Tensor, grad: Tensor) -> Tensor:
     return _kernels.choose(grad).merged(param, grad) if grad.sparse_dim() == 1 else grad.coalesce()
 
 
-@torch.no_grad()
 def clip_grad_norm_(
     params: Tensor | Iterable[Tensor],
     max_norm: float,
@@ -176,8 +179,9 @@ def clip_grad_norm_(
     grads = []
     for param in [params] if isinstance(params, Tensor) else params:
         if (grad := param.grad) is not None and grad.is_sparse:
-            param.grad = grad = _merged(param, grad)
-            grad = grad._values()
+            if (merged := _merged(param, grad)) is not grad:
+                param.grad = merged
+            grad = merged._values()
         if grad is not None and grad.numel():
             grads.append(grad)
     kernel = _kernels.choose(*grads, contiguous=True)

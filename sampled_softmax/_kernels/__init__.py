@@ -3,6 +3,7 @@
 from .autograd import fused_loss, fuses, terms, top
 from .choice import choose
 from .compiled.library import kernel
+from .compiled.memory import on_huge_pages
 from .problem import LOWEST, Problem, RowStep, Table
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "fused_loss",
     "fuses",
     "kernel",
+    "on_huge_pages",
     "terms",
     "top",
 ]

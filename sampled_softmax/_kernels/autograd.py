@@ -113,25 +113,30 @@ class _Fused(torch.autograd.Function):
         formula: tuple[bool, Tensor | None, bool],
         sparse: bool,
     ) -> Tensor:
-        loss, *gradients = compiled.fused(p, *formula)
-        ctx.save_for_backward(*gradients)
+        # They are results, not activations, so checkpointing has no need to repeat this call.
+        loss, ctx.hidden, ctx.rows = compiled.fused(p, *formula)
         ctx.table, ctx.sparse = weight, sparse
         return loss
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
         _refuse_a_second_derivative()
-        hidden, ids, weight, bias = ctx.saved_tensors
-        count, scale = int(ids[-1]), float(grads[0])
-        ids, gradients = ids[:count], [hidden, weight[:count], bias[:count]]
-        if torch._C._autograd._get_current_graph_task_keep_graph():  # they will be needed again
-            ids, gradients = ids.clone(), [each * scale for each in gradients]
-        elif scale != 1:
-            torch._foreach_mul_(gradients, scale)
-        (hidden, weight, bias), needs = gradients, ctx.needs_input_grad
+        if ctx.rows is None:
+            raise RuntimeError(
+                "Trying to backward through the graph a second time: give retain_graph=True to the"
+                " first backward pass"
+            )
+        table, (ids, weight, bias), hidden = ctx.table, ctx.rows, ctx.hidden
+        scale, needs = grads[0].item(), ctx.needs_input_grad
+        if torch._C._autograd._get_current_graph_task_keep_graph():
+            hidden, weight, bias = hidden * scale, weight * scale, bias * scale
+        else:
+            ctx.table = ctx.rows = ctx.hidden = None
+            if scale != 1:
+                torch._foreach_mul_([hidden, weight, bias], scale)
         return (
             hidden if needs[0] else None,
-            compiled.as_gradient(ctx.table, ids, weight, ctx.sparse) if needs[1] else None,
-            compiled.as_gradient(ctx.table, ids.clone(), bias, ctx.sparse) if needs[2] else None,
+            compiled.as_gradient(table, ids, weight, ctx.sparse) if needs[1] else None,
+            compiled.as_gradient(table, ids, bias, ctx.sparse) if needs[2] else None,
             *[None] * 3,
         )

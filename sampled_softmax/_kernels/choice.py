@@ -7,6 +7,8 @@ from typing import Protocol
 
 import torch
 from torch import Tensor, nn
+from torch._C import _get_dispatch_mode, _is_tracing, _TorchDispatchModeKey
+from torch.compiler import is_compiling
 
 from . import compiled, plain
 from .compiled.library import HOW_TO_GET, VARIABLE, kernel
@@ -16,6 +18,10 @@ from .problem import Problem, RowStep, Table, Terms
 class Kernel(Protocol):
     """``plain`` says what each of these does."""
 
+    def masked_targets(
+        self, target: Tensor, ignore_index: int, num_classes: int
+    ) -> tuple[Tensor, Tensor]: ...
+    def count_targets(self, counts: Tensor, target: Tensor, valid: Tensor) -> None: ...
     def tabulate(self, q: Tensor, m: int, sampling: str) -> Table: ...
     def draw(
         self, table: Table, uniform: Tensor, target: Tensor, order: Tensor | None
@@ -39,7 +45,8 @@ def choose(
     *tensors: Tensor | None, dtype: torch.dtype = torch.float32, contiguous: bool = False
 ) -> Kernel:
     """The compiled kernel if it is built, and all these are ordinary CPU tensors of its dtype."""
-    if _is_recording():
+    # A tracer sees only torch's operators, and would take the kernel's results for constants.
+    if is_compiling() or _is_tracing() or _get_dispatch_mode(_TorchDispatchModeKey.PROXY):
         return plain
     for each in tensors:
         if each is not None and not (
@@ -58,15 +65,6 @@ def choose(
 
 def for_problem(p: Problem) -> Kernel:
     return choose(p.weight, p.bias) if type(p.hidden) in _ORDINARY else plain
-
-
-def _is_recording() -> bool:
-    """A tracer sees only torch's operators, and would take the kernel's results for constants."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._is_tracing()
-        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
-    )
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._batch import sum_dtype
+from .._dtypes import sum_dtype
 from . import compiled, plain
 from .choice import for_problem
 from .problem import TENSORS, Problem, Terms

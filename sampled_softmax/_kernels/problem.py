@@ -18,7 +18,7 @@ class Problem(NamedTuple):
     weight: Tensor  # (V, d)
     bias: Tensor | None  # (V,)
     target: Tensor  # (N, T)
-    padding: Tensor  # (N, T), True where there is no target
+    valid: Tensor  # (N, T), False where a target is padding
     target_counts: Tensor | None  # (N, T), the targets' e in float64; None for 1
     left_out: Tensor | None  # (N, T), ids that the row's sum leaves out; negative for none
     ids: Tensor | None  # (G, m), sorted, a repeated class weighted on its first slot; None for all
@@ -46,7 +46,9 @@ class Terms(NamedTuple):
     rest_slopes: Tensor | None  # (N, d), the derivative of log_rest by the row's hidden state
     logit_slopes: Tensor | None  # (N, T, d), the same for the logits
     kept: Tensor | None  # the exponentials, in a layout of the kernel's own
-    hidden: Tensor | None = None  # the hidden states as they were read, if that took a copy
+    # What the backward pass would otherwise have to make again
+    hidden: Tensor | None = None
+    ids: Tensor | None = None
 
 
 class Table(NamedTuple):
@@ -64,7 +66,7 @@ class RowStep(NamedTuple):
     table: Tensor  # (V, ...)
     moments: Tensor  # (V, a row's size or 1)
     last_step: Tensor  # (V,), when each row's moment was last brought up to date
-    step: int
+    steps: Tensor  # how many have been taken; this one is counted in
     lr: float
     beta2: float
     eps: float

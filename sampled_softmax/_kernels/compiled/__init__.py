@@ -3,12 +3,15 @@
 from .draw import draw, tabulate
 from .loss import backward, forward, fused, kept_size, top
 from .rows import as_gradient, clip, merged, update_rows
+from .targets import count_targets, masked_targets
 
 __all__ = [
     "as_gradient",
     "backward",
     "clip",
+    "count_targets",
     "draw",
+    "masked_targets",
     "forward",
     "fused",
     "kept_size",

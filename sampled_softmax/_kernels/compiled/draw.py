@@ -3,11 +3,11 @@
 import struct
 
 import numpy as np
-import torch
 from torch import Tensor, float64, int64
 
 from ..problem import Table
 from .library import address, call, count_from
+from .memory import fresh, on_huge_pages
 
 _SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")  # as in draw.h
 
@@ -24,7 +24,7 @@ def _pack(table: Table) -> bytes:
 
 
 def tabulate(q: Tensor, m: int, sampling: str) -> Table:
-    running_sum = torch.from_numpy(np.empty(q.shape))  # numpy asks for huge pages
+    running_sum = on_huge_pages(q.new_empty(q.shape))
     table = Table(sampling, m, running_sum, (q.contiguous(), q.new_empty(len(q))))
     call("tabulate", _pack(table))
     return table
@@ -35,11 +35,8 @@ def draw(
 ) -> tuple[Tensor, Tensor, Tensor] | None:
     (groups, points), (rows, targets), target = uniform.shape, target.shape, target.contiguous()
     room = points if table.sampling == "bernoulli" else table.samples
-    out = (
-        target.new_empty(groups, room),
-        uniform.new_empty(groups, room),
-        uniform.new_empty(rows, targets),
-    )
+    sizes = ((groups, room), np.int64), ((groups, room), np.float64), ((rows, targets), np.float64)
+    out = fresh(*sizes[0]), fresh(*sizes[1]), fresh(*sizes[2])
     packed = struct.pack(
         "3P5q3P",
         address(uniform, float64, groups * points),

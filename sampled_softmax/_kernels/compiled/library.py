@@ -19,17 +19,14 @@ HOW_TO_GET = (
 _ERRORS = {each.__name__: each for each in (ValueError, IndexError, MemoryError, RuntimeError)}
 
 
+@functools.cache
 def kernel() -> str:
     """What runs a float32 step on the CPU: "avx512", "avx2", "portable" or "torch".
 
-    The variable ``SAMPLED_SOFTMAX_KERNEL`` forces one of those. One that this machine or this
-    install lacks is an error.
+    The variable ``SAMPLED_SOFTMAX_KERNEL``, which is read once, forces one of those. One that this
+    machine or this install lacks is an error.
     """
-    return _chosen(os.environ.get(VARIABLE, ""))
-
-
-@functools.cache
-def _chosen(forced: str) -> str:
+    forced = os.environ.get(VARIABLE, "")
     names = (*build.TARGETS[::-1], "torch")
     if forced and forced not in names:
         raise ValueError(f"{VARIABLE} must be one of {', '.join(names)}, got {forced!r}")

@@ -1,10 +1,9 @@
-"""Memory for a table's gradients, used again once nothing refers to it.
+"""Memory for the kernel's results. numpy allocates and slices at a tenth of torch's cost."""
 
-Fresh pages cost several times as much as zeroing old ones, and a step would get fresh ones from the
-system's allocator. At most one spare block of each kind is held, and it goes with the table.
-"""
-
+import ctypes
 import math
+import mmap
+import sys
 import weakref
 
 import numpy as np
@@ -12,14 +11,24 @@ import torch
 from torch import Tensor
 
 _SMALL = 1 << 14  # floats; the allocator itself keeps blocks like these
+_HUGE_PAGE = 1 << 21  # bytes
 _SPARE: dict[int, dict[str, np.ndarray]] = {}  # for each living table, by its id
+_LENT: dict[int, weakref.ref[np.ndarray]] = {}
 
 
-def recycled(table: Tensor, kind: str, *shape: int) -> Tensor:
-    """An uninitialised float32 tensor."""
+def fresh(shape: tuple[int, ...], dtype: type) -> Tensor:
+    return torch.from_numpy(np.empty(shape, dtype))
+
+
+def recycled(table: Tensor, kind: str, *shape: int) -> np.ndarray:
+    """Uninitialised float32, whose memory is used again once nothing refers to it.
+
+    The system's allocator would hand a step new pages, which cost several times as much as zeroing
+    old ones. A table holds at most one spare block of each kind, until it is itself deleted.
+    """
     size = math.prod(shape)
     if size < _SMALL:
-        return torch.empty(shape, dtype=torch.float32, device="cpu")
+        return np.empty(shape, np.float32)
     if (spare := _SPARE.get(id(table))) is None:
         spare = _SPARE[id(table)] = {}
         weakref.finalize(table, _SPARE.pop, id(table), None)
@@ -27,6 +36,29 @@ def recycled(table: Tensor, kind: str, *shape: int) -> Tensor:
     if block is None or not size <= len(block) <= 4 * size:
         block = np.empty(size + 16, np.float32)
         block = block[-block.ctypes.data % 64 // 4 :]  # starts on a cache line
-    lent = block[:size].reshape(shape)
-    weakref.finalize(lent, spare.__setitem__, kind, block)
-    return torch.from_numpy(lent)
+    # Over a memoryview, since numpy would let views refer past an array to the memory's owner.
+    lent: np.ndarray = np.frombuffer(block.data, np.float32, size)
+
+    def give_back(reference: object) -> None:
+        spare[kind] = block
+        del _LENT[id(reference)]
+
+    reference = weakref.ref(lent, give_back)
+    _LENT[id(reference)] = reference
+    return lent.reshape(shape)
+
+
+def on_huge_pages(table: Tensor) -> Tensor:
+    """Ask Linux to back a new, untouched table with large pages.
+
+    Rows are read at random, and with small pages nearly every one would miss the address cache.
+    """
+    if sys.platform == "linux" and type(table) is Tensor and table.is_cpu:
+        start = (
+            -(-table.data_ptr() // _HUGE_PAGE) * _HUGE_PAGE if table.nbytes > 2 * _HUGE_PAGE else 0
+        )
+        if start:
+            length = (table.data_ptr() + table.nbytes - start) // _HUGE_PAGE * _HUGE_PAGE
+            madvise = ctypes.CDLL(None).madvise
+            madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_HUGEPAGE)
+    return table

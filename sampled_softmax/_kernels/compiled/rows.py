@@ -3,13 +3,14 @@
 import math
 import struct
 
+import numpy as np
 import torch
-from torch import Tensor, float32, int64
+from torch import Tensor, float32, from_numpy, int64
 
 from .. import plain
 from ..problem import RowStep
 from .library import address, call, count_from
-from .memory import recycled
+from .memory import fresh, recycled
 
 
 def _pack(ids: Tensor, values: Tensor, size: int) -> bytes:
@@ -21,16 +22,17 @@ def _pack(ids: Tensor, values: Tensor, size: int) -> bytes:
 def _sparse(ids: Tensor, values: Tensor, size: int) -> Tensor:
     shape = (size, *values.shape[1:])
     return torch.sparse_coo_tensor(
-        ids.unsqueeze(0), values, shape, check_invariants=False, is_coalesced=True, device="cpu"
+        ids, values, shape, check_invariants=False, is_coalesced=True, device="cpu"
     )
 
 
-def as_gradient(table: Tensor, ids: Tensor, values: Tensor, sparse: bool) -> Tensor:
-    """The gradient of the table or of its bias, from the rows of distinct, sorted ids."""
-    size = table.shape[0]
+def as_gradient(table: Tensor, distinct: np.ndarray, values: Tensor, sparse: bool) -> Tensor:
+    """The gradient of the table or of its bias, from the rows of distinct, sorted ids (1, U)."""
+    size, ids = table.shape[0], from_numpy(distinct.copy())
     if sparse:
         return _sparse(ids, values, size)
-    dense = recycled(table, "table" if values.dim() > 1 else "bias", size, *values.shape[1:])
+    kind = "table" if values.dim() > 1 else "bias"
+    dense = from_numpy(recycled(table, kind, size, *values.shape[1:]))
     call("spread", _pack(ids, values, size), dense.data_ptr())
     return dense
 
@@ -40,9 +42,9 @@ def merged(table: Tensor, grad: Tensor) -> Tensor:
     given = _pack(ids, values, size)
     if count_from("is_merged", given):  # autograd forgets that a gradient was coalesced
         return grad._coalesced_(True)
-    out = ids.new_empty(len(values)), recycled(table, "merged", *values.shape)
-    count = count_from("merge", given, _pack(*out, size))
-    return _sparse(out[0][:count], out[1][:count], size)
+    ids, rows = np.empty(ids.shape, np.int64), recycled(table, "merged", *values.shape)
+    count = count_from("merge", given, _pack(from_numpy(ids), from_numpy(rows), size))
+    return _sparse(from_numpy(ids[:, :count]), from_numpy(rows[:count]), size)
 
 
 def clip(
@@ -50,7 +52,7 @@ def clip(
 ) -> Tensor:
     if norm_type != 2 or error_if_nonfinite or not grads:
         return plain.clip(grads, max_norm, norm_type, error_if_nonfinite)
-    count, sizes, norm = len(grads), [grad.numel() for grad in grads], grads[0].new_empty(())
+    count, sizes, norm = len(grads), [grad.numel() for grad in grads], fresh((), np.float32)
     arrays = struct.pack(f"{count}P", *map(address, grads, [float32] * count, sizes))
     sizes_packed, limit = struct.pack(f"{count + 1}q", count, *sizes), struct.pack("d", max_norm)
     call("clip", arrays, sizes_packed, limit, norm.data_ptr())
@@ -62,12 +64,13 @@ def update_rows(grad: Tensor, s: RowStep) -> None:
     ids, values, size = grad._indices().contiguous(), grad._values().contiguous(), grad.shape[0]
     moment_width = s.moments.shape[-1]
     packed = struct.pack(
-        "3P2q5d",
+        "4Pq5d",
         address(s.table, float32, size * math.prod(values.shape[1:])),
         address(s.moments, float32, size * moment_width),
         address(s.last_step, int64, size),
+        address(s.steps, int64, 1),
         moment_width,
-        *s[3:],
+        *s[4:],
     )
     call("update_rows", _pack(ids, values, size), packed)
-    torch.autograd.graph.increment_version(s[:3])
+    torch.autograd.graph.increment_version(s.table)

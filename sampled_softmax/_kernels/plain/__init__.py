@@ -3,5 +3,18 @@
 from .draw import draw, tabulate
 from .loss import backward, forward, kept_size, top
 from .rows import clip, merged, update_rows
+from .targets import count_targets, masked_targets
 
-__all__ = ["backward", "clip", "draw", "forward", "kept_size", "merged", "tabulate", "top", "update_rows"]
+__all__ = [
+    "backward",
+    "clip",
+    "count_targets",
+    "draw",
+    "masked_targets",
+    "forward",
+    "kept_size",
+    "merged",
+    "tabulate",
+    "top",
+    "update_rows",
+]

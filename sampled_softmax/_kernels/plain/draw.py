@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._batch import in_groups, out_of_groups
-from ..._candidates import merge_repeats
+from ..._groups import in_groups, merge_repeats, out_of_groups
 from ..problem import Table
 
 

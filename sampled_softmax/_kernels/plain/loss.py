@@ -9,7 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._batch import in_groups, out_of_groups, sum_dtype
+from ..._dtypes import sum_dtype
+from ..._groups import in_groups, out_of_groups
 from ..problem import LOWEST, Problem, Terms
 
 
@@ -25,6 +26,7 @@ def kept_size(p: Problem) -> int:
 
 class _Operands(NamedTuple):
     hidden: Tensor  # (N, d)
+    ids: Tensor  # of the rows that were gathered
     vectors: Tensor  # (G, m, d)
     offsets: Tensor | None  # (G, m), the bias − temperature · log e
     target_vectors: Tensor  # (N, T, d)
@@ -35,12 +37,16 @@ def _hidden(p: Problem) -> Tensor:
     """Rows of padding become 0, since 0 times their NaN would still reach the gradients."""
     if p.every_row:
         return p.hidden
-    return p.hidden.masked_fill(p.padding if p.padding.shape[1] == 1 else p.padding.all(1, True), 0)
+    return p.hidden.masked_fill(~(p.valid if p.valid.shape[1] == 1 else p.valid.any(1, True)), 0)
+
+
+def _ids(p: Problem) -> Tensor:
+    return p.target.flatten() if p.ids is None else torch.cat([p.ids.flatten(), p.target.flatten()])
 
 
 def _gather(p: Problem) -> _Operands:
     wide, (groups, _, m), d = sum_dtype(p.dtype), p.sample, p.weight.shape[1]
-    ids = p.target.flatten() if p.ids is None else torch.cat([p.ids.flatten(), p.target.flatten()])
+    ids = _ids(p)
     rows, cut = F.embedding(ids, p.weight), 0 if p.ids is None else groups * m
     offsets = None if p.bias is None else p.bias.take(ids).to(wide)
     if p.ids is None:
@@ -54,7 +60,7 @@ def _gather(p: Problem) -> _Operands:
         vectors, of_candidates = rows[:cut].view(groups, m, d), offsets[:cut].view(groups, m)
     of_targets = None if offsets is None else offsets[cut:].view(p.target.shape)
     target_vectors = rows[cut:].view(*p.target.shape, d).to(wide)
-    return _Operands(_hidden(p), vectors, of_candidates, target_vectors, of_targets)
+    return _Operands(_hidden(p), ids, vectors, of_candidates, target_vectors, of_targets)
 
 
 def _product(p: Problem, a: Tensor, b: Tensor, add: Tensor | None = None) -> Tensor:
@@ -116,7 +122,7 @@ def forward(p: Problem, slopes: bool, keep: bool) -> Terms:
     rest_slopes, logit_slopes = both or (None, None)
     kept = probs.flatten() if keep and probs is not None else None
     log_rest = out_of_groups(log_rest, count, p.order)
-    return Terms(log_rest, logits, rest_slopes, logit_slopes, kept, o.hidden)
+    return Terms(log_rest, logits, rest_slopes, logit_slopes, kept, o.hidden, o.ids)
 
 
 def backward(
@@ -143,14 +149,14 @@ def backward(
             probs = _logits(p, o, hidden, slots).sub_(log_rest).clamp_(max=0).exp_()
             weight[:, slots], bias[:, slots] = of_candidates(probs)
 
-    target, of_targets = p.target.flatten(), (grad_logits.unsqueeze(2) * rows.unsqueeze(1))
-    pairs = [(weight, of_targets), (bias, grad_logits)]
+    pairs = [(weight, grad_logits.unsqueeze(2) * rows.unsqueeze(1)), (bias, grad_logits)]
+    ids = _ids(p) if terms.ids is None else terms.ids
     if p.ids is None:
-        weight, bias = (a[0].index_add_(0, target, b.flatten(0, 1)) for a, b in pairs)
+        weight, bias = (a[0].index_add_(0, ids, b.flatten(0, 1)) for a, b in pairs)
         return weight, bias
-    if sparse:  # padding goes to a row that is present anyway
-        target = torch.where(p.padding.flatten(), p.ids[0, 0], target)
-    ids = torch.cat([p.ids.flatten(), target])
+    if sparse:  # padding moves to a row that is present anyway
+        targets = ids.data[groups * m :]
+        torch.where(p.valid.flatten(), targets, p.ids[0, 0], out=targets)
     weight, bias = (
         _scattered(torch.cat([a.flatten(0, 1), b.flatten(0, 1)]), ids, p.weight, sparse)
         for a, b in pairs

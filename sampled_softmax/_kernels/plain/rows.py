@@ -13,6 +13,7 @@ def merged(table: Tensor, grad: Tensor) -> Tensor:
     return grad.coalesce()
 
 
+@torch.no_grad()
 def clip(
     grads: list[Tensor], max_norm: float, norm_type: float, error_if_nonfinite: bool
 ) -> Tensor:
@@ -24,9 +25,10 @@ def clip(
     return norm
 
 
+@torch.no_grad()
 def update_rows(grad: Tensor, s: RowStep) -> None:
     """``grad`` is coalesced."""
-    rows, dtype = grad.indices()[0], s.moments.dtype
+    rows, dtype, step = grad.indices()[0], s.moments.dtype, int(s.steps.add_(1))
     shape = (len(rows), math.prod(s.table.shape[1:]))
     values = s.table.index_select(0, rows).view(shape).to(dtype)
     g = grad.values().reshape(shape).to(dtype)
@@ -35,15 +37,15 @@ def update_rows(grad: Tensor, s: RowStep) -> None:
     if s.shrink != 1:
         values *= s.shrink
 
-    elapsed = s.step - s.last_step.index_select(0, rows)
+    elapsed = step - s.last_step.index_select(0, rows)
     moment = s.moments.index_select(0, rows).mul_((s.beta2 ** elapsed.to(dtype)).unsqueeze(1))
     if s.moments.shape[1] == 1:
         moment.add_(g.square().mean(1, keepdim=True), alpha=1 - s.beta2)
     else:
         moment.addcmul_(g, g, value=1 - s.beta2)
     s.moments.index_copy_(0, rows, moment)
-    s.last_step.index_fill_(0, rows, s.step)
+    s.last_step.index_fill_(0, rows, step)
 
-    correction = (1 - s.beta2**s.step) ** 0.5
+    correction = (1 - s.beta2**step) ** 0.5
     values.addcdiv_(g, moment.sqrt_().add_(s.eps * correction), value=-s.lr * correction)
     s.table.index_copy_(0, rows, values.view(len(rows), *s.table.shape[1:]).to(s.table.dtype))

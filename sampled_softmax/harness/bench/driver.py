@@ -104,7 +104,9 @@ def bench(args: argparse.Namespace, config: Config, out: Path) -> None:
         checkouts.append(str(args.baseline.resolve()))
     rows = []
     # Whatever is compared runs interleaved: contenders at one shape, or one contender's shapes.
-    for together in [shapes] if len(names) == len(checkouts) == 1 else [[shape] for shape in shapes]:
+    for together in (
+        [shapes] if len(names) == len(checkouts) == 1 else [[shape] for shape in shapes]
+    ):
         specs = [
             common | {"name": name, "shape": shape, "baseline": checkout}
             for shape, name, checkout in itertools.product(together, names, checkouts)
@@ -124,7 +126,9 @@ def _shape(text: str) -> Shape:
         return SHAPES[text.upper()]
     sizes = text.split(",")
     if len(sizes) != 4 or not all(size.isdecimal() and int(size) > 0 for size in sizes):
-        raise UserError(f"a shape is a letter from A to E, or four positive sizes N,d,V,m; got {text!r}")
+        raise UserError(
+            f"a shape is a letter from A to E, or four positive sizes N,d,V,m; got {text!r}"
+        )
     return Shape(*map(int, sizes))
 
 

@@ -12,6 +12,8 @@ struct TableGradients {
   i64 room;
 };
 
+constexpr i64 SPAN = 1 << 17;  // floats
+
 class ByClass {
   const Plan& p;
   const TableGradients& out;
@@ -28,62 +30,100 @@ class ByClass {
     const i64 drawn = p.groups * p.slots;
     places.resize(drawn + p.rows * p.targets);
     for (i64 i = 0; i < drawn; i++) places[i] = p.counts && std::isinf(p.counts[i]) ? -1 : p.ids[i];
-    for (i64 i = 0; i < p.rows * p.targets; i++) places[drawn + i] = p.padding[i] ? -1 : p.target[i];
+    for (i64 i = 0; i < p.rows * p.targets; i++) places[drawn + i] = p.valid[i] ? p.target[i] : -1;
     count = number_distinct(places, p.classes, out.ids, out.room);
   }
 
-  // What the pass reads, for the blocks [begin, end). All but the first three start at `begin`.
+  // What the pass reads, for the blocks [begin, end). `kept` starts at the first of them. If it is
+  // null, the exponentials are computed again.
   struct Inputs {
-    const float *log_rest, *grad_rest, *grad_logits;
-    const float *by_row, *kept;
-    const float* by_feature;  // these two serve to compute the exponentials again, if none were kept
-    const i64* hits;
+    const float *log_rest, *grad_rest, *grad_logits, *kept;
     i64 begin, end;
   };
 
   // The blocks' share of the gradients. Those from block 0 on overwrite, and later ones add.
   void add(const Inputs& in) const {
     const i64 work = p.row_in.size() * p.slots * p.width;
-    const i64 each = std::clamp<i64>(p.slots / (threads() * 2 * CHUNK), 1, 8);
+    const i64 each = std::clamp<i64>(p.slots / (threads() * 10 * CHUNK), 1, 8);
     const i64 tasks = work < 1 << 18 ? 1 : std::min(p.slots, each * threads());
     const i64 unit = p.slots >= 4 * tasks * CHUNK ? CHUNK : 1;
-    auto bound = [&](i64 task) {  // groups are drawn alike, so the first one's quantiles serve all
-      return !task ? 0 : task == tasks ? p.classes : p.id(0, p.slots * task / tasks / unit * unit);
+    // Groups are drawn alike, so the first one's quantiles share out the products evenly. Small
+    // groups cost more for each distinct class, whose quantiles then count for more.
+    auto bound = [&](i64 task) {
+      if (!task || task == tasks) return task ? p.classes : 0;
+      const i64 id = p.id(0, p.slots * task / tasks / unit * unit);
+      if (p.groups == 1 || !count) return id;
+      const i64 n = ceil_div(p.rows, p.groups), even = count * task / tasks;
+      return out.ids[std::min(count - 1, (first_place(id) * n + even * 16) / (n + 16))];
     };
     parallel(tasks, [&](i64 task) { add_range(in, bound(task), bound(task + 1)); });
   }
 
  private:
+  // Consecutive blocks of one group, few enough to stay in the cache, packed for the products.
+  struct Span {
+    i64 first, end;
+    float *by_row, *by_feature;
+    std::vector<i64> hits;
+  };
+
+  Span pack(const Inputs& in, const Products& products, i64 first) const {
+    const Block& head = p.blocks[first];
+    const i64 copies = in.kept ? 1 : 2;
+    i64 end = first + 1, lanes = head.lanes;
+    while (end < in.end && p.blocks[end].group == head.group &&
+           (lanes + p.blocks[end].lanes) * p.padded * copies <= SPAN)
+      lanes += p.blocks[end++].lanes;
+    thread_local Scratch scratch;
+    float* memory = scratch.get(lanes * p.padded * copies);
+    Span span{first, end, memory, memory + lanes * p.padded, std::vector<i64>(in.kept ? 0 : lanes * p.targets)};
+    for (i64 b = first; b < end; b++) {
+      const i64 base = p.blocks[b].lane - head.lane;
+      pack_by_row(p, p.blocks[b], products, span.by_row + base * p.padded);
+      if (in.kept) continue;
+      pack_by_feature(p, p.blocks[b], products, span.by_feature + base * p.padded);
+      find_hits(p, p.blocks[b], span.hits.data() + base * p.targets);
+    }
+    return span;
+  }
+
+  i64 first_place(i64 id) const {
+    return p.ids ? std::lower_bound(out.ids, out.ids + count, id) - out.ids : id;
+  }
+  i64 place_of(i64 group, i64 slot) const { return p.ids ? places[group * p.slots + slot] : slot; }
+
   void add_range(const Inputs& in, i64 low, i64 high) const {
     const Products products(p.arithmetic);
     if (in.begin == 0) {
-      auto place = [&](i64 id) { return p.ids ? std::lower_bound(out.ids, out.ids + count, id) - out.ids : id; };
-      std::fill(out.weight + place(low) * p.width, out.weight + place(high) * p.width, 0.f);
-      std::fill(out.bias + place(low), out.bias + place(high), 0.f);
+      std::fill(out.weight + first_place(low) * p.width, out.weight + first_place(high) * p.width, 0.f);
+      std::fill(out.bias + first_place(low), out.bias + first_place(high), 0.f);
     }
-    for (i64 first = in.begin, end = first; first < in.end; first = end) {
+    for (i64 first = in.begin; first < in.end;) {
+      const Span span = pack(in, products, first);
       const i64 group = p.blocks[first].group, last = p.first_slot(group, high);
-      while (end < in.end && p.blocks[end].group == group) end++;
       for (i64 slot = p.first_slot(group, low), next; slot < last; slot = next) {
         next = std::min(last, (slot / CHUNK + 1) * CHUNK);
-        add_chunk(in, products, first, end, slot, next);
+        add_chunk(in, products, span, slot, next);
       }
+      for (; first < span.end; first++) add_targets(in, p.blocks[first], low, high);
     }
-    for (i64 b = in.begin; b < in.end; b++)
-      for (i64 lane = 0; lane < p.blocks[b].rows; lane++)
-        for (i64 t = 0, row = p.row_in[p.blocks[b].lane + lane]; t < p.targets; t++) {
-          const i64 index = row * p.targets + t, id = p.target[index];
-          if (id < low || id >= high || p.padding[index]) continue;
-          const i64 place = p.ids ? places[p.groups * p.slots + index] : id;
-          const float pull = in.grad_logits[index] * p.scale;
-          blend(out.weight + place * p.width, 1, p.hidden + row * p.width, pull, p.width);
-          out.bias[place] += pull;
-        }
   }
 
-  // The slots [slot, next) of one group, against its blocks [first, end).
-  void add_chunk(const Inputs& in, const Products& products, i64 first, i64 end, i64 slot,
-                 i64 next) const {
+  void add_targets(const Inputs& in, const Block& block, i64 low, i64 high) const {
+    for (i64 lane = 0; lane < block.rows; lane++)
+      for (i64 t = 0, row = p.row_in[block.lane + lane]; t < p.targets; t++) {
+        const i64 index = row * p.targets + t, id = p.target[index];
+        if (id < low || id >= high || !p.valid[index]) continue;
+        const i64 place = p.ids ? places[p.groups * p.slots + index] : id;
+        const float pull = in.grad_logits[index] * p.scale;
+        blend(out.weight + place * p.width, 1, p.hidden + row * p.width, pull, p.width);
+        out.bias[place] += pull;
+      }
+  }
+
+  // The slots [slot, next) of the span's group.
+  void add_chunk(const Inputs& in, const Products& products, const Span& span, i64 slot, i64 next) const {
+    const i64 first = span.first, end = span.end;
     constexpr i64 ROW = BLOCK + 16;
     const i64 group = p.blocks[first].group, real = next - slot, count = round_up(real, p.multiple);
     thread_local Scratch scratch;
@@ -97,7 +137,7 @@ class ByClass {
 
     for (i64 b = first; b < end; b++) {
       const Block& block = p.blocks[b];
-      const i64 base = block.lane - p.blocks[in.begin].lane;
+      const i64 base = block.lane - p.blocks[first].lane;
       each_panel(block.lanes, [&](i64 lane, i64 lanes) {
         float log_rest[PANEL], factors[PANEL], largest[PANEL];
         for (i64 i = 0; i < lanes; i++) {
@@ -107,14 +147,14 @@ class ByClass {
         }
         const float* u = logits;
         if (in.kept) {
-          const float* panel = in.kept + p.kept_size(base + lane);
+          const float* panel = in.kept + p.kept_size(block.lane - p.blocks[in.begin].lane + lane);
           const float* shifts = panel + (p.kept_slots + slot / CHUNK) * lanes;
           for (i64 j = 0; j < lanes; j += LANES)
             store(factors + j, load(factors + j) * exp(load(shifts + j) - load(log_rest + j)));
           u = panel + slot * lanes;
         } else {
-          chunk.logits(in.by_feature + (base + lane) * p.padded, lanes,
-                       in.hits + (base + lane) * p.targets, logits, largest);
+          chunk.logits(span.by_feature + (base + lane) * p.padded, lanes,
+                       span.hits.data() + (base + lane) * p.targets, logits, largest);
           for (i64 j = 0; j < lanes; j += LANES)
             for (i64 c = 0; c < real; c++)
               store(logits + c * lanes + j, exp(load(logits + c * lanes + j) - load(log_rest + j)));
@@ -131,12 +171,12 @@ class ByClass {
       });
       const Left left = products.left(pulls, ROW, count, block.lanes, spare);
       each_panel(p.padded, [&](i64 feature, i64 features) {
-        products.multiply(left, in.by_row + base * p.padded + feature * block.lanes, count, features,
+        products.multiply(left, span.by_row + base * p.padded + feature * block.lanes, count, features,
                           round_up(block.rows, p.multiple), sums + feature, p.stride, b > first);
       });
     }
     for (i64 c = 0; c < real; c++) {
-      const i64 place = p.ids ? places[group * p.slots + slot + c] : slot + c;
+      const i64 place = place_of(group, slot + c);
       if (place < 0) continue;
       blend(out.weight + place * p.width, 1, sums + c * p.stride, 1, p.width);
       out.bias[place] += sum(totals[c]);
@@ -148,22 +188,9 @@ class ByClass {
 inline i64 backward(const Problem& problem, const Terms& terms, const float* grad_rest,
                     const float* grad_logits, const TableGradients& out) {
   const Plan p(problem);
-  const i64 lanes = p.row_in.size(), blocks = p.blocks.size();
-  require(!terms.kept || terms.kept_size >= p.kept_size(lanes),
+  require(!terms.kept || terms.kept_size >= p.kept_size(p.row_in.size()),
           "ValueError: the kept exponentials are too few");
-  thread_local Scratch scratch;
-  float* rows = scratch.get(lanes * p.padded * (terms.kept ? 1 : 2));
-  float* features = rows + lanes * p.padded;
-  std::vector<i64> hits(terms.kept ? 0 : lanes * p.targets);
-  parallel(blocks, [&](i64 b) {
-    const Products products(p.arithmetic);
-    const Block& block = p.blocks[b];
-    pack_by_row(p, block, products, rows + block.lane * p.padded);
-    if (terms.kept) return;
-    pack_by_feature(p, block, products, features + block.lane * p.padded);
-    find_hits(p, block, hits.data() + block.lane * p.targets);
-  });
   const ByClass pass(p, out);
-  pass.add({terms.log_rest, grad_rest, grad_logits, rows, terms.kept, features, hits.data(), 0, blocks});
+  pass.add({terms.log_rest, grad_rest, grad_logits, terms.kept, 0, i64(p.blocks.size())});
   return pass.count;
 }

@@ -122,21 +122,18 @@ inline auto unwatched(const Block&, i64) {
   return [](auto...) {};
 }
 
-// Calls visit(row, index among the N·T targets, corrected logit, vector) for a block's targets.
+// The corrected logits of a block's targets. Calls visit(lane, index among the N·T, logit).
 template <class Visit>
 void each_target(const Plan& p, const Block& block, Visit visit) {
-  thread_local Scratch scratch;
-  float* gathered = scratch.get(p.width);
-  for (i64 lane = 0; lane < block.rows; lane++)
-    for (i64 t = 0, row = p.row_in[block.lane + lane]; t < p.targets; t++) {
-      const i64 index = row * p.targets + t, id = p.target[index];
-      const i64 later = p.row_in[block.lane + std::min(lane + 4, block.rows - 1)] * p.targets + t;
-      if (p.weight_step == 1) prefetch(p.vector(p.target[later]), p.width);
-      if (p.padding[index]) continue;
-      const float* vector = p.vector(id);
-      if (p.weight_step != 1) copy(gathered, vector, p.width, 0, p.weight_step), vector = gathered;
-      const float product = dot(p.hidden + row * p.width, vector, p.width);
-      visit(row, index, product * p.scale + p.offset(id, p.target_counts, index), vector);
+  const i64 ahead = 2 + 1024 / p.width;
+  for (i64 lane = -ahead; lane < block.rows; lane++)
+    for (i64 t = 0; t < p.targets; t++) {
+      if (lane + ahead < block.rows) p.expect(p.target[p.row_in[block.lane + lane + ahead] * p.targets + t]);
+      if (lane < 0) continue;
+      const i64 row = p.row_in[block.lane + lane], index = row * p.targets + t, id = p.target[index];
+      if (!p.valid[index]) continue;
+      const float product = dot(p.hidden + row * p.width, p.contiguous(id), p.width);
+      visit(lane, index, product * p.scale + p.offset(id, p.target_counts, index));
     }
 }
 
@@ -149,16 +146,16 @@ inline void forward(const Problem& problem, const Terms& out) {
     if (p.skips(row) && out.rest_slopes) std::fill_n(out.rest_slopes + row * p.width, p.width, 0.f);
     for (i64 i = row * p.targets; i < (row + 1) * p.targets; i++) {
       out.logits[i] = 0;
-      if (p.padding[i] && out.logit_slopes)
+      if (!p.valid[i] && out.logit_slopes)
         std::fill_n(out.logit_slopes + i * p.width, p.width, 0.f);
     }
   }
   by_row(p, 0, p.blocks.size(), out.log_rest, out.rest_slopes, out.kept, unwatched,
          [&](const Block& block) {
-           each_target(p, block, [&](i64, i64 index, float logit, const float* vector) {
+           each_target(p, block, [&](i64, i64 index, float logit) {
              out.logits[index] = logit;
              if (out.logit_slopes)
-               blend(out.logit_slopes + index * p.width, 0, vector, p.scale, p.width);
+               blend(out.logit_slopes + index * p.width, 0, p.contiguous(p.target[index]), p.scale, p.width);
            });
          });
 }

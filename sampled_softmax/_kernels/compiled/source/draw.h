@@ -4,6 +4,7 @@
 #include <functional>
 
 #include "runtime.h"
+#include "search.h"
 
 enum Sampling : i64 { IID, UNIQUE, BERNOULLI, STRATIFIED };
 
@@ -53,17 +54,6 @@ inline void tabulate(const Table& t) {
       sums[id] = total += t.sampling == BERNOULLI ? -std::log1p(-std::min(e, 1 - 0x1p-53)) : e;
     }
   });
-}
-
-// The class in whose stretch each point lies. Searches go in step, so that cache misses overlap.
-inline void search(const double* sums, i64 classes, const double* points, i64 count, i64* ids) {
-  for (i64 first = 0; first < count; first += 64) {
-    const i64 end = std::min(count, first + 64);
-    std::fill(ids + first, ids + end, 0);
-    for (i64 n = classes; n > 1; n -= n / 2)
-      for (i64 i = first, half = n / 2; i < end; i++)
-        ids[i] += half & -i64(sums[ids[i] + half - 1] <= points[i]);
-  }
 }
 
 struct Draw {

@@ -29,19 +29,24 @@ inline i64 fused(const Problem& problem, const Fused& f, const TableGradients& o
   float *log_rest = numbers.data(), *losses = log_rest + p.rows;
   float *grad_rest = losses + p.rows, *grad_logits = grad_rest + p.rows;
 
-  auto finish_row = [&](i64 row, i64, float logit, const float* vector) {
-    const float margin = log_rest[row] - logit, weight = f.weights ? f.weights[row] : 1;
-    float loss = margin, slope = 1;
-    if (log_rest[row] < LOWEST / 2) {  // no candidate
-      loss = slope = 0 * logit;
-    } else if (f.target_joins) {  // softplus, and its derivative
-      const float small = std::exp(-std::abs(margin));
-      loss = std::max(margin, 0.f) + std::log1p(small);
-      slope = (margin > 0 ? 1 : small) / (1 + small);
+  auto finish = [&](const Block& block) {
+    const i64* rows = &p.row_in[block.lane];
+    float margins[BLOCK], slopes[BLOCK];  // log(rest / own), then the loss; its derivative
+    std::fill_n(margins, block.lanes, 0.f);
+    each_target(p, block, [&](i64 lane, i64 row, float logit) { margins[lane] = log_rest[row] - logit; });
+    for (i64 j = 0; j < block.lanes; j += LANES) {
+      const Vec x = load(margins + j), small = exp(-larger(x, -x));
+      Vec loss = x, slope = splat(1);
+      if (f.target_joins) loss = larger(x, Vec{}) + log1p(small), slope = (x > 0 ? slope : small) / (1 + small);
+      const Mask empty = x < LOWEST / 2;  // with no candidate, the target alone gives loss 0
+      store(margins + j, empty ? Vec{} : loss), store(slopes + j, empty ? Vec{} : slope);
     }
-    losses[row] = weight * loss;
-    grad_rest[row] = weight * slope / divisor, grad_logits[row] = -grad_rest[row];
-    blend(f.grad_hidden + row * p.width, grad_rest[row], vector, grad_logits[row] * p.scale, p.width);
+    for (i64 lane = 0; lane < block.rows; lane++) {
+      const i64 row = rows[lane];
+      const float weight = f.weights ? f.weights[row] : 1, pull = weight * slopes[lane] / divisor;
+      losses[row] = weight * margins[lane], grad_rest[row] = pull, grad_logits[row] = -pull;
+      blend(f.grad_hidden + row * p.width, pull, p.contiguous(p.target[row]), -pull * p.scale, p.width);
+    }
   };
 
   const ByClass pass(p, out);
@@ -52,13 +57,9 @@ inline i64 fused(const Problem& problem, const Fused& f, const TableGradients& o
     while (end < blocks && (end == begin || lanes + p.blocks[end].lanes <= most))
       lanes += p.blocks[end++].lanes;
     thread_local Scratch scratch;
-    float *rows = scratch.get(lanes * p.padded + p.kept_size(lanes)), *kept = rows + lanes * p.padded;
-    by_row(p, begin, end, log_rest, f.grad_hidden, kept, unwatched, [&](const Block& block) {
-      const Products products(p.arithmetic);
-      each_target(p, block, finish_row);
-      pack_by_row(p, block, products, rows + (block.lane - p.blocks[begin].lane) * p.padded);
-    });
-    pass.add({log_rest, grad_rest, grad_logits, rows, kept, nullptr, nullptr, begin, end});
+    float* kept = scratch.get(p.kept_size(lanes));
+    by_row(p, begin, end, log_rest, f.grad_hidden, kept, unwatched, finish);
+    pass.add({log_rest, grad_rest, grad_logits, kept, begin, end});
     begin = end;
   } while (begin < blocks);
 

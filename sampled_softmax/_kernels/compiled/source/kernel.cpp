@@ -13,6 +13,7 @@
 
 #include "draw.h"
 #include "fused.h"
+#include "targets.h"
 #include "top.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
@@ -44,6 +45,14 @@ EXPORT int ss_bfloat16() {
 
 EXPORT void ss_use_threads(decltype(torch_parallel_for) run, decltype(torch_get_num_threads) count) {
   torch_parallel_for = run, torch_get_num_threads = count;
+}
+
+EXPORT const char* ss_mask_targets(const GivenTargets* given, const Targets* out, i64* wrong) {
+  return guarded([&] { *wrong = mask_targets(*given, *out); });
+}
+
+EXPORT const char* ss_count_targets(const Targets* targets, double* counts) {
+  return guarded([&] { count_targets(*targets, counts); });
 }
 
 EXPORT const char* ss_tabulate(const Table* table) {

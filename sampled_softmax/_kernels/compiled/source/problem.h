@@ -6,6 +6,7 @@
 
 #include "product.h"
 #include "runtime.h"
+#include "search.h"
 
 constexpr float LOWEST = -1e30f;  // stands for the log of an empty sum
 constexpr i64 CHUNK = 96;         // candidates that are gathered and multiplied together
@@ -14,21 +15,38 @@ constexpr i64 BLOCK = 256;        // the most rows that share one gathering
 // As Problem in problem.py, which says what the fields mean. Only weight and bias have strides.
 struct Problem {
   i64 rows, width, classes, targets, groups, slots;  // N, d, V, T, G, m
-  const float *hidden, *weight, *bias;
+  const float* hidden;
+  const i64* target;
+  const bool* valid;
+  const double* target_counts;
+  const i64 *left_out, *ids;
+  const double* counts;
+  const i64* order;
+  const float *weight, *bias;
   i64 weight_row, weight_step, bias_step;
-  const i64 *target, *left_out, *ids, *order;
-  const bool* padding;
-  const double *counts, *target_counts;
   double temperature;
   i64 every_row;
   Arithmetic arithmetic;
 
   i64 id(i64 group, i64 slot) const { return ids ? ids[group * slots + slot] : slot; }
   bool skips(i64 row) const {
-    return !every_row && std::all_of(padding + row * targets, padding + (row + 1) * targets,
-                                     [](bool each) { return each; });
+    return !every_row && std::none_of(valid + row * targets, valid + (row + 1) * targets,
+                                      [](bool each) { return each; });
   }
   const float* vector(i64 id) const { return weight + id * weight_row; }
+
+  // The class's vector, valid until the thread's next call.
+  const float* contiguous(i64 id) const {
+    if (weight_step == 1) return vector(id);
+    thread_local Scratch scratch;
+    float* gathered = scratch.get(width);
+    return copy(gathered, vector(id), width, 0, weight_step), gathered;
+  }
+
+  void expect(i64 id) const {
+    prefetch(vector(id), weight_step == 1 ? width : 1);
+    if (bias) prefetch(bias + id * bias_step, 1);
+  }
 
   // What is added to h·w / temperature: the bias, and the correction −log e.
   float offset(i64 id, const double* counts, i64 index) const {
@@ -41,9 +59,8 @@ struct Problem {
   // The group's first slot whose id is at least `id`.
   i64 first_slot(i64 group, i64 id) const {
     if (!ids) return std::clamp<i64>(id, 0, slots);
-    const i64 *begin = ids + group * slots, *at = begin;
-    for (i64 n = slots; n > 1; n -= n / 2) at += at[n / 2 - 1] < id ? n / 2 : 0;
-    return at - begin + (*at < id);
+    const i64* own = ids + group * slots;
+    return std::lower_bound(own, own + slots, id) - own;
   }
 };
 
@@ -98,7 +115,7 @@ struct Plan : Problem {
  private:
   void check() const {
     require(rows >= 0 && targets >= 0 && std::min({width, classes, groups, slots}) > 0 &&
-                (ids || slots == classes) && temperature > 0,
+                (ids || (slots == classes && groups == 1)) && temperature > 0,
             "ValueError: the kernel was given an empty table or sample");
     require(weight && (hidden || !rows), "RuntimeError: the weight or the input has no memory");
     for (i64 i = 0; i < rows * targets; i++)
@@ -155,13 +172,17 @@ inline void pack_by_row(const Plan& p, const Block& block, const Products& produ
 
 // For each lane, the slots that its row leaves out of its sum: `targets` of them, −1 for none.
 inline void find_hits(const Plan& p, const Block& block, i64* hits) {
-  std::fill_n(hits, block.lanes * p.targets, -1);
+  const i64 count = p.left_out ? block.rows * p.targets : 0;
+  std::vector<i64> sought(count);
   for (i64 lane = 0; p.left_out && lane < block.rows; lane++)
-    for (i64 t = 0; t < p.targets; t++) {
-      const i64 id = p.left_out[p.row_in[block.lane + lane] * p.targets + t];
-      const i64 slot = p.first_slot(block.group, id);
-      if (slot < p.slots && p.id(block.group, slot) == id) hits[lane * p.targets + t] = slot;
-    }
+    std::copy_n(p.left_out + p.row_in[block.lane + lane] * p.targets, p.targets,
+                sought.data() + lane * p.targets);
+  if (p.ids) search(p.ids + block.group * p.slots, p.slots, sought.data(), count, hits, std::less{});
+  for (i64 i = 0; i < count; i++) {
+    const i64 slot = p.ids ? hits[i] : sought[i];
+    hits[i] = in_range(slot, p.slots) && p.id(block.group, slot) == sought[i] ? slot : -1;
+  }
+  std::fill(hits + count, hits + block.lanes * p.targets, -1);
 }
 
 // Up to CHUNK of a group's candidates, gathered from the table.
@@ -183,13 +204,9 @@ class Chunk {
 
   void gather(i64 group, i64 first, i64 end) {
     begin = first, real = end - first, count = round_up(real, p.multiple);
-    const i64 ahead = 1 + 1024 / p.width;
+    const i64 ahead = 2 + 2048 / p.width;
     for (i64 c = -ahead; c < real; c++) {
-      if (c + ahead < real) {
-        const i64 id = p.id(group, first + c + ahead);
-        prefetch(p.vector(id), p.weight_step == 1 ? p.width : 1);
-        if (p.bias) prefetch(p.bias + id * p.bias_step, 1);
-      }
+      if (c + ahead < real) p.expect(p.id(group, first + c + ahead));
       if (c < 0) continue;
       const i64 id = p.id(group, first + c);
       copy(vectors + c * p.stride, p.vector(id), p.width, p.padded, p.weight_step);

@@ -21,6 +21,8 @@ struct Left {
 template <bool PAIRS, int ROWS, int VECTORS>
 inline void tile(Left a, const float* b, i64 inner, float* c, i64 c_row, bool add) {
   Vec total[ROWS][VECTORS] = {};
+  for (int i = 0; i < ROWS; i++) prefetch<3>(c + i * c_row, VECTORS * LANES);
+#pragma GCC unroll 4
   for (i64 k = 0; k < inner; k++, a.at += a.step, b += VECTORS * LANES) {
 #pragma GCC unroll 8
     for (int i = 0; i < ROWS; i++) {
@@ -135,7 +137,9 @@ class Products {
     if (arithmetic == BFLOAT16_AMX) return amx(a, b, rows, columns, inner / 2, c, c_row, add);
     if (arithmetic == BFLOAT16) return tiles<true>(a, b, rows, columns, inner / 2, c, c_row, add);
 #endif
-    tiles<false>(a, b, rows, columns, inner, c, c_row, add);
+    for (i64 k = 0, most = (1 << 13) / PANEL; k < inner; k += most)  // 32 kB of B stay in the cache
+      tiles<false>({a.at + k * a.step, a.row, a.step}, b + k * columns, rows, columns,
+                   std::min(most, inner - k), c, c_row, add || k);
   }
 
 #ifdef __AMX_BF16__

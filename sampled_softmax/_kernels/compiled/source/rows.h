@@ -98,7 +98,7 @@ inline float clip(float* const* arrays, const i64* sizes, i64 count, float max_n
 // As RowStep in problem.py.
 struct RowStep {
   float *table, *moments;
-  i64 *last_step, moment_width, step;
+  i64 *last_step, *steps, moment_width;
   double lr, beta2, eps, decay, shrink;
 };
 
@@ -106,7 +106,8 @@ inline void update_rows(const Rows& grad, const RowStep& s) {
   grad.check();
   const i64 d = grad.width;
   require(s.moment_width == d || s.moment_width == 1, "ValueError: the moments have another width");
-  const double correction = std::sqrt(1 - std::pow(s.beta2, s.step));
+  const i64 step = ++*s.steps;
+  const double correction = std::sqrt(1 - std::pow(s.beta2, step));
   const float rate = s.lr * correction, eps = s.eps * correction, fresh = 1 - s.beta2;
   const float decay = s.decay, shrink = s.shrink, log_beta = std::log(s.beta2);
   in_pieces(grad.count, PIECE / (d + 32), [=](i64 low, i64 high) {
@@ -122,8 +123,8 @@ inline void update_rows(const Rows& grad, const RowStep& s) {
       const float* __restrict given = grad.values + i * d;
       float* __restrict w = s.table + id * d;
       float* __restrict v = s.moments + id * s.moment_width;
-      const float fade = std::exp(log_beta * (float(s.step - s.last_step[id])));
-      s.last_step[id] = s.step;
+      const float fade = std::exp(log_beta * (float(step - s.last_step[id])));
+      s.last_step[id] = step;
       auto g = [=](i64 k) { return given[k] + decay * w[k]; };
       if (s.moment_width == d) {
         for (i64 k = 0; k < d; k++) {

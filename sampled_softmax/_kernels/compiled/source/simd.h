@@ -69,6 +69,14 @@ inline Vec exp(Vec x) {
   return (p * f + 1) * (Vec)((Bits)rounded << 23);
 }
 
+// log(1 + x) for x in [0, 1], as 2·atanh(x / (2 + x)).
+inline Vec log1p(Vec x) {
+  const Vec z = x / (2 + x), square = z * z;
+  Vec series{};
+  for (int n = 13; n > 0; n -= 2) series = series * square + 2.f / n;
+  return z * series;
+}
+
 // to[j][i] = from[i][j]. Both sizes are multiples of LANES.
 inline void transpose(const float* from, i64 from_stride, i64 rows, i64 columns, float* to,
                       i64 to_stride) {
@@ -119,6 +127,7 @@ inline void copy(float* to, const float* from, i64 n, i64 padded, i64 step = 1) 
   for (; i < padded; i++) to[i] = 0;
 }
 
+template <int CLOSENESS = 2>
 inline void prefetch(const float* row, i64 n) {
-  for (i64 i = 0; i < n; i += 16) __builtin_prefetch(row + i, 0, 2);
+  for (i64 i = 0; i < n; i += 16) __builtin_prefetch(row + i, 0, CLOSENESS);
 }

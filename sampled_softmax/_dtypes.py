@@ -1,0 +1,29 @@
+"""Which precision each part of a step has."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def matmul_dtype(hidden: Tensor, weight: Tensor) -> torch.dtype:
+    """The dtype in which ``F.linear`` would multiply the two."""
+    device = "cpu" if hidden.is_cpu else hidden.device.type
+    if hidden.device != weight.device:
+        raise ValueError(f"input is on {hidden.device} but weight is on {weight.device}")
+    autocast = device != "meta" and torch.is_autocast_enabled(device)
+    if autocast and torch.float64 not in (hidden.dtype, weight.dtype):
+        return torch.get_autocast_dtype(device)
+    if hidden.dtype != weight.dtype:
+        raise TypeError(f"input has dtype {hidden.dtype} but weight has {weight.dtype}")
+    return weight.dtype
+
+
+def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
+    return nullcontext() if tensor.is_meta else torch.autocast(tensor.device.type, enabled=False)
+
+
+def sum_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Exponentials, sums and losses are never taken below float32."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
