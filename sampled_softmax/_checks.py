@@ -1,6 +1,7 @@
 """Checks of the caller's arguments."""
 
 from collections.abc import Collection
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,6 +54,7 @@ def check_range(name: str, ids: Tensor, num_classes: int) -> None:
             ids.clamp(0, num_classes - 1) == ids, f"{name} holds an id outside [0, num_classes)"
         )
     elif ids.numel():
-        for extreme in ids.aminmax():
-            if not 0 <= extreme.tolist() < num_classes:
-                raise IndexError(f"{name} must be in [0, {num_classes}), got {int(extreme)}")
+        extremes: list[Any] = [each.tolist() for each in ids.aminmax()]
+        for extreme in extremes:
+            if not 0 <= extreme < num_classes:
+                raise IndexError(f"{name} must be in [0, {num_classes}), got {extreme}")

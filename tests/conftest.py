@@ -4,10 +4,35 @@ import pytest
 import torch
 from hypothesis import settings
 
+from sampled_softmax._kernels.compiled import build, library
+
 os.environ["HF_HUB_OFFLINE"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the tensors are tiny
+build.build()  # so that an edit to the kernel's source is what gets tested
+
+ANY_DEVICE = ("test_losses.py", "test_optim.py")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="run the loss and optimizer tests there, such as on cuda")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.option.device:
+        items[:] = [item for item in items if item.path.name in ANY_DEVICE]
+        torch.set_default_device(config.option.device)
+
+
+@pytest.fixture(params=[*library.available(), "torch"])
+def kernel(request):
+    """Runs the test on each kernel that this processor has."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(library.VARIABLE, request.param)
+        library.kernel.cache_clear()
+        yield request.param
+    library.kernel.cache_clear()
 
 
 @pytest.fixture(autouse=True)

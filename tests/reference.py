@@ -3,6 +3,8 @@
 import math
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 
 def row_losses(
@@ -49,3 +51,15 @@ def assert_mean(samples, truth, sigmas=4.5):
     """Each column's mean is within a few of its standard errors of the truth."""
     error = samples.std(0) / math.sqrt(len(samples))
     assert ((samples.mean(0) - truth).abs() <= sigmas * error + 1e-9).all()
+
+
+class OnlyOn(TorchDispatchMode):
+    def __init__(self, device):
+        super().__init__()
+        self.device, self.strays = device, set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        tensors = [each for each in tree_leaves(result) if torch.is_tensor(each) and each.dim()]
+        self.strays |= {str(func) for each in tensors if each.device.type != self.device}
+        return result

@@ -9,7 +9,7 @@ NAMES = [
     (suite, name)
     for suite in SUITES
     for name in SUITES[suite]
-    if name not in ("tensorflow", "matmuls")
+    if name not in ("tensorflow", "matmuls", "matmul", "zeroing")
 ]
 
 

@@ -15,6 +15,7 @@ from sampled_softmax.functional import Candidates, exact_cross_entropy, sampled_
 
 ESTIMATORS = ["importance", "css", "logq"]
 SAMPLINGS = ["iid", "unique", "bernoulli", "stratified"]
+TILE_SIZE = "sampled_softmax._kernels.plain.loss.tile_size"
 
 
 def leaves(n, d, v, dtype=torch.float64):
@@ -46,7 +47,8 @@ def test_awkward_shapes_match_the_reference(sizes, estimator, tile, temperature,
     estimator, keep, _ = estimator.partition(" with hits")
     upstream = torch.randn(n, dtype=torch.float64)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_tiles, "tile_size", lambda _: tile)
+        patch.setattr(TILE_SIZE, lambda _: tile)
+        patch.setattr("sampled_softmax._kernels.autograd.most_kept", lambda _: tile)
         ours = sampled_cross_entropy(
             input,
             weight,
@@ -97,14 +99,11 @@ def test_gradcheck(estimator):
 @pytest.mark.parametrize(
     "n, d, groups, m", [(512, 128, 2, 300), (2100, 70, 1, 600), (130, 64, 1, 9000)]
 )
-@pytest.mark.parametrize("route", ["mm", "onednn", "bfloat16", "float16"])
-def test_large_tiles_on_every_route(n, d, groups, m, route, monkeypatch):
-    if route == "onednn" and not torch.backends.mkldnn.is_available():
-        pytest.skip("this build of torch has no oneDNN")
-    monkeypatch.setattr(_matmul, "_onednn_is_faster", lambda: route == "onednn")
+@pytest.mark.parametrize("precision", ["float32", "bfloat16", "float16"])
+def test_large_samples_in_every_precision(n, d, groups, m, precision):
     inputs = leaves(n, d, 500, torch.float32)
     target, candidates = random_candidates(n, 500, groups, m)
-    with torch.autocast("cpu", torch.half if route == "float16" else None, enabled="16" in route):
+    with torch.autocast(target.device.type, getattr(torch, precision), "16" in precision):
         ours = sampled_cross_entropy(
             *inputs[:2], target, candidates, bias=inputs[2], reduction="sum"
         )
@@ -115,7 +114,7 @@ def test_large_tiles_on_every_route(n, d, groups, m, route, monkeypatch):
     slow = (
         -torch.cat([own, others.masked_fill(ids == y, -math.inf)], 2).log_softmax(2)[..., 0].sum()
     )
-    tolerance = {"bfloat16": 2e-2, "float16": 3e-3}.get(route, 1e-5)
+    tolerance = {"bfloat16": 2e-2, "float16": 3e-3}.get(precision, 1e-5)
     assert ours.dtype == torch.float32 and abs(ours / slow - 1) < tolerance
     for mine, true in zip(gradients(ours, *inputs), gradients(slow, *inputs), strict=True):
         assert (mine - true).norm() < tolerance * true.norm()
@@ -223,8 +222,7 @@ def test_smoothing_puts_no_mass_on_an_unused_slot():
 
 @pytest.mark.parametrize("tile", [4, 64, 1 << 20])
 def test_exact_loss_and_topk_in_tiles(tile, monkeypatch):
-    for module in ("_tiles", "_ranking"):
-        monkeypatch.setattr(f"sampled_softmax.{module}.tile_size", lambda _: tile)
+    monkeypatch.setattr(TILE_SIZE, lambda _: tile)
     inputs, target = leaves(13, 3, 57), torch.randint(57, (13,))
     logits, options = F.linear(*inputs) / 0.3, {"bias": inputs[2], "temperature": 0.3}
     assert_close(functional.topk(*inputs[:2], 3, **options), tuple(logits.log_softmax(1).topk(3)))

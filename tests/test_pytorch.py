@@ -3,15 +3,16 @@
 import copy
 import io
 import pickle
+import subprocess
+import sys
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
+from reference import OnlyOn
 from torch import nn
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import checkpoint
 
 from sampled_softmax import Adaptive, SampledSoftmax, Unigram
@@ -124,7 +125,7 @@ def test_activation_checkpointing(head, reentrant, calls):
 
 @pytest.mark.parametrize("dtype, tolerance", [(torch.bfloat16, 2e-2), (torch.float16, 2e-3)])
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
-def test_autocast_with_a_scaler(kind, dtype, tolerance):
+def test_autocast_with_a_scaler(kind, dtype, tolerance, kernel):
     def train(head, enabled):
         torch.manual_seed(1)
         scaler, before = (
@@ -145,7 +146,8 @@ def test_autocast_with_a_scaler(kind, dtype, tolerance):
 
     head = SampledSoftmax(4, 60, sparse=kind == "sparse")
     exact, (loss, change, scale) = train(copy.deepcopy(head), False), train(head, True)
-    assert loss.dtype == torch.float32 and (scale < 2**30) == (dtype == torch.float16)
+    overflows = dtype == torch.float16 and kernel == "torch"  # the compiled ones have no float16
+    assert loss.dtype == torch.float32 and (scale < 2**30) == overflows
     assert (change - exact[1]).norm() < tolerance * exact[1].norm()
 
 
@@ -236,38 +238,14 @@ def test_construction_on_meta(kind):
     assert_close(run(head), run(twin))
 
 
-class OnlyOn(TorchDispatchMode):
-    def __init__(self, device):
-        super().__init__()
-        self.device, self.strays = device, set()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        tensors = [each for each in tree_leaves(result) if torch.is_tensor(each) and each.dim()]
-        self.strays |= {str(func) for each in tensors if each.device.type != self.device}
-        return result
-
-
-def test_a_fake_gpu_gets_no_stray_tensor_and_no_read():
-    """Fake tensors have no values, so any read by the host raises."""
-    with FakeTensorMode():
-        head = make(device="meta")
-        head.weight = nn.Parameter(torch.empty(60, 4, device="cuda"), requires_grad=False)
-        head.bias = nn.Parameter(torch.empty(60, device="cuda"), requires_grad=False)
-        input, target = (
-            torch.empty(40, 4, device="cuda"),
-            torch.empty(40, dtype=torch.long, device="cuda"),
-        )
-        head(input, target)  # the proposal's tables move now
-        with OnlyOn("cuda") as watch:
-            losses = [head(input, target) for _ in range(3)]  # with refreshes
-    assert not watch.strays and losses[-1].is_cuda
+def test_a_fake_accelerator_gets_no_stray_tensor_and_no_read():
+    subprocess.run([sys.executable, Path(__file__).with_name("fake_accelerator.py")], check=True)
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", "adaptive"])
 @pytest.mark.parametrize("training", [True, False])
 def test_a_whole_pass_gets_no_stray_tensor_and_no_read(kind, training):
-    """A CPU build of torch has no autograd on a fake GPU, so this runs on the meta device."""
+    """On the meta device, which unlike a fake one has sparse tensors."""
     head = make(kind, device="meta", label_smoothing=0.1 * (kind != "sparse")).train(training)
     head.proposal._move(head.weight.device)
     input = torch.empty(40, 4, device="meta", requires_grad=True)

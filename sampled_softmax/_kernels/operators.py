@@ -4,6 +4,7 @@ An operator's outputs need shapes that follow from its inputs'. Where there is n
 it returns an empty tensor.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from .problem import TENSORS, Problem, Terms
 _PROBLEM = "Tensor?[] tensors, float temperature, ScalarType dtype, bool every_row"
 
 
-def _operator(name: str, schema: str, shapes: Any) -> Any:
+def _operator(name: str, schema: str, shapes: Any) -> Callable[[Any], Callable[..., Any]]:
     """Registers a function of a ``Problem`` and further arguments, and returns its caller."""
 
     def taking_fields(function: Any) -> Any:

@@ -1,6 +1,6 @@
 """What crosses the kernels' interface.
 
-Shapes: N rows of width d, V classes, T targets a row, and G groups of n rows with m candidates each.
+Shapes: N rows of width d, V classes, T targets a row, G groups of n rows with m candidates each.
 """
 
 from typing import NamedTuple

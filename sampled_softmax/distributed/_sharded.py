@@ -131,7 +131,8 @@ class ShardedSampledSoftmax(nn.Module):
         _ranking.check_k(k, self.num_classes)
         own = input.reshape(-1, self.in_features)
         classes = Classes(self.weight, self.bias, self.temperature)
-        best, ids, log_z = _ranking.top_logits(self._all_rows(own)[0], classes, k)
+        rows, here = self._all_rows(own)[0], min(k, len(self.classes))
+        best, ids, log_z = _ranking.top_logits(rows, classes, here)
         best, ids = padded(best.t(), k, -math.inf).t(), padded(ids.t() + self.classes.start, k).t()
         best, ids, log_z = (
             self._to_owners(each, len(own)).transpose(0, 1).flatten(1)

@@ -33,7 +33,7 @@ def library_name(target: str) -> str:
     digest = hashlib.sha256(repr((_COMMON, _FLAGS, _extra_flags())).encode())
     for path in sorted([*HERE.glob("source/*.h"), *HERE.glob("source/*.cpp")]):
         digest.update(path.read_bytes())
-    return f"kernel-{target}-{digest.hexdigest()[:12]}.so"
+    return f"kernel.{target}.{digest.hexdigest()[:12]}.so"  # the dots say that it is no module
 
 
 def build(folder: Path = HERE) -> list[Path]:
@@ -43,7 +43,7 @@ def build(folder: Path = HERE) -> list[Path]:
     with ThreadPoolExecutor() as pool:
         list(pool.map(_compile, paths, paths.values()))
     if not _extra_flags():
-        for stale in set(folder.glob("kernel-*.so")) - set(paths.values()):
+        for stale in set(folder.glob("kernel.*.so")) - set(paths.values()):
             stale.unlink(missing_ok=True)
     return list(paths.values())
 

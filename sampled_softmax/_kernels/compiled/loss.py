@@ -1,7 +1,7 @@
 """The losses' terms and gradients, and the largest logits. See plain/loss.py for their meaning."""
 
 import struct
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,7 +23,8 @@ def _pack(p: Problem) -> tuple[bytes, list[Tensor | None]]:
     """The struct, and the arrays that it points into, some of which are copies."""
     (size, d), (count, targets), (groups, n, m) = p.weight.shape, p.target.shape, p.sample
     hidden = p.hidden if p.hidden.dtype is float32 else p.hidden.float()
-    held = [None if each is None else each.contiguous() for each in (hidden, *p[3:TENSORS])]
+    given: tuple[Any, ...] = hidden, *p[3:TENSORS]
+    held = [None if each is None else each.contiguous() for each in given]
     each_target, each_slot = count * targets, groups * m
     dtypes = float32, int64, torch.bool, float64, int64, int64, float64, int64
     sizes = count * d, *[each_target] * 4, each_slot, each_slot, groups * n

@@ -42,9 +42,9 @@ def merged(table: Tensor, grad: Tensor) -> Tensor:
     given = _pack(ids, values, size)
     if count_from("is_merged", given):  # autograd forgets that a gradient was coalesced
         return grad._coalesced_(True)
-    ids, rows = np.empty(ids.shape, np.int64), recycled(table, "merged", *values.shape)
-    count = count_from("merge", given, _pack(from_numpy(ids), from_numpy(rows), size))
-    return _sparse(from_numpy(ids[:, :count]), from_numpy(rows[:count]), size)
+    distinct, rows = np.empty(ids.shape, np.int64), recycled(table, "merged", *values.shape)
+    count = count_from("merge", given, _pack(from_numpy(distinct), from_numpy(rows), size))
+    return _sparse(from_numpy(distinct[:, :count]), from_numpy(rows[:count]), size)
 
 
 def clip(

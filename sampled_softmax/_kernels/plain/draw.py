@@ -30,7 +30,7 @@ def tabulate(q: Tensor, m: int, sampling: str) -> Table:
         lengths = expected.clamp(max=1 - 2**-53).neg_().log1p_().neg_()
     running_sum = lengths.cumsum(1)
     if sampling != "bernoulli":  # rounding must not leave a point beyond the last class
-        running_sum[:, -1] = math.inf
+        running_sum.select(1, -1).fill_(math.inf)
     strata = torch.arange(m, dtype=q.dtype, device=q.device)
     return Table(sampling, m, running_sum, (expected, strata))
 

@@ -1,6 +1,6 @@
 """The losses' terms and gradients, and the largest logits, for a slice of candidates at a time.
 
-On an accelerator every operator is a launch, so tests/test_kernels.py counts them.
+On an accelerator every operator is a launch, so tests/test_kernel_interface.py counts them.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._dtypes import sum_dtype
+from ..._dtypes import sum_dtype, without_autocast
 from ..._groups import in_groups, out_of_groups
 from ..problem import LOWEST, Problem, Terms
 
@@ -66,9 +66,10 @@ def _gather(p: Problem) -> _Operands:
 def _product(p: Problem, a: Tensor, b: Tensor, add: Tensor | None = None) -> Tensor:
     """a @ b in the matmuls' dtype. The sum with ``add``, and the result, are at least float32."""
     wide, a, b = sum_dtype(p.dtype), a.to(p.dtype), b.to(p.dtype)
-    if add is None:
-        return torch.bmm(a, b).to(wide)
-    return torch.baddbmm(add, a, b) if p.dtype == wide else torch.bmm(a, b).to(wide).add_(add)
+    with without_autocast(a):
+        if add is None:
+            return torch.bmm(a, b).to(wide)
+        return torch.baddbmm(add, a, b) if p.dtype == wide else torch.bmm(a, b).to(wide).add_(add)
 
 
 def _slices(p: Problem, whole: bool = False, least: int = 1) -> list[slice]:
@@ -98,7 +99,8 @@ def forward(p: Problem, slopes: bool, keep: bool) -> Terms:
     from computing the exponentials again."""
     o, count = _gather(p), len(p.hidden)
     hidden = in_groups(o.hidden, len(o.vectors), p.order).to(p.dtype)
-    log_rest = mean = probs = None  # mean is the candidates' mean vector under probs
+    log_rest: Tensor | None = None
+    mean = probs = None  # mean is the candidates' mean vector under probs
     for slots in _slices(p, whole=keep):
         logits = _logits(p, o, hidden, slots).clamp_(min=LOWEST)
         part, before = logits.logsumexp(2, keepdim=True), log_rest
@@ -111,10 +113,8 @@ def forward(p: Problem, slopes: bool, keep: bool) -> Terms:
     assert log_rest is not None
 
     rows = o.hidden.to(o.target_vectors.dtype).unsqueeze(2)
-    if o.target_offsets is None:
-        logits = torch.bmm(o.target_vectors, rows)
-    else:
-        logits = torch.baddbmm(o.target_offsets.unsqueeze(2), o.target_vectors, rows)
+    offsets = None if o.target_offsets is None else o.target_offsets.unsqueeze(2)
+    logits = _product(p._replace(dtype=rows.dtype), o.target_vectors, rows, offsets)
     scaled = [logits.squeeze(2)]
     if mean is not None:
         scaled += [out_of_groups(mean, count, p.order), o.target_vectors]

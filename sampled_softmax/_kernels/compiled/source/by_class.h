@@ -76,7 +76,8 @@ class ByClass {
       lanes += p.blocks[end++].lanes;
     thread_local Scratch scratch;
     float* memory = scratch.get(lanes * p.padded * copies);
-    Span span{first, end, memory, memory + lanes * p.padded, std::vector<i64>(in.kept ? 0 : lanes * p.targets)};
+    Span span{first, end, memory, memory + lanes * p.padded,
+              std::vector<i64>(in.kept ? 0 : lanes * p.targets)};
     for (i64 b = first; b < end; b++) {
       const i64 base = p.blocks[b].lane - head.lane;
       pack_by_row(p, p.blocks[b], products, span.by_row + base * p.padded);
@@ -95,7 +96,8 @@ class ByClass {
   void add_range(const Inputs& in, i64 low, i64 high) const {
     const Products products(p.arithmetic);
     if (in.begin == 0) {
-      std::fill(out.weight + first_place(low) * p.width, out.weight + first_place(high) * p.width, 0.f);
+      std::fill(out.weight + first_place(low) * p.width, out.weight + first_place(high) * p.width,
+                0.f);
       std::fill(out.bias + first_place(low), out.bias + first_place(high), 0.f);
     }
     for (i64 first = in.begin; first < in.end;) {
@@ -122,7 +124,8 @@ class ByClass {
   }
 
   // The slots [slot, next) of the span's group.
-  void add_chunk(const Inputs& in, const Products& products, const Span& span, i64 slot, i64 next) const {
+  void add_chunk(const Inputs& in, const Products& products, const Span& span, i64 slot,
+                 i64 next) const {
     const i64 first = span.first, end = span.end;
     constexpr i64 ROW = BLOCK + 16;
     const i64 group = p.blocks[first].group, real = next - slot, count = round_up(real, p.multiple);
@@ -171,8 +174,9 @@ class ByClass {
       });
       const Left left = products.left(pulls, ROW, count, block.lanes, spare);
       each_panel(p.padded, [&](i64 feature, i64 features) {
-        products.multiply(left, span.by_row + base * p.padded + feature * block.lanes, count, features,
-                          round_up(block.rows, p.multiple), sums + feature, p.stride, b > first);
+        products.multiply(left, span.by_row + base * p.padded + feature * block.lanes, count,
+                          features, round_up(block.rows, p.multiple), sums + feature, p.stride,
+                          b > first);
       });
     }
     for (i64 c = 0; c < real; c++) {

@@ -83,8 +83,8 @@ inline i64 count_parts(const Plan& p, i64 blocks) {
   return std::max<i64>(1, std::min(threads() / std::max<i64>(blocks, 1), p.chunks / 2));
 }
 
-// Sweeps the blocks [begin, end), and then calls finish(block) for each. `kept` starts at the first.
-// watcher(block, part) makes the watch of one sweep.
+// Sweeps the blocks [begin, end), and then calls finish(block) for each. `kept` starts at the
+// first. watcher(block, part) makes the watch of one sweep.
 template <class Watcher, class Finish>
 void by_row(const Plan& p, i64 begin, i64 end, float* log_rest, float* slopes, float* kept,
             Watcher watcher, Finish finish) {
@@ -128,9 +128,11 @@ void each_target(const Plan& p, const Block& block, Visit visit) {
   const i64 ahead = 2 + 1024 / p.width;
   for (i64 lane = -ahead; lane < block.rows; lane++)
     for (i64 t = 0; t < p.targets; t++) {
-      if (lane + ahead < block.rows) p.expect(p.target[p.row_in[block.lane + lane + ahead] * p.targets + t]);
+      if (lane + ahead < block.rows)
+        p.expect(p.target[p.row_in[block.lane + lane + ahead] * p.targets + t]);
       if (lane < 0) continue;
-      const i64 row = p.row_in[block.lane + lane], index = row * p.targets + t, id = p.target[index];
+      const i64 row = p.row_in[block.lane + lane], index = row * p.targets + t,
+                id = p.target[index];
       if (!p.valid[index]) continue;
       const float product = dot(p.hidden + row * p.width, p.contiguous(id), p.width);
       visit(lane, index, product * p.scale + p.offset(id, p.target_counts, index));
@@ -155,7 +157,8 @@ inline void forward(const Problem& problem, const Terms& out) {
            each_target(p, block, [&](i64, i64 index, float logit) {
              out.logits[index] = logit;
              if (out.logit_slopes)
-               blend(out.logit_slopes + index * p.width, 0, p.contiguous(p.target[index]), p.scale, p.width);
+               blend(out.logit_slopes + index * p.width, 0, p.contiguous(p.target[index]), p.scale,
+                     p.width);
            });
          });
 }

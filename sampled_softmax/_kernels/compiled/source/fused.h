@@ -33,11 +33,13 @@ inline i64 fused(const Problem& problem, const Fused& f, const TableGradients& o
     const i64* rows = &p.row_in[block.lane];
     float margins[BLOCK], slopes[BLOCK];  // log(rest / own), then the loss; its derivative
     std::fill_n(margins, block.lanes, 0.f);
-    each_target(p, block, [&](i64 lane, i64 row, float logit) { margins[lane] = log_rest[row] - logit; });
+    each_target(p, block,
+                [&](i64 lane, i64 row, float logit) { margins[lane] = log_rest[row] - logit; });
     for (i64 j = 0; j < block.lanes; j += LANES) {
       const Vec x = load(margins + j), small = exp(-larger(x, -x));
       Vec loss = x, slope = splat(1);
-      if (f.target_joins) loss = larger(x, Vec{}) + log1p(small), slope = (x > 0 ? slope : small) / (1 + small);
+      if (f.target_joins)
+        loss = larger(x, Vec{}) + log1p(small), slope = (x > 0 ? slope : small) / (1 + small);
       const Mask empty = x < LOWEST / 2;  // with no candidate, the target alone gives loss 0
       store(margins + j, empty ? Vec{} : loss), store(slopes + j, empty ? Vec{} : slope);
     }
@@ -45,7 +47,8 @@ inline i64 fused(const Problem& problem, const Fused& f, const TableGradients& o
       const i64 row = rows[lane];
       const float weight = f.weights ? f.weights[row] : 1, pull = weight * slopes[lane] / divisor;
       losses[row] = weight * margins[lane], grad_rest[row] = pull, grad_logits[row] = -pull;
-      blend(f.grad_hidden + row * p.width, pull, p.contiguous(p.target[row]), -pull * p.scale, p.width);
+      blend(f.grad_hidden + row * p.width, pull, p.contiguous(p.target[row]), -pull * p.scale,
+            p.width);
     }
   };
 

@@ -43,7 +43,8 @@ EXPORT int ss_bfloat16() {
   return FLOAT32;
 }
 
-EXPORT void ss_use_threads(decltype(torch_parallel_for) run, decltype(torch_get_num_threads) count) {
+EXPORT void ss_use_threads(decltype(torch_parallel_for) run,
+                           decltype(torch_get_num_threads) count) {
   torch_parallel_for = run, torch_get_num_threads = count;
 }
 
@@ -72,7 +73,8 @@ EXPORT const char* ss_backward(const Problem* p, const Terms* terms, const float
   return guarded([&] { *count = backward(*p, *terms, grad_rest, grad_logits, *out); });
 }
 
-EXPORT const char* ss_fused(const Problem* p, const Fused* f, const TableGradients* out, i64* count) {
+EXPORT const char* ss_fused(const Problem* p, const Fused* f, const TableGradients* out,
+                            i64* count) {
   return guarded([&] { *count = fused(*p, *f, *out); });
 }
 
@@ -93,7 +95,8 @@ EXPORT const char* ss_spread(const Rows* rows, float* table) {
 }
 
 // `sizes` starts with the number of arrays.
-EXPORT const char* ss_clip(float* const* arrays, const i64* sizes, const double* most, float* norm) {
+EXPORT const char* ss_clip(float* const* arrays, const i64* sizes, const double* most,
+                           float* norm) {
   return guarded([&] { *norm = clip(arrays, sizes + 1, sizes[0], *most); });
 }
 

@@ -70,10 +70,10 @@ struct Block {
 };
 
 struct Plan : Problem {
-  i64 multiple;            // see Products
-  i64 padded, stride;      // the width as multiplied, and as laid out: 4 kB apart, rows collide
-  i64 kept_slots, chunks;  // a panel's kept exponentials are followed by a shift for each chunk
-  float scale;             // 1 / temperature
+  i64 multiple;             // see Products
+  i64 padded, stride;       // the width as multiplied, and as laid out: 4 kB apart, rows collide
+  i64 kept_slots, chunks;   // a panel's kept exponentials are followed by a shift for each chunk
+  float scale;              // 1 / temperature
   std::vector<i64> row_in;  // each lane's row, or −1. Rows of padding get no lane
   std::vector<Block> blocks;
 
@@ -135,11 +135,13 @@ struct Plan : Problem {
 // Calls visit(first lane, width) for each of the block's panels.
 template <class Visit>
 inline void each_panel(i64 lanes, Visit visit) {
-  for (i64 first = 0; first < lanes; first += PANEL) visit(first, std::min<i64>(PANEL, lanes - first));
+  for (i64 first = 0; first < lanes; first += PANEL)
+    visit(first, std::min<i64>(PANEL, lanes - first));
 }
 
 // A block's hidden states as the right operand of the logits: for each panel, (padded, lanes).
-inline void pack_by_feature(const Plan& p, const Block& block, const Products& products, float* to) {
+inline void pack_by_feature(const Plan& p, const Block& block, const Products& products,
+                            float* to) {
   thread_local Scratch scratch;
   float* rows = scratch.get(LANES * p.stride);
   each_panel(block.lanes, [&](i64 first, i64 lanes) {
@@ -177,7 +179,8 @@ inline void find_hits(const Plan& p, const Block& block, i64* hits) {
   for (i64 lane = 0; p.left_out && lane < block.rows; lane++)
     std::copy_n(p.left_out + p.row_in[block.lane + lane] * p.targets, p.targets,
                 sought.data() + lane * p.targets);
-  if (p.ids) search(p.ids + block.group * p.slots, p.slots, sought.data(), count, hits, std::less{});
+  if (p.ids)
+    search(p.ids + block.group * p.slots, p.slots, sought.data(), count, hits, std::less{});
   for (i64 i = 0; i < count; i++) {
     const i64 slot = p.ids ? hits[i] : sought[i];
     hits[i] = in_range(slot, p.slots) && p.id(block.group, slot) == sought[i] ? slot : -1;
@@ -222,10 +225,12 @@ class Chunk {
   }
 
   // Writes a panel's corrected logits, (count, lanes), and each lane's largest.
-  void logits(const float* by_feature, i64 lanes, const i64* hits, float* out, float* largest) const {
+  void logits(const float* by_feature, i64 lanes, const i64* hits, float* out,
+              float* largest) const {
     products.multiply(left, by_feature, count, lanes, p.padded, out, lanes, false);
     for (i64 i = 0; i < lanes * p.targets; i++)
-      if (in_range(hits[i] - begin, real)) out[(hits[i] - begin) * lanes + i / p.targets] = -INFINITY;
+      if (in_range(hits[i] - begin, real))
+        out[(hits[i] - begin) * lanes + i / p.targets] = -INFINITY;
     for (i64 j = 0; j < lanes; j += LANES) {
       Vec top = splat(LOWEST), other = top;  // two chains, for speed
       const float scale = p.scale;

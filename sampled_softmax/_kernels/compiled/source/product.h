@@ -47,7 +47,8 @@ inline void tile(Left a, const float* b, i64 inner, float* c, i64 c_row, bool ad
 }
 
 template <bool PAIRS, int VECTORS = PANEL / LANES, int ROWS = 6>
-void tiles(Left a, const float* b, i64 rows, i64 columns, i64 inner, float* c, i64 c_row, bool add) {
+void tiles(Left a, const float* b, i64 rows, i64 columns, i64 inner, float* c, i64 c_row,
+           bool add) {
   if constexpr (VECTORS > 1)
     if (columns < VECTORS * LANES) {
       constexpr int taller = LANES == 16 && VECTORS > 3 ? 6 : 8;  // as many as registers allow
@@ -57,14 +58,16 @@ void tiles(Left a, const float* b, i64 rows, i64 columns, i64 inner, float* c, i
     tile<PAIRS, ROWS, VECTORS>(a, b, inner, c, c_row, add);
   if constexpr (ROWS > 1)
     if (rows)
-      tiles<PAIRS, VECTORS, ROWS <= 2 ? 1 : ROWS <= 4 ? 2 : 4>(a, b, rows, columns, inner, c, c_row,
-                                                              add);
+      tiles<PAIRS, VECTORS,
+            ROWS <= 2   ? 1
+            : ROWS <= 4 ? 2
+                        : 4>(a, b, rows, columns, inner, c, c_row, add);
 }
 
 // A task's use of the processor: while one lives, subnormal numbers count as 0. They would
 // otherwise cost a hundred cycles each, and the tail of a softmax is full of them.
 class Products {
-  const Arithmetic arithmetic;
+  [[maybe_unused]] const Arithmetic arithmetic;
   [[maybe_unused]] unsigned control = 0;
 
  public:
@@ -154,7 +157,8 @@ class Products {
     for (i64 k = 0; k < rows; k += 2)
       for (i64 j = 0; j < columns; j += 16) {
         Vec both = narrowed(from + k * stride + j, from + (k + 1) * stride + j);
-        store(to + k / 2 * columns + j, (Vec)_mm512_permutexvar_epi16((__m512i)order, (__m512i)both));
+        store(to + k / 2 * columns + j,
+              (Vec)_mm512_permutexvar_epi16((__m512i)order, (__m512i)both));
       }
   }
 

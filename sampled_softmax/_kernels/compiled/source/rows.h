@@ -40,7 +40,8 @@ struct Rows {
   bool merged() const {
     bool rising = true;
     for (i64 i = 0; i < count; i++) {
-      require(in_range(ids[i], classes), "IndexError: a sparse gradient has a row outside the table");
+      require(in_range(ids[i], classes),
+              "IndexError: a sparse gradient has a row outside the table");
       rising &= !i || ids[i - 1] < ids[i];
     }
     return rising;
@@ -54,25 +55,27 @@ inline i64 merge(const Rows& in, const Rows& out) {
   in.merged();
   std::vector<i64> places(in.ids, in.ids + in.count);
   const i64 count = number_distinct(places, in.classes, out.ids, out.count);
-  in_pieces(count, std::max(ceil_div(count, threads()), PIECE / (in.width + 1)), [&](i64 low, i64 high) {
-    std::fill(out.values + low * in.width, out.values + high * in.width, 0.f);
-    for (i64 i = 0; i < in.count; i++)
-      if (places[i] >= low && places[i] < high)
-        blend(out.values + places[i] * in.width, 1, in.values + i * in.width, 1, in.width);
-  });
+  in_pieces(
+      count, std::max(ceil_div(count, threads()), PIECE / (in.width + 1)), [&](i64 low, i64 high) {
+        std::fill(out.values + low * in.width, out.values + high * in.width, 0.f);
+        for (i64 i = 0; i < in.count; i++)
+          if (places[i] >= low && places[i] < high)
+            blend(out.values + places[i] * in.width, 1, in.values + i * in.width, 1, in.width);
+      });
   return count;
 }
 
 // table = rows, and 0 elsewhere.
 inline void spread(const Rows& rows, float* table) {
   rows.check();
-  in_pieces(rows.classes, std::max(ceil_div(rows.classes, 4 * threads()), 4 * PIECE / (rows.width + 1)),
+  in_pieces(rows.classes,
+            std::max(ceil_div(rows.classes, 4 * threads()), 4 * PIECE / (rows.width + 1)),
             [&](i64 low, i64 high) {
-    std::memset(table + low * rows.width, 0, (high - low) * rows.width * sizeof(float));
-    for (i64 i = std::lower_bound(rows.ids, rows.ids + rows.count, low) - rows.ids;
-         i < rows.count && rows.ids[i] < high; i++)
-      copy(table + rows.ids[i] * rows.width, rows.values + i * rows.width, rows.width, 0);
-  });
+              std::memset(table + low * rows.width, 0, (high - low) * rows.width * sizeof(float));
+              for (i64 i = std::lower_bound(rows.ids, rows.ids + rows.count, low) - rows.ids;
+                   i < rows.count && rows.ids[i] < high; i++)
+                copy(table + rows.ids[i] * rows.width, rows.values + i * rows.width, rows.width, 0);
+            });
 }
 
 // Scales the arrays so that their joint 2-norm is at most max_norm. Returns the norm before.
@@ -82,9 +85,8 @@ inline float clip(float* const* arrays, const i64* sizes, i64 count, float max_n
     for (i64 start = 0; start < sizes[i]; start += PIECE)
       pieces.push_back({arrays[i] + start, std::min(PIECE, sizes[i] - start)});
   std::vector<float> squares(pieces.size());
-  parallel(pieces.size(), [&](i64 i) {
-    squares[i] = dot(pieces[i].first, pieces[i].first, pieces[i].second);
-  });
+  parallel(pieces.size(),
+           [&](i64 i) { squares[i] = dot(pieces[i].first, pieces[i].first, pieces[i].second); });
   double total = 0;
   for (float square : squares) total += square;
   const float norm = std::sqrt(total), scale = max_norm / (norm + 1e-6f);

@@ -5,7 +5,7 @@
 
 struct Entry {
   float logit = -INFINITY;
-  i64 id = INT64_MAX;  // until a class takes the place
+  i64 id = INT64_MAX;                         // until a class takes the place
   bool operator<(const Entry& other) const {  // better; among equals, the lower id
     return logit > other.logit || (logit == other.logit && id < other.id);
   }
