@@ -13,6 +13,7 @@ from sampled_softmax import SampledSoftmax
 DEVICE = "fake"
 _setup_privateuseone_for_python_backend(DEVICE)
 torch.get_device_module(DEVICE).get_rng_state = lambda _: torch.get_rng_state()
+torch.get_device_module(DEVICE).get_amp_supported_dtype = lambda: [torch.float16]
 
 with FakeTensorMode():
     head = SampledSoftmax(4, 60, 8, device=DEVICE)
