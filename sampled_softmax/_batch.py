@@ -51,6 +51,11 @@ def as_batch(
     return Batch(input if input.dim() == 2 else input.reshape(-1, in_features), target, valid)
 
 
+def real_rows(batch: Batch) -> Tensor:
+    """The hidden states, with 0 for rows of padding, which may hold NaN."""
+    return batch.hidden.masked_fill(~batch.valid.any(1, keepdim=True), 0)
+
+
 def check_temperature(temperature: float) -> None:
     if isinstance(temperature, Tensor):
         raise TypeError("temperature must be a number; to learn one, divide the input by it")

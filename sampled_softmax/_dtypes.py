@@ -26,4 +26,19 @@ def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
 
 def sum_dtype(dtype: torch.dtype) -> torch.dtype:
     """Exponentials, sums and losses are never taken below float32."""
-    return torch.float64 if dtype == torch.float64 else torch.float32
+    return torch.float32 if dtype.itemsize < 4 else dtype
+
+
+def rounded(values: Tensor, dtype: torch.dtype, seed: int) -> Tensor:
+    """``values`` in ``dtype``, up or down at random and right on average, so small steps add up.
+
+    The chances come from ``seed`` alone, so replicas and resumed runs round alike.
+    """
+    if values.dtype == dtype:
+        return values
+    nearest = values.to(dtype)
+    error = values - nearest
+    other = nearest.nextafter(torch.full_like(nearest, torch.inf).copysign_(error))
+    generator = torch.Generator(values.device).manual_seed(seed)
+    chance = torch.rand(values.shape, generator=generator, device=values.device)
+    return other.where(chance * (other - nearest).abs() < error.abs(), nearest)

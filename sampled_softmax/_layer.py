@@ -1,21 +1,19 @@
 """The layer: it owns the parameters and the proposal, and leaves the work to ``functional``."""
 
-import math
 import warnings
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from . import _kernels, _ranking, functional
-from ._batch import Classes, check_temperature
-from ._checks import check_count, check_features
-from ._loss import Objective
+from . import functional
+from ._checks import check_features
+from ._head import Head
+from ._loss import ranking
 from ._proposals import LearnedUnigram, Proposal
-from ._sampling import check_proposal, check_sampling
 
 
-class SampledSoftmax(nn.Module):
+class SampledSoftmax(Head):
     """``nn.Linear`` and cross-entropy in one: sampled in ``train()``, exact in ``eval()``.
 
     Args:
@@ -47,10 +45,6 @@ class SampledSoftmax(nn.Module):
         torch.Size([4, 8, 5])
     """
 
-    weight: Tensor
-    bias: nn.Parameter | None
-    class_weight: Tensor | None
-
     def __init__(
         self,
         in_features: int,
@@ -72,51 +66,41 @@ class SampledSoftmax(nn.Module):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        check_count("in_features", in_features)
-        check_count("num_classes", num_classes)
-        check_temperature(temperature)
-        self.in_features, self.num_classes = in_features, num_classes
-        self.num_samples, self.sampling, self.groups = num_samples, sampling, groups
-        self.estimator, self.remove_accidental_hits = estimator, remove_accidental_hits
-        self.sparse, self.temperature, self.ignore_index = sparse, temperature, ignore_index
-        self.reduction, self.label_smoothing = reduction, label_smoothing
-        # An option like the others, so not in the state dict.
-        self.register_buffer("class_weight", class_weight, persistent=False)
-        self.proposal = LearnedUnigram(num_classes) if proposal is None else proposal
-        check_proposal(self.proposal, num_classes)
-        check_sampling(self.proposal, num_samples, sampling, groups)
-        self._objective().check(num_classes)
-
-        empty = torch.empty(num_classes, in_features, device=device, dtype=dtype)
-        self.weight = nn.Parameter(_kernels.on_huge_pages(empty))
-        self.register_parameter(
-            "bias", nn.Parameter(empty.new_empty(num_classes)) if bias else None
+        super().__init__(
+            in_features=in_features,
+            num_classes=num_classes,
+            num_samples=num_samples,
+            estimator=estimator,
+            sampling=sampling,
+            groups=groups,
+            sparse=sparse,
+            temperature=temperature,
+            ignore_index=ignore_index,
+            reduction=reduction,
+            class_weight=class_weight,
+            label_smoothing=label_smoothing,
+            remove_accidental_hits=remove_accidental_hits,
         )
-        self.reset_parameters()
-
-    def reset_parameters(self) -> None:
-        """Initialise the weight and the bias as ``nn.Linear`` does."""
-        bound = 1 / math.sqrt(self.in_features)
-        for parameter in self.parameters(recurse=False):
-            nn.init.uniform_(parameter, -bound, bound)
+        proposal = LearnedUnigram(num_classes) if proposal is None else proposal
+        self._set_up(proposal, bias, device=device, dtype=dtype)
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
+        weight, bias, temperature = self._classes()
         shared: dict[str, Any] = {
-            "bias": self.bias,
-            "temperature": self.temperature,
-            "class_weight": self.class_weight,
+            "bias": bias,
+            "temperature": temperature,
+            "class_weight": self._class_weight(),
             "label_smoothing": self.label_smoothing,
             "ignore_index": self.ignore_index,
             "reduction": self.reduction,
         }
         if not self.training:
-            return functional.exact_cross_entropy(input, self.weight, target, **shared)
+            return functional.exact_cross_entropy(input, weight, target, **shared)
         if self.sparse:
             _refuse_plain_ddp()
         return functional.sampled_cross_entropy(
             input,
-            self.weight,
+            weight,
             target,
             self.proposal,
             num_samples=self.num_samples,
@@ -131,7 +115,7 @@ class SampledSoftmax(nn.Module):
     def logits(self, input: Tensor) -> Tensor:
         """All logits, (..., V), divided by the temperature."""
         check_features(input, self.in_features)
-        return _ranking.logits(input, Classes(self.weight, self.bias, self.temperature))
+        return ranking.logits(input, self._classes())
 
     def log_prob(self, input: Tensor) -> Tensor:
         """Exact log-probabilities of all classes, (..., V)."""
@@ -139,13 +123,17 @@ class SampledSoftmax(nn.Module):
 
     def topk(self, input: Tensor, k: int) -> torch.return_types.topk:
         """Exact log-probabilities and ids of the k likeliest classes, in bounded memory."""
-        return functional.topk(input, self.weight, k, bias=self.bias, temperature=self.temperature)
+        weight, bias, temperature = self._classes()
+        return functional.topk(input, weight, k, bias=bias, temperature=temperature)
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, num_samples: int = 512, **options: Any) -> Self:
         """A layer that shares ``linear``'s parameters, so whatever was tied to them stays tied."""
         if not isinstance(linear, nn.Linear):
-            raise TypeError(f"linear must be an nn.Linear, got {type(linear).__name__}")
+            kind = f"{type(linear).__module__}.{type(linear).__qualname__}"
+            wraps = isinstance(getattr(linear, "base_layer", None), nn.Linear)
+            advice = ", which wraps one with an adapter: merge that into it first" if wraps else ""
+            raise TypeError(f"linear must be a torch.nn.Linear, got {kind}{advice}")
         if settled := sorted(options.keys() & {"bias", "device", "dtype"}):
             raise TypeError(f"from_linear takes {settled[0]} from linear, so it cannot be given")
         options |= {"bias": linear.bias is not None, "device": "meta"}
@@ -164,29 +152,6 @@ class SampledSoftmax(nn.Module):
         linear.weight = self.weight
         linear.register_parameter("bias", self.bias)
         return linear.train(self.training)
-
-    def extra_repr(self) -> str:
-        usual: dict[str, object] = {
-            "groups": None,
-            "sparse": False,
-            "temperature": 1,
-            "ignore_index": -100,
-        }
-        usual |= {"reduction": "mean", "label_smoothing": 0, "remove_accidental_hits": None}
-        shown = ["in_features", "num_classes", "num_samples", "estimator", "sampling"]
-        shown += [name for name, value in usual.items() if getattr(self, name) != value]
-        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
-        return f"{options}, bias={self.bias is not None}"
-
-    def _objective(self) -> Objective:
-        return Objective(
-            self.estimator,
-            self.remove_accidental_hits,
-            self.class_weight,
-            self.label_smoothing,
-            self.reduction,
-            self.sparse,
-        ).under(self.sampling)
 
 
 def _refuse_plain_ddp() -> None:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from . import _kernels, _loss, _sampling
 from ._batch import Batch, as_classes
-from ._candidates import Candidates, standardised
 from ._checks import check_count, check_range, class_ids
 from ._proposals import LogUniform
+from ._sampling import Candidates, standardised
 
 __all__ = ["sampled_softmax_loss"]
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from . import _kernels, _loss, _sampling
 from ._batch import Batch, Classes, as_batch
-from ._candidates import Candidates
 from ._dtypes import sum_dtype, without_autocast
 from ._groups import in_groups
 from ._layer import SampledSoftmax
+from ._sampling import Candidates
 from .montecarlo import Estimate, effective_sample_size, sample_mean
 
 __all__ = ["GradientError", "GradientReport", "gradient_error"]
@@ -72,7 +72,7 @@ def gradient_error(
 
 
 def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) -> GradientReport:
-    dtype = sum_dtype(head.weight.dtype)
+    dtype = sum_dtype(head._classes().weight.dtype)
     hidden = input.detach().to(dtype, copy=True)
     batch = as_batch(hidden, target, head.in_features, head.num_classes, head.ignore_index)
     if not batch.valid.any():

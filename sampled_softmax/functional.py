@@ -7,14 +7,14 @@ Everywhere ``input`` is (..., d), ``weight`` (V, d) and ``bias`` (V,). ``target`
 import torch
 from torch import Tensor
 
-from . import _loss, _ranking
+from . import _loss
 from ._batch import Batch, Classes, as_batch, as_classes
-from ._candidates import Candidates, standardised
 from ._checks import check_features, class_ids, require
-from ._drawing import draw_and_learn
 from ._groups import slots_of
-from ._loss import Objective
+from ._loss import Objective, ranking
 from ._proposals import Proposal
+from ._sampling import Candidates, draw_and_learn, standardised
+from ._sparsity import expect_sparse_gradients
 
 __all__ = [
     "Batch",
@@ -80,8 +80,8 @@ def _sampled_loss(
     objective: Objective,
     draw: tuple[int, str, int | None],
 ) -> Tensor:
-    if objective.sparse and not all(table is None or table.is_leaf for table in classes[:2]):
-        raise ValueError("sparse=True needs weight and bias to be parameters, not computed tensors")
+    if objective.sparse:
+        expect_sparse_gradients(classes)
     if isinstance(candidates, Candidates):
         drawn = standardised(candidates, batch, classes.weight.shape[0])
     elif isinstance(candidates, Proposal):
@@ -128,9 +128,9 @@ def topk(
     """
     classes = as_classes(weight, bias, temperature)
     check_features(input, weight.shape[1])
-    _ranking.check_k(k, weight.shape[0])
-    best, ids, log_z = _ranking.top_logits(input.reshape(-1, weight.shape[1]), classes, k)
-    return _ranking.as_topk(best - log_z, ids, input)
+    ranking.check_k(k, weight.shape[0])
+    best, ids, log_z = ranking.top_logits(input.reshape(-1, weight.shape[1]), classes, k)
+    return ranking.as_topk(best - log_z, ids, input)
 
 
 def two_tower_cross_entropy(

@@ -3,6 +3,7 @@ import os
 import pytest
 import torch
 from hypothesis import settings
+from layers import KINDS, make
 
 from sampled_softmax._kernels.compiled import build, library
 
@@ -43,6 +44,11 @@ def seeded():
 @pytest.fixture(autouse=True)
 def own_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("SAMPLED_SOFTMAX_CACHE", str(tmp_path_factory.mktemp("cache")))
+
+
+@pytest.fixture(params=KINDS)
+def head(request):
+    return make(request.param)
 
 
 @pytest.fixture

@@ -4,24 +4,29 @@ It has a process of its own, since a backend cannot be unregistered.
 """
 
 import torch
+from layers import make
 from reference import OnlyOn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
-
-from sampled_softmax import SampledSoftmax
 
 DEVICE = "fake"
 _setup_privateuseone_for_python_backend(DEVICE)
 torch.get_device_module(DEVICE).get_rng_state = lambda _: torch.get_rng_state()
 torch.get_device_module(DEVICE).get_amp_supported_dtype = lambda: [torch.float16]
 
-with FakeTensorMode():
-    head = SampledSoftmax(4, 60, 8, device=DEVICE)
-    input = torch.empty(40, 4, device=DEVICE, requires_grad=True)
-    target = torch.empty(40, dtype=torch.long, device=DEVICE)
-    head(input, target)  # the proposal's tables move now
-    with OnlyOn(DEVICE) as watch:
-        for training in (True, True, True, False):  # with refreshes
-            head.train(training)(input, target).backward()
-        head.topk(input, 3)
-assert not watch.strays and head.weight.grad.device.type == DEVICE, watch.strays
+for kind in ("dense", "adaptive"):
+    with FakeTensorMode():
+        head = make(kind, device=DEVICE)
+        input = torch.empty(40, 4, device=DEVICE, requires_grad=True)
+        target = torch.empty(40, dtype=torch.long, device=DEVICE)
+        head.proposal._note(head.proposal.steps, 0)
+        for buffer in head.buffers():
+            buffer.constant = None  # or torch would move a real copy along
+        head(input, target)  # the proposal's tables move now
+        with OnlyOn(DEVICE) as watch:
+            for training in (True, True, True, False):  # with refreshes
+                head.train(training)(input, target).backward()
+            head.topk(input, 3)
+        assert not watch.strays and head.weight.grad.device.type == DEVICE, watch.strays
+        assert {each.device.type for each in head.buffers()} == {DEVICE}
+        assert {each.device.type for each in head.proposal.cpu().buffers()} == {"cpu"}

@@ -3,21 +3,31 @@
 import contextlib
 import copy
 import sys
+from pathlib import Path
 
+import first_release
 import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
+from layers import skewed
 from torch import nn
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_model_state_dict,
+    get_state_dict,
+    set_model_state_dict,
+    set_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from sampled_softmax import SampledSoftmax
 from sampled_softmax.distributed import ShardedSampledSoftmax, data_parallel
-from sampled_softmax.optim import RowAdam
+from sampled_softmax.optim import RowAdam, clip_grad_norm_
 
 dist.init_process_group("gloo")
 RANK, RANKS, V = dist.get_rank(), dist.get_world_size(), 41
@@ -108,7 +118,7 @@ def sparse_steps_send_nothing_of_the_tables_size():
     wrapped = data_parallel(Model(sparse=True, size=100_000))
     with traffic() as sizes:
         wrapped(*batch(0)).backward()
-    assert 0 < sum(sizes) < 300 and not list(wrapped.buffers())
+    assert 0 < sum(sizes) < 300 and not wrapped.modules_buffers
     assert sum(param.numel() for param in wrapped._module_parameters) == 20
 
 
@@ -206,6 +216,134 @@ def load():
     head.load_state_dict(state["head"])
     assert_close(contents(head, optimizer), torch.load(f"{FOLDER}/expected0.pt"), rtol=0, atol=0)
     assert head.proposal.probs.sum().item() == pytest.approx(1)
+
+
+def plain_ddp_leaves_each_rank_its_proposal():
+    wrapped = DistributedDataParallel(model := Model())
+    for _ in range(3):
+        wrapped(torch.tensor([0]), torch.tensor([RANK])).backward()
+    assert model.head.proposal.counts.nonzero().tolist() == [[RANK]]
+    assert not wrapped.modules_buffers
+    set_model_state_dict(DistributedDataParallel(fresh := Model()), get_model_state_dict(wrapped))
+    assert_close(fresh.state_dict(), model.state_dict())
+
+
+def fsdp2_loads_from_rank_0():
+    torch.manual_seed(0)
+    (source := Model())(*batch(0, rank=0))
+    with torch.device("meta"):
+        model = fully_shard(Model(), mesh=init_device_mesh("cpu", (RANKS,)))
+    options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+    set_model_state_dict(model, {} if RANK else copy.deepcopy(source.state_dict()), options=options)
+    assert_close(model.head.proposal.state_dict(), source.head.proposal.state_dict())
+    assert_close(model.eval()(*batch(0)), source.eval()(*batch(0)))
+
+
+def fsdp2_in_bfloat16_has_the_gradients_of_float32():
+    torch.manual_seed(0)
+    head, mesh = SampledSoftmax(8, 1000, 1000), init_device_mesh("cpu", (RANKS,))
+    linear, input, target = (
+        copy.deepcopy(head).to_linear(),
+        torch.randn(8192, 8),
+        skewed(1000, 8192),
+    )
+    fully_shard(head, mesh=mesh, mp_policy=MixedPrecisionPolicy(torch.bfloat16, torch.float32))
+    head(input, target).backward()
+    F.cross_entropy(linear(input), target).backward()
+    for ours, true in zip(head.parameters(), linear.parameters(), strict=True):
+        assert (ours.grad.full_tensor() - true.grad).norm() < 0.02 * true.grad.norm()
+
+
+def bfloat16_replicas_round_alike():
+    torch.manual_seed(RANK)
+    wrapped = data_parallel(model := Model(sparse=True).bfloat16())
+    optimizer = RowAdam(model.parameters())
+    for step in (0, 2, 3):
+        optimizer.zero_grad()
+        wrapped(*batch(step)).backward()
+        optimizer.step()
+    assert_close(*from_all([param.detach() for param in model.parameters()]), rtol=0, atol=0)
+
+
+def a_device_mesh_bounds_the_average():
+    torch.manual_seed(0)
+    alone = init_device_mesh("cpu", (RANKS, 1), mesh_dim_names=("across", "alone"))["alone"]
+    model = Model(sparse=True, body=False)
+    twin = copy.deepcopy(model)
+    for each in (data_parallel(model, device_mesh=alone), twin):
+        torch.manual_seed(1)
+        each(*batch(0)).backward()
+    assert_close(grads(model), grads(twin))
+
+
+def an_overflow_on_one_shard_stops_every_rank():
+    for sparse in (False, True):
+        wrapped = data_parallel(model := Model(sparse, kind=ShardedSampledSoftmax))
+        optimizer, scaler = RowAdam(model.parameters()), torch.GradScaler("cpu", 1024)
+        before = copy.deepcopy(list(model.parameters()))
+        model.head.weight.register_hook(lambda grad: grad * (torch.inf if RANK else 1))
+        scaler.scale(wrapped(*batch(0))).backward()
+        scaler.step(optimizer)
+        scaler.update()
+        assert scaler.get_scale() == 512
+        assert_close(list(model.parameters()), before, rtol=0, atol=0)
+
+
+def one_call_clips_a_model_with_shards():
+    for sparse, norm_type in ((False, 2), (True, 2), (True, 1), (True, torch.inf)):
+        wrapped = data_parallel(model := Model(sparse, kind=ShardedSampledSoftmax))
+        wrapped(*batch(0)).backward()
+        before = [each.clone() for each in grads(model)]
+        every = before[:3] + [torch.cat(from_all(each)) for each in before[3:]]
+        true = torch.cat([each.flatten() for each in every]).norm(norm_type)
+        assert_close(clip_grad_norm_(model.parameters(), 0.01, norm_type), true)
+        assert_close(grads(model), [each * 0.01 / true for each in before])
+
+
+def an_ignored_row_may_hold_nan():
+    head, input = ShardedSampledSoftmax(4, V, 8), torch.ones(3, 4)
+    input[1] = torch.nan
+    head(input.requires_grad_(), torch.tensor([1, -100, 40])).backward()
+    assert all(each.grad.isfinite().all() for each in (input, *head.parameters()))
+
+
+def the_usual_checkpoint_resumes_shards():
+    def build():
+        model = Model(sparse, kind=ShardedSampledSoftmax)
+        return data_parallel(model), kind(model.parameters())
+
+    def train(wrapped, optimizer, steps):
+        torch.manual_seed(0)
+        for step in steps:
+            wrapped(*batch(step)).backward()
+            optimizer.step()
+            optimizer.zero_grad()
+        return list(wrapped.parameters())
+
+    def state_of(pair):
+        return dict(zip(("model", "optimizer"), get_state_dict(*pair), strict=True))
+
+    for sparse, kind in ((True, RowAdam), (False, RowAdam), (False, torch.optim.Adam)):
+        first, second, folder = build(), build(), f"{FOLDER}/usual-{sparse}-{kind.__name__}"
+        train(*first, (0, 2, 3))
+        dcp.save(state_of(first), checkpoint_id=folder)
+        dcp.load(state := state_of(second), checkpoint_id=folder)
+        set_state_dict(
+            *second, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+        )
+        assert_close(train(*second, (4, 5)), train(*first, (4, 5)), rtol=0, atol=0)
+
+
+def the_first_releases_shards_go_on_as_they_did():
+    sample = Path(__file__).parent / "data" / "format-1"
+    head = ShardedSampledSoftmax(3, 20, 6, sparse=True, estimator="css")
+    first_release.train(head, optimizer := RowAdam(head.parameters(), 0.05), 1)
+    dcp.load(state := checkpoint_of(head, optimizer), checkpoint_id=sample / "sharded")
+    head.load_state_dict(state["head"])
+    for pair in ((head, optimizer), torch.load(sample / f"shard{RANK}.pickle", weights_only=False)):
+        later = torch.load(sample / f"shard{RANK}.later.pt")
+        assert_close(first_release.train(*pair, 5), later, rtol=0, atol=1e-4)
+        assert pair[0].state_dict()["ranks"] == 2
 
 
 FOLDER, *names = sys.argv[1:]

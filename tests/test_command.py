@@ -13,12 +13,15 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
-from sampled_softmax.harness import comparison, report, variance
 from sampled_softmax.harness.cli import main
 from sampled_softmax.harness.config import Config, read_toml, updated
-from sampled_softmax.harness.methods import METHODS, parse_method
-from sampled_softmax.harness.model import LanguageModel
-from sampled_softmax.harness.variance_report import enough
+from sampled_softmax.harness.data.corpus import load_corpus
+from sampled_softmax.harness.reports import perplexity as report
+from sampled_softmax.harness.reports.variance import enough
+from sampled_softmax.harness.training import comparison, variance
+from sampled_softmax.harness.training.methods import METHODS, parse_method
+from sampled_softmax.harness.training.model import LanguageModel
+from sampled_softmax.harness.training.trainer import Trainer
 
 
 @pytest.fixture
@@ -206,7 +209,7 @@ def test_evaluating_a_checkpoint_on_other_text(flags, out, tmp_path, capsys):
         ("--device nowhere", "cannot use device"),
         ("--encoding nothing", "unknown encoding"),
         ("--data missing.txt", "no such file"),
-        ("--data an/example", "hub is out of reach"),
+        ("--data an/example", "offline mode is enabled"),
         ("--config missing.toml", "cannot read missing.toml"),
         ("--resume", "nothing to resume"),
     ],
@@ -294,3 +297,16 @@ def test_bench_measures_and_skips(out, capsys):
         len(ours["rounds_ms"]) == 2 and "skipped" in tensorflow and "too large" in full["skipped"]
     )
     assert capsys.readouterr().out.count("skipped") == 2 and (out / "bench.png").exists()
+
+
+def test_a_checkpoint_sends_other_ranks_only_tensors_on_the_host(text_file):
+    class OnDevice(torch.Tensor):
+        def cpu(self):
+            return self.as_subclass(torch.Tensor)
+
+    config = Config(str(text_file), width=4)
+    trainer = Trainer(config, load_corpus(config), parse_method("default", config), 0)
+    trainer.state = (torch.zeros(1).as_subclass(OnDevice),)
+    trainer.model.head.proposal.counts = trainer.model.head.proposal.counts.as_subclass(OnDevice)
+    (sent,) = trainer.state_dict()["ranks"]
+    assert {type(each) for each in (*sent["state"], *sent["proposal"].values())} == {torch.Tensor}

@@ -5,7 +5,10 @@ import csv
 import gzip
 import io
 import json
+import ssl
+import types
 import unicodedata
+from unittest import mock
 
 import datasets
 import huggingface_hub
@@ -17,11 +20,11 @@ import tokenizers
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sampled_softmax.harness import formats, tokens
-from sampled_softmax.harness.batches import TrainingBatches, evaluation_batches
 from sampled_softmax.harness.config import Config
-from sampled_softmax.harness.corpus import cache_folder, load_corpus
+from sampled_softmax.harness.data import formats, tokens
+from sampled_softmax.harness.data.corpus import cache_folder, load_corpus
 from sampled_softmax.harness.errors import UserError
+from sampled_softmax.harness.training.batches import TrainingBatches, evaluation_batches
 
 LINES = ["Café crème, 3.50 €; it’s “naïve”.", "", 'She said "no", twice.']
 TEXT = "\n".join(LINES) + "\n"
@@ -35,9 +38,9 @@ def as_csv(delimiter):
     return file.getvalue()
 
 
-def as_parquet():
+def as_parquet(table):
     file = io.BytesIO()
-    pyarrow.parquet.write_table(pyarrow.Table.from_pylist(ROWS), file)
+    pyarrow.parquet.write_table(table, file)
     return file.getvalue()
 
 
@@ -59,7 +62,13 @@ FORMS = {
     "excel.csv": ("sep=;\r\n" + as_csv(";")).encode(),
     "tabs.csv": as_csv("\t").encode("utf-16"),
     "unnamed.csv": as_csv(",").replace("id", "", 1).encode() + b"  \r\n",
-    "rows.parquet": as_parquet(),
+    "titled.csv": ('Reviews, all\r\n\r\n# id,text\r\n# a "b\r\n' + as_csv(";")).encode(),
+    "padded.csv": ("Text,\r\n,\r\n" + as_csv(",").replace("\r\n", "\r\n,\r\n") + ",,,").encode(),
+    "numbered.csv": as_csv(",").replace("id", "#", 1).encode(),
+    "array.json": json.dumps(ROWS, indent=2).encode("utf-16"),
+    "strings.json.gz": gzip.compress(json.dumps(LINES).encode("utf-8-sig")),
+    "rows.parquet": as_parquet(pyarrow.Table.from_pylist(ROWS)),
+    "coded.parquet": as_parquet(pyarrow.table({"line": pyarrow.array(LINES).dictionary_encode()})),
 }
 
 
@@ -145,7 +154,7 @@ def test_the_cache_serves_the_same_content_only(tmp_path, monkeypatch):
     first = load_corpus(Config(data))
     assert isinstance(first.splits["train"], np.memmap)
     with monkeypatch.context() as patch:
-        patch.delattr("sampled_softmax.harness.corpus._build")
+        patch.delattr("sampled_softmax.harness.data.corpus._build")
         moved = write(tmp_path / "b", {"train.txt": "a b\r\n", "dev.txt": "a"})
         assert load_corpus(Config(moved)).key == first.key
     (cache_folder() / first.key / "train").write_bytes(b"")
@@ -174,6 +183,11 @@ def test_the_cache_serves_the_same_content_only(tmp_path, monkeypatch):
         ({"a.jsonl": '{"text": 3}\n'}, "holds int, not text"),
         ({"a.jsonl": '{"text": "\\ud83d"}\n'}, "half of a character"),
         ({"a.jsonl": json.dumps({"text": "a " * 600})}, "longer than the limit"),
+        ({"a.json": '[{"text": "x"}, {"text": '}, "row 2 of its array, is cut short"),
+        ({"a.json": '["x"]\n["y"]'}, "goes on after its array"),
+        ({"a.json": "[ ]"}, "is empty"),
+        ({"a.csv": "title,body\n1,a\n2,b\n3,text\n"}, "--column, from 'title', 'body'"),
+        ({"a.csv": "Export\ntitle,body\n1,a\n"}, "--column, from 'title', 'body'"),
         ({"a.parquet": "text"}, "as Parquet"),
         ({"ptb.train.txt": "a", "ptb.char.train.txt": "a"}, "several train files"),
         ({"chapter.txt": "a", "night-train.txt": "a"}, "all or none say their split"),
@@ -221,3 +235,46 @@ def test_ranks_share_out_a_batch_and_sequences_continue():
     whole, half = TrainingBatches(ids, 4, 5), TrainingBatches(ids, 4, 5, rank=1, ranks=2)
     assert (half[2][0] == whole[2][0][1::2]).all() and (whole[2][1] == whole[2][0] + 1).all()
     assert (whole[0][1][:, -1] == whole[1][0][:, 0]).all()
+
+
+@pytest.mark.parametrize("block", [1, 2, 7, 64])
+def test_an_array_is_read_in_pieces(block, tmp_path, monkeypatch):
+    monkeypatch.setattr(formats, "BLOCK", block)
+    write(tmp_path, {"a.json": json.dumps([*ROWS, "], [", None], indent=1) + "\n"})
+    assert "".join(formats.read_file(tmp_path / "a.json", Config())) == TEXT + "], [\n\n"
+
+
+@pytest.mark.parametrize("name", ["eval", "validation_matched"])
+@pytest.mark.parametrize("saved", [True, False])
+def test_other_names_for_validation(name, saved, tmp_path):
+    if saved:
+        train, valid = (
+            datasets.Dataset.from_dict({"text": x, "n": [0] * 3}) for x in (LINES, [*"abc"])
+        )
+        (both := datasets.DatasetDict({"train": train, name: valid})).set_format("numpy", ["n"])
+        both.save_to_disk(tmp_path)
+    else:
+        write(tmp_path, {"train.txt": TEXT, f"{name}.txt": "a\nb\nc"})
+    corpus = load_corpus(Config(str(tmp_path)))
+    assert words(corpus, "train") == TOKENS and words(corpus, "valid") == " ".join(
+        ["<unk> <eos>"] * 3
+    )
+
+
+class Refused(Exception):
+    response = types.SimpleNamespace(status_code=429)
+
+
+@pytest.mark.parametrize(
+    "error, cause",
+    [
+        (Refused("Too Many Requests"), "answered 429"),
+        (TimeoutError("timed out"), "timed out"),
+        (ssl.SSLError(1, "certificate verify failed"), "certificate verify failed"),
+    ],
+)
+def test_the_hubs_failure_is_named(error, cause, monkeypatch):
+    monkeypatch.setattr(huggingface_hub.HfApi, "dataset_info", mock.Mock(side_effect=error))
+    monkeypatch.setattr(datasets, "load_dataset", mock.Mock(side_effect=ConnectionError))
+    with pytest.raises(UserError, match=cause):
+        load_corpus(Config("an/example"))

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from layers import skewed
 from reference import gradients
 from torch import nn
 from torch.testing import assert_close
@@ -48,10 +49,6 @@ def operands(n, d, v, scale=1.0, layout="plain"):
     """Input, weight and bias. Logits have a spread of about ``scale``."""
     made = torch.randn(n, d) * scale / d**0.5, torch.randn(v, d), torch.randn(v) * scale / 2
     return [laid_out(each, layout).requires_grad_() for each in made]
-
-
-def skewed(v, *shape):
-    return ((v + 1) ** torch.rand(shape) - 1).long().clamp(max=v - 1)
 
 
 def candidates_for(target, v, groups, m, ordered=False):

@@ -3,7 +3,11 @@ import io
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
+from layers import make, skewed
+from reference import assert_mean
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.testing import assert_close
 
 from sampled_softmax import SampledSoftmax
@@ -115,3 +119,95 @@ def test_a_tied_sparse_model_with_accumulation_trains_as_the_dense_one(norm_type
 
     dense = train(False, torch.optim.Adam, nn.utils.clip_grad_norm_)
     assert_close(train(True, RowAdam, clip_grad_norm_), dense)
+
+
+def test_clipping_no_gradients():
+    assert clip_grad_norm_(make().parameters(), 1.0) == 0
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("saved_shape", [(1000, 4), (2000, 3)])
+def test_state_of_another_shape_is_refused(sparse, saved_shape):
+    def stepped(shape):
+        table = nn.Parameter(torch.ones(shape))
+        table.grad = torch.ones(shape).to_sparse(1) if sparse else torch.ones(shape)
+        (optimizer := RowAdam([table])).step()
+        return table, optimizer
+
+    table, optimizer = stepped((2000, 4))
+    optimizer.load_state_dict(stepped(saved_shape)[1].state_dict())
+    before = table.detach().clone()
+    with pytest.raises(ValueError, match=rf"shape \({saved_shape[0]}, .* shape \(2000, 4\)"):
+        optimizer.step()
+    assert torch.equal(table, before)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_small_steps_add_up_in_half_precision(sparse, dtype):
+    """A step is a quarter of bfloat16's spacing. The gradient's square underflows float16."""
+    table, state = nn.Parameter(torch.ones(50, 20, dtype=dtype)), torch.get_rng_state()
+    optimizer, grad = RowAdam([table]), torch.full_like(table, 1e-4)
+    for _ in range(200):
+        table.grad = grad.to_sparse(1) if sparse else grad
+        optimizer.step()
+    assert_mean(table.detach().double().flatten(), 0.8)
+    assert table.std() < 0.05 and torch.equal(state, torch.get_rng_state())
+
+
+def test_repeated_rows_of_a_bfloat16_embedding_add_up_in_float32():
+    table = nn.Embedding(3, 2, sparse=True, dtype=torch.bfloat16)
+    table(torch.zeros(4096, dtype=torch.long)).sum().backward()
+    assert clip_grad_norm_(table.parameters(), 1e9, torch.inf) == 4096
+
+
+def test_only_a_channels_last_parameter_is_unfused(monkeypatch):
+    params = [nn.Parameter(torch.ones(2, 3, 4, 5)) for _ in range(3)]
+    params[1].data = params[1].data.contiguous(memory_format=torch.channels_last)
+    fused, original = [], torch._fused_adam_
+    monkeypatch.setattr(
+        torch, "_fused_adam_", lambda some, *a, **k: (fused.extend(some), original(some, *a, **k))
+    )
+    sum(param.sum() for param in params).backward()
+    RowAdam(params, 0.25).step()
+    assert len(fused) == 2 and all(param.allclose(torch.tensor(0.75)) for param in params)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.parametrize("tied", [False, True])
+@pytest.mark.parametrize("rowwise", [False, True])
+def test_the_usual_distributed_checkpoint_saves_and_resumes(tied, rowwise, tmp_path):
+    def build():
+        model = nn.Sequential(nn.Embedding(60, 4, sparse=True), nn.Linear(4, 4), make("sparse"))
+        if tied:
+            model[2].weight = model[0].weight
+        return model, RowAdam(model.parameters(), 0.1, rowwise=rowwise)
+
+    def train(model, optimizer, steps):
+        torch.manual_seed(steps)
+        for tokens in skewed(60, steps, 9):
+            model[2](model[:2](tokens[1:]), tokens[:-1]).backward()
+            optimizer.step()
+            optimizer.zero_grad()
+        return model.state_dict()
+
+    def state_of(pair):
+        return dict(zip(("model", "optimizer"), get_state_dict(*pair), strict=True))
+
+    first, second = build(), build()
+    state_of(first)  # takes a step on dense zeros
+    train(*first, 5)
+    assert "exp_avg" not in first[1].state[first[0][2].weight]
+    dcp.save(state_of(first), checkpoint_id=tmp_path)
+    dcp.load(state := state_of(second), checkpoint_id=tmp_path)
+    set_state_dict(*second, model_state_dict=state["model"], optim_state_dict=state["optimizer"])
+    assert_close(train(*second, 3), train(*first, 3), rtol=0, atol=0)
+
+
+def test_a_gradient_of_zeros_does_not_fix_the_rule():
+    table = nn.Parameter(torch.ones(20, 3, dtype=torch.float64))
+    optimizer = RowAdam([table])
+    for grad in (torch.zeros_like(table), sparse_gradient((20, 3))):
+        table.grad = grad
+        optimizer.step()
+    assert "last_step" in optimizer.state[table]

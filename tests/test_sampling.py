@@ -4,10 +4,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from own_proposal import Recent
 from reference import assert_mean, drawn
 from torch.testing import assert_close
 
-from sampled_softmax import LearnedUnigram, LogUniform, Proposal, SampledSoftmax, Uniform, Unigram
+from sampled_softmax import LearnedUnigram, LogUniform, SampledSoftmax, Uniform, Unigram
 
 COUNTS = torch.tensor([3.0, 400, 1, 20, 7, 150, 2, 60, 5, 11, 30, 1])
 
@@ -81,23 +82,12 @@ def test_learning_uses_only_earlier_training_steps():
     assert head.proposal.probs.tolist() == [1 / 8, 1 / 8, 1 / 8, 5 / 8]
 
 
-class Recent(Proposal):
-    def __init__(self, num_classes):
-        super().__init__(num_classes)
-        self.register_table("heat", torch.zeros(num_classes))
-
-    def observe(self, batch, classes):
-        self.heat[batch.target[batch.valid]] = 9
-
-    def weights(self):
-        return 1 + self.heat
-
-
 def test_a_users_own_proposal_learns_and_is_saved():
     head, fresh = (SampledSoftmax(2, 3, 1, proposal=Recent(3)) for _ in range(2))
+    assert fresh.proposal.probs.tolist() == [1 / 4.5, 1.5 / 4.5, 2 / 4.5]
     head(torch.zeros(1, 2), torch.tensor([2]))
     fresh.load_state_dict(head.state_dict())
-    assert fresh.proposal.probs.tolist() == [1 / 12, 1 / 12, 10 / 12]
+    assert fresh.proposal.probs.tolist() == [1 / 13.5, 1.5 / 13.5, 11 / 13.5]
 
 
 @pytest.mark.parametrize("bad", [[1.0, 0, 1], [1.0, torch.nan, 1], [1.0, torch.inf, 1], [1.0, 1]])
@@ -106,3 +96,23 @@ def test_bad_weights_are_refused(bad):
     proposal.weights = lambda: torch.tensor(bad)
     with pytest.raises(ValueError, match=r"weights\(\) must"):
         proposal.refresh()
+
+
+def test_unsorted_ids():
+    input, target = (
+        torch.zeros(1003, 2),
+        torch.arange(4).repeat_interleave(torch.tensor([1, 1, 1, 1000])),
+    )
+    default = SampledSoftmax(2, 4, 2)
+    default(input, target)
+    assert default.proposal.probs[3] > 0.95
+    with pytest.warns(UserWarning, match="sorted by falling frequency"):
+        SampledSoftmax(2, 4, 2, proposal=LogUniform(4))(input, target)
+
+
+def test_the_tail_of_millions_of_classes():
+    size = 2**24 + 2**20
+    ids, expected, *_ = drawn(LogUniform(size), 1000, "stratified", 400)
+    tail = ids >= 2**24
+    assert_mean((tail / expected).sum(1), 2**20)
+    assert_mean((ids[tail] % 2).double(), 0.5)  # float32 has no odd numbers there

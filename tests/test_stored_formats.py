@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 import torch
+from first_release import LAYERS, build, train
+from torch.testing import assert_close
 
 from sampled_softmax import Adaptive, SampledSoftmax
 from sampled_softmax.harness.cli import main
@@ -35,3 +37,32 @@ def test_a_run_resumes_and_evaluates(tmp_path, monkeypatch, capsys):
     main(["evaluate", "run"])
     test = json.loads(capsys.readouterr().out.splitlines()[-1])["perplexity"]
     assert test == pytest.approx(run["test_perplexity"], rel=1e-5)
+
+
+@pytest.mark.parametrize("form", ["pt", "pickle"])
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_layer_and_its_optimizer_go_on_as_they_did(name, form):
+    if form == "pickle":
+        head, optimizer = torch.load(SAMPLE / f"{name}.pickle", weights_only=False)
+    else:
+        (head, optimizer), saved = build(name), torch.load(SAMPLE / f"{name}.pt")
+        head.load_state_dict(saved["head"])
+        optimizer.load_state_dict(saved["optimizer"])
+    assert_close(head.state_dict(), torch.load(SAMPLE / f"{name}.pt")["head"], rtol=0, atol=0)
+    tolerance = 0.03 if name == "bfloat16" else 1e-4  # its steps were rounded to the nearest
+    later = torch.load(SAMPLE / f"{name}.later.pt")
+    assert (head.weight - later).abs().max() > 3 * tolerance
+    assert_close(train(head, optimizer, 5), later, rtol=0, atol=tolerance)
+
+
+def test_an_interrupted_run_ends_as_the_unbroken_one_did(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(SAMPLE, tmp_path / "copy"))
+    main(["compare", "--resume", "--out", "interrupted"])
+    ours, theirs = (
+        [
+            run["test_perplexity"]
+            for run in json.loads(Path(name, "results.json").read_text())["runs"]
+        ]
+        for name in ("interrupted", "unbroken")
+    )
+    assert len(ours) == 2 and ours == pytest.approx(theirs, rel=1e-5)

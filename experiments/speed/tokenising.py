@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sampled_softmax.harness.bench.worker import peak_meter
 from sampled_softmax.harness.config import Config
-from sampled_softmax.harness.corpus import load_corpus
+from sampled_softmax.harness.data.corpus import load_corpus
 
 source = Path(sys.argv[1])
 with tempfile.TemporaryDirectory() as folder:

@@ -4,7 +4,7 @@ import json
 import statistics
 from pathlib import Path
 
-from sampled_softmax.harness import report
+from sampled_softmax.harness.reports import perplexity as report
 
 HERE = Path(__file__).resolve().parent
 results = json.loads((HERE / "results.json").read_text())

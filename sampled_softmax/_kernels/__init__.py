@@ -1,13 +1,14 @@
 """The costly parts of a step, twice behind one interface: ``plain`` and ``compiled``."""
 
-from .autograd import fused_loss, fuses, terms, top
-from .choice import choose
+from .autograd import fused_loss, fuses, rows_of, terms, top
+from .choice import Kernel, choose
 from .compiled.library import kernel
 from .compiled.memory import on_huge_pages
 from .problem import LOWEST, Problem, RowStep, Table
 
 __all__ = [
     "LOWEST",
+    "Kernel",
     "Problem",
     "RowStep",
     "Table",
@@ -16,6 +17,7 @@ __all__ = [
     "fuses",
     "kernel",
     "on_huge_pages",
+    "rows_of",
     "terms",
     "top",
 ]

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import compiled, operators
+from .._dtypes import sum_dtype
+from . import compiled, operators, plain
 from .choice import for_problem
 from .problem import TENSORS, Problem, Terms
 
@@ -81,7 +82,27 @@ class _Terms(torch.autograd.Function):
         return grad_hidden, *tables, None, None, None, None
 
 
-def fuses(p: Problem) -> bool:
+def rows_of(table: Tensor, ids: Tensor, sparse: bool) -> Tensor:
+    """``table[ids]`` in at least float32, in which the gradients of repeated ids also add up."""
+    rows: Tensor = _Rows.apply(table, ids, sparse)  # type: ignore[no-untyped-call]
+    return rows
+
+
+class _Rows(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, table: Tensor, ids: Tensor, sparse: bool) -> Tensor:
+        ctx.save_for_backward(ids)
+        ctx.table = len(table), table.dtype, sparse
+        return table[ids].to(sum_dtype(table.dtype))
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Any) -> tuple[Tensor, None, None]:
+        (ids,) = ctx.saved_tensors
+        rows = grads[0].flatten(0, ids.dim() - 1).clone()  # a sparse gradient is scaled in place
+        return plain.scattered(rows, ids.flatten().clone(), *ctx.table), None, None
+
+
+def fuses(p: Problem, weights: Tensor | None) -> bool:
     """Whether ``fused_loss`` can take the problem, and will not compute gradients in vain."""
     return (
         for_problem(p) is compiled
@@ -89,6 +110,7 @@ def fuses(p: Problem) -> bool:
         and p.target.shape[1] == 1
         and p.weight.requires_grad
         and torch.is_grad_enabled()
+        and (weights is None or not weights.requires_grad)
     )
 
 
@@ -96,6 +118,7 @@ def fused_loss(
     p: Problem, target_joins: bool, weights: Tensor | None, mean: bool, sparse: bool
 ) -> Tensor:
     """The weighted sum or mean of the rows' losses. The gradients are made in the same pass."""
+    weights = None if weights is None else weights.float()
     loss: Tensor = _Fused.apply(  # type: ignore[no-untyped-call]
         p.hidden, p.weight, p.bias, p, (target_joins, weights, mean), sparse
     )

@@ -52,12 +52,13 @@ class Terms(NamedTuple):
 
 
 class Table(NamedTuple):
-    """What a sampling needs of K rows of q. Each kernel reads only the tables that it made."""
+    """What a sampling needs of K rows of q. It shares no memory with q, which others may write."""
 
     sampling: str
     samples: int
     running_sum: Tensor  # (K, V), of the lengths that the classes take up on the sampling's line
-    parts: tuple[Tensor, ...]  # what the expected counts are found from
+    expected: Tensor  # (K, V), each class's count; under "unique", for one try
+    strata: Tensor | None = None  # 0 to m − 1
 
 
 class RowStep(NamedTuple):

@@ -7,7 +7,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .._layer import SampledSoftmax
+from .. import _kernels
+from .._dtypes import sum_dtype
+from .._owners import TABLE_MODULES
 from ._collectives import Group, all_gather, padded, row_counts
 from ._sharded import ShardedSampledSoftmax
 
@@ -20,11 +22,12 @@ def data_parallel(model: nn.Module, **options: Any) -> nn.Module:
     ``ShardedSampledSoftmax`` are left alone. If that leaves DDP nothing to do, the result is
     ``model`` itself. Call this once for a model.
     """
-    group = options.get("process_group")
+    mesh = options.get("device_mesh")
+    group = options.get("process_group") if mesh is None else mesh.get_group()
     replicated: dict[Tensor, bool] = {}  # parameter: whether all its users make it sparse
     for module in model.modules():
         if not isinstance(module, ShardedSampledSoftmax):
-            table = isinstance(module, SampledSoftmax | nn.Embedding | nn.EmbeddingBag)
+            table = isinstance(module, TABLE_MODULES)
             for param in module.parameters(recurse=False):
                 replicated[param] = replicated.get(param, True) and table and bool(module.sparse)
     dense = {param for param, sparse in replicated.items() if not sparse}
@@ -41,7 +44,7 @@ def data_parallel(model: nn.Module, **options: Any) -> nn.Module:
     def average(param: Tensor) -> None:
         if getattr(wrapped, "require_backward_grad_sync", True):  # False under no_sync()
             assert param.grad is not None
-            param.grad = _mean_over_ranks(param.grad, group)
+            param.grad = _mean_over_ranks(param, param.grad, group)
 
     for shared, sparse in replicated.items():
         if sparse or wrapped is model:
@@ -51,17 +54,18 @@ def data_parallel(model: nn.Module, **options: Any) -> nn.Module:
     return wrapped
 
 
-def _mean_over_ranks(grad: Tensor, group: Group) -> Tensor:
+def _mean_over_ranks(table: Tensor, grad: Tensor, group: Group) -> Tensor:
     ranks = dist.get_world_size(group)
     if not grad.is_sparse:  # the exact loss's
         dist.all_reduce(grad, group=group)
         return grad.div_(ranks)
-    grad = grad.coalesce()
+    grad = _kernels.choose(grad).merged(table, grad)
     counts = row_counts(grad.values(), group)
 
     def from_all(rows: Tensor) -> Tensor:
         gathered = all_gather(padded(rows, max(1, *counts)), group)
         return torch.cat([part[:count] for part, count in zip(gathered, counts, strict=True)])
 
-    ids, values = from_all(grad.indices()[0]), from_all(grad.values()).div_(ranks)
-    return torch.sparse_coo_tensor(ids[None], values, grad.shape, check_invariants=False).coalesce()
+    ids, values = from_all(grad.indices()[0]), from_all(grad.values()).to(sum_dtype(grad.dtype))
+    mean = torch.sparse_coo_tensor(ids[None], values / ranks, grad.shape, check_invariants=False)
+    return mean.coalesce().to(grad.dtype)

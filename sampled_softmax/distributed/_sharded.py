@@ -6,20 +6,25 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
 
-from .. import _kernels, _loss, _ranking
-from .._batch import Batch, Classes, as_batch, check_temperature
-from .._checks import check_count, check_features, check_range
-from .._drawing import draw_and_learn
+from .. import _kernels, _loss
+from .._batch import Batch, as_batch, real_rows
+from .._checks import check_features, check_range
+from .._head import Head
+from .._loss import ranking
+from .._owners import SHARDED_LAYERS
 from .._proposals import LearnedUnigram, Proposal
-from .._sampling import check_proposal, check_sampling
+from .._sampling import draw_and_learn
+from .._sparsity import expect_sparse_gradients
+from .._tables import HasTables
+from . import _training
 from ._collectives import Group, all_gather, exchange, padded, row_counts
 
 
-class ShardedSampledSoftmax(nn.Module):
+class ShardedSampledSoftmax(Head, HasTables):
     """``SampledSoftmax`` for a table that no one machine holds. Rank r owns ``head.classes``.
 
     Each rank passes its own rows and gets their loss. Gradients are those that DDP would give:
@@ -33,8 +38,6 @@ class ShardedSampledSoftmax(nn.Module):
 
     The other arguments are ``SampledSoftmax``'s. A row has one target.
     """
-
-    bias: nn.Parameter | None
 
     def __init__(
         self,
@@ -55,43 +58,52 @@ class ShardedSampledSoftmax(nn.Module):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        check_count("in_features", in_features)
-        check_count("num_classes", num_classes)
-        check_temperature(temperature)
-        self.in_features, self.num_classes = in_features, num_classes
-        self.num_samples, self.sampling, self.groups = num_samples, sampling, groups
-        self.temperature, self.ignore_index = temperature, ignore_index
-        self._objective = _loss.Objective(estimator, reduction=reduction, sparse=sparse)
-        self._objective.check(num_classes)
-
+        super().__init__(
+            in_features=in_features,
+            num_classes=num_classes,
+            num_samples=num_samples,
+            estimator=estimator,
+            sampling=sampling,
+            groups=groups,
+            sparse=sparse,
+            temperature=temperature,
+            ignore_index=ignore_index,
+            reduction=reduction,
+        )
         self._group, self._ranks = process_group, dist.get_world_size(process_group)
         size = -(-num_classes // self._ranks)  # as DTensor cuts
         if size * (self._ranks - 1) >= num_classes:
             raise ValueError(f"num_classes={num_classes} leaves some of {self._ranks} ranks empty")
         start = size * dist.get_rank(process_group)
         self.classes = range(start, min(start + size, num_classes))
-        self.proposal = proposal(len(self.classes))
-        check_proposal(self.proposal, len(self.classes))
-        check_sampling(self.proposal, num_samples, sampling, groups)
+        self._set_up(proposal(len(self.classes)), bias, device=device, dtype=dtype)
         if self.proposal.clusters > 1:
             raise ValueError("a proposal with clusters, such as Adaptive, cannot be sharded")
-
-        empty = torch.empty(len(self.classes), in_features, device=device, dtype=dtype)
-        self.weight = nn.Parameter(empty)
-        self.register_parameter("bias", nn.Parameter(empty.new_empty(len(empty))) if bias else None)
-        self.reset_parameters()
         self.register_state_dict_post_hook(_to_shards)  # type: ignore[no-untyped-call]
         self.register_load_state_dict_pre_hook(_from_shards)  # type: ignore[no-untyped-call]
+        self._announce()
 
-    def reset_parameters(self) -> None:
-        """Initialise as ``nn.Linear`` does. Ranks that were seeded alike get different rows."""
-        if not self.weight.is_meta:
-            seed = int(torch.randint(1 << 62, ())) + self.classes.start
-            generator = torch.Generator(self.weight.device).manual_seed(seed)
-            bound = 1 / math.sqrt(self.in_features)
-            for parameter in self.parameters(recurse=False):
-                nn.init.uniform_(parameter, -bound, bound, generator)
+    def _announce(self) -> None:
+        self.register_table("ranks", torch.tensor(self._ranks, device="cpu"))
+        SHARDED_LAYERS.add(self)
+        _training.watch_optimizers()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_objective" in state:  # as the first release pickled it
+            state = state | state["_objective"]._asdict() | {"_tables": []}
+            del state["_objective"]
+        super().__setstate__(state)
+        self._announce()
+
+    def _rows(self) -> int:
+        return len(self.classes)
+
+    def _generator(self) -> torch.Generator | None:
+        """Ranks that were seeded alike get different rows."""
+        if self.weight.is_meta:
+            return None
+        seed = int(torch.randint(1 << 62, ())) + self.classes.start
+        return torch.Generator(self.weight.device).manual_seed(seed)
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
         if target.shape != input.shape[:-1]:
@@ -99,47 +111,48 @@ class ShardedSampledSoftmax(nn.Module):
             raise ValueError(f"target must have shape {rows}, one target a row, got {shape}")
         own = as_batch(input, target, self.in_features, self.num_classes, self.ignore_index)
         check_range("target", own.target, self.num_classes)  # no shard would look it up
-        hidden, count = self._all_rows(own.hidden.masked_fill(~own.valid, 0))
+        hidden, count = self._all_rows(real_rows(own))
         ids = all_gather(padded(own.target.where(own.valid, -1), count, -1), self._group)
         ids = ids.flatten(0, 1) - self.classes.start
         here = (ids >= 0) & (ids < len(self.classes))
         batch = Batch(hidden, ids * here, here)
 
-        classes, candidates = Classes(self.weight, self.bias, self.temperature), None
+        classes, candidates = self._classes(), None
+        _training.share_overflows(self)
+        if self.sparse and self.training:
+            expect_sparse_gradients(classes)
         if self.training:
             m = -(-self.num_samples // self._ranks)
             candidates = draw_and_learn(
                 self.proposal, batch, classes, m, self.sampling, self.groups
             )
-        objective = self._objective.under(self.sampling)
+        objective = self._objective()
         problem = _loss.as_problem(batch, classes, candidates, objective.rule, ids.where(here, -1))
-        log_rest, logit = _kernels.terms(problem._replace(every_row=True), objective.sparse)
+        log_rest, logit = _kernels.terms(problem._replace(every_row=True), self.sparse)
         log_z = _loss.log_normaliser(log_rest, logit, batch, objective.rule)
 
         # Each row's owner gets every shard's part of Ẑ, and the target's logit from one of them.
         parts = torch.cat([log_z, logit.where(here, 0.0)], 1)
         parts = self._to_owners(parts, len(own.hidden))
-        losses = (parts[..., 0].logsumexp(0) - parts[..., 1].sum(0)).where(own.valid[:, 0], 0.0)
-        if objective.reduction == "none":
-            return losses.view(target.shape)
-        return losses.sum() if objective.reduction == "sum" else losses.sum() / own.valid.sum()
+        losses = (parts[..., 0].logsumexp(0) - parts[..., 1].sum(0)).unsqueeze(1)
+        loss = _loss.reduced(losses, own.valid, None, self.reduction)
+        return loss.view(target.shape) if self.reduction == "none" else loss
 
     @torch.no_grad()
     def topk(self, input: Tensor, k: int) -> torch.return_types.topk:
         """Exact log-probabilities and ids of the k likeliest classes, for this rank's rows."""
         check_features(input, self.in_features)
-        _ranking.check_k(k, self.num_classes)
+        ranking.check_k(k, self.num_classes)
         own = input.reshape(-1, self.in_features)
-        classes = Classes(self.weight, self.bias, self.temperature)
         rows, here = self._all_rows(own)[0], min(k, len(self.classes))
-        best, ids, log_z = _ranking.top_logits(rows, classes, here)
+        best, ids, log_z = ranking.top_logits(rows, self._classes(), here)
         best, ids = padded(best.t(), k, -math.inf).t(), padded(ids.t() + self.classes.start, k).t()
         best, ids, log_z = (
             self._to_owners(each, len(own)).transpose(0, 1).flatten(1)
             for each in (best, ids, log_z)
         )
         best, kept = best.topk(k)
-        return _ranking.as_topk(best - log_z.logsumexp(1, True), ids.gather(1, kept), input)
+        return ranking.as_topk(best - log_z.logsumexp(1, True), ids.gather(1, kept), input)
 
     def optimizer_state(self, optimizer: torch.optim.Optimizer) -> dict[str, dict[str, Tensor]]:
         """The optimizer's state for this layer, which a checkpoint saves, or loads in place.
@@ -152,6 +165,9 @@ class ShardedSampledSoftmax(nn.Module):
                 raise ValueError(f"the optimizer has no state for {name} yet: take one step first")
             states[name] = {key: self._shard(v) for key, v in optimizer.state[param].items()}
         return states
+
+    def _from_all(self, tensor: Tensor) -> Tensor:
+        return all_gather(tensor, self._group)
 
     def _all_rows(self, hidden: Tensor) -> tuple[Tensor, int]:
         """Every rank's rows, each rank's padded to one count, and that count."""
@@ -166,7 +182,7 @@ class ShardedSampledSoftmax(nn.Module):
 
     def _shard(self, local: Tensor) -> Tensor:
         """A view of a tensor with a row for each local class as its part of the whole."""
-        if local.shape[:1] != (len(self.classes),):
+        if isinstance(local, DTensor) or local.shape[:1] != (len(self.classes),):
             return local
         mesh = DeviceMesh.from_group(self._group or dist.group.WORLD, self.weight.device.type)  # type: ignore[arg-type]
         whole = torch.empty(self.num_classes, *local.shape[1:], device="meta")
@@ -176,13 +192,14 @@ class ShardedSampledSoftmax(nn.Module):
 def _to_shards(head: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
     for key in [key for key in state if key.startswith(prefix)]:
         state[key] = head._shard(state[key])
-    state[prefix + "ranks"] = torch.tensor(head._ranks)
+    state[prefix + "ranks"] = head.ranks.clone()  # a loader fills this dict in place
 
 
 def _from_shards(head: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
     for key in [key for key in state if key.startswith(prefix)]:
         if isinstance(state[key], DTensor):
             state[key] = state[key].to_local()
-    ranks, probs = int(state.pop(prefix + "ranks", head._ranks)), prefix + "proposal.probs"
+    ranks, probs = int(state.get(prefix + "ranks", head._ranks)), prefix + "proposal.probs"
+    state[prefix + "ranks"] = torch.tensor(head._ranks, device=head.ranks.device)
     if ranks != head._ranks and probs in state:  # q sums to 1 over each shard
         state[probs] = state[probs] / state[probs].sum()

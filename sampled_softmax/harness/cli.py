@@ -158,7 +158,7 @@ def _run(argv: Sequence[str] | None) -> None:
 
 def _dispatch(args: argparse.Namespace, config: Config, settings: dict[str, Any]) -> None:
     # Imported only now, so that --help and the note on a missing extra need none of it.
-    from . import comparison, evaluation
+    from .training import comparison, evaluation
 
     if args.command == "evaluate":
         return evaluation.evaluate(args.checkpoint, settings)
@@ -168,7 +168,7 @@ def _dispatch(args: argparse.Namespace, config: Config, settings: dict[str, Any]
         return comparison.compare(config, labels, out, args.resume, args.overwrite)
     comparison.refuse_to_overwrite(out, args.overwrite)
     if args.command == "variance":
-        from .variance import Plan, variance
+        from .training.variance import Plan, variance
 
         plan = Plan(tuple(sorted(set(args.samples))), args.draws, args.batches, args.warmup)
         return variance(_VARIANCE_DEFAULTS | settings, args.checkpoint, plan, out)

@@ -13,20 +13,19 @@ _SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")  # as in draw.h
 
 
 def _pack(table: Table) -> bytes:
-    (clusters, size), (q, scales) = table.running_sum.shape, table.parts
+    clusters, size = table.running_sum.shape
     return struct.pack(
-        "3P4q",
-        address(q, float64, clusters * size),
-        address(scales, float64, clusters),
+        "2P4q",
+        address(table.expected, float64, clusters * size),
         address(table.running_sum, float64, clusters * size),
         *(clusters, size, table.samples, _SAMPLINGS.index(table.sampling)),
     )
 
 
 def tabulate(q: Tensor, m: int, sampling: str) -> Table:
-    running_sum = on_huge_pages(q.new_empty(q.shape))
-    table = Table(sampling, m, running_sum, (q.contiguous(), q.new_empty(len(q))))
-    call("tabulate", _pack(table))
+    q, (running_sum, expected) = q.contiguous(), on_huge_pages(q.new_empty(2, *q.shape))
+    table = Table(sampling, m, running_sum, expected)
+    call("tabulate", address(q, float64, q.numel()), _pack(table))
     return table
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 _SMALL = 1 << 14  # floats; the allocator itself keeps blocks like these
 _HUGE_PAGE = 1 << 21  # bytes
-_SPARE: dict[int, dict[str, np.ndarray]] = {}  # for each living table, by its id
+_SPARE: dict[int, dict[str, np.ndarray]] = {}  # for each living table, by its storage's id
 _LENT: dict[int, weakref.ref[np.ndarray]] = {}
 
 
@@ -29,9 +29,10 @@ def recycled(table: Tensor, kind: str, *shape: int) -> np.ndarray:
     size = math.prod(shape)
     if size < _SMALL:
         return np.empty(shape, np.float32)
-    if (spare := _SPARE.get(id(table))) is None:
-        spare = _SPARE[id(table)] = {}
-        weakref.finalize(table, _SPARE.pop, id(table), None)
+    owner = table.untyped_storage()  # torch cannot swap a tensor that has a weak reference
+    if (spare := _SPARE.get(id(owner))) is None:
+        spare = _SPARE[id(owner)] = {}
+        weakref.finalize(owner, _SPARE.pop, id(owner), None)
     block = spare.pop(kind, None)
     if block is None or not size <= len(block) <= 4 * size:
         block = np.empty(size + 16, np.float32)

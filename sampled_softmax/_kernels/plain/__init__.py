@@ -2,7 +2,7 @@
 
 from .draw import draw, tabulate
 from .loss import backward, forward, kept_size, top
-from .rows import clip, merged, update_rows
+from .rows import clip, merged, scattered, update_rows
 from .targets import count_targets, masked_targets
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "kept_size",
     "masked_targets",
     "merged",
+    "scattered",
     "tabulate",
     "top",
     "update_rows",

@@ -23,7 +23,7 @@ def capping_scale(q: Tensor, m: int) -> Tensor:
 def tabulate(q: Tensor, m: int, sampling: str) -> Table:
     """The table for drawing m classes from each row of q, (K, V)."""
     if sampling in ("iid", "unique"):
-        expected, lengths = q * m if sampling == "iid" else q, q
+        expected, lengths = q * (m if sampling == "iid" else 1), q
     else:
         expected = lengths = (q * capping_scale(q, m)).clamp_(max=1)
     if sampling == "bernoulli":  # the rate at which "at least one arrival" has chance e
@@ -32,7 +32,7 @@ def tabulate(q: Tensor, m: int, sampling: str) -> Table:
     if sampling != "bernoulli":  # rounding must not leave a point beyond the last class
         running_sum.select(1, -1).fill_(math.inf)
     strata = torch.arange(m, dtype=q.dtype, device=q.device)
-    return Table(sampling, m, running_sum, (expected, strata))
+    return Table(sampling, m, running_sum, expected, strata)
 
 
 def draw(
@@ -41,16 +41,19 @@ def draw(
     """Sorted ids and their expected counts, (G, m), and the targets' counts, (N, T).
 
     ``uniform`` has a row of random points for each group, and the groups share the K rows of q in
-    turn. The result is None if "unique" needs more points.
+    turn. An unused slot names a class that is in the step anyway. The result is None if
+    "unique" needs more points.
     """
-    sampling, m, running_sum, (chances, strata) = table
+    sampling, m, running_sum, chances, strata = table
     groups, clusters = len(uniform), len(running_sum)
     if sampling == "stratified":
+        assert strata is not None
         ids = _search(running_sum, uniform + strata)
     elif sampling == "iid":
         ids = _search(running_sum, uniform).sort().values
     elif sampling == "bernoulli":
         ids, unused = _arrivals(running_sum, uniform)
+        ids = ids.where(~unused[:, :1], target.amax() if target.numel() else 0)
     elif found := _first_distinct(_search(running_sum, uniform), m):
         ids, tries = found
     else:

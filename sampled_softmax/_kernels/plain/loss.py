@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._dtypes import sum_dtype, without_autocast
 from ..._groups import in_groups, out_of_groups
 from ..problem import LOWEST, Problem, Terms
+from .rows import scattered
 
 
 def tile_size(tensor: Tensor) -> int:
@@ -37,7 +38,8 @@ def _hidden(p: Problem) -> Tensor:
     """Rows of padding become 0, since 0 times their NaN would still reach the gradients."""
     if p.every_row:
         return p.hidden
-    return p.hidden.masked_fill(~(p.valid if p.valid.shape[1] == 1 else p.valid.any(1, True)), 0)
+    real = p.valid if p.valid.shape[1] == 1 else p.valid.any(1, True)
+    return p.hidden.where(real, real)  # False is the 0
 
 
 def _ids(p: Problem) -> Tensor:
@@ -70,6 +72,12 @@ def _product(p: Problem, a: Tensor, b: Tensor, add: Tensor | None = None) -> Ten
         if add is None:
             return torch.bmm(a, b).to(wide)
         return torch.baddbmm(add, a, b) if p.dtype == wide else torch.bmm(a, b).to(wide).add_(add)
+
+
+def _mean_vector(p: Problem, probs: Tensor, vectors: Tensor) -> Tensor:
+    if p.dtype != torch.float16:
+        return _product(p, probs, vectors)
+    return _product(p, probs * 256, vectors) / 256  # or 1 / V would lose its digits
 
 
 def _slices(p: Problem, whole: bool = False, least: int = 1) -> list[slice]:
@@ -108,7 +116,7 @@ def forward(p: Problem, slopes: bool, keep: bool) -> Terms:
         if slopes or keep:
             probs = logits.softmax(2)
         if slopes and probs is not None:
-            own = _product(p, probs, o.vectors[:, slots])
+            own = _mean_vector(p, probs, o.vectors[:, slots])
             mean = own if mean is None else mean.lerp_(own, (part - log_rest).exp())
     assert log_rest is not None
 
@@ -157,20 +165,11 @@ def backward(
     if sparse:  # padding moves to a row that is present anyway
         targets = ids.data[groups * m :]
         torch.where(p.valid.flatten(), targets, p.ids[0, 0], out=targets)
+    table = len(p.weight), p.weight.dtype, sparse
     weight, bias = (
-        _scattered(torch.cat([a.flatten(0, 1), b.flatten(0, 1)]), ids, p.weight, sparse)
-        for a, b in pairs
+        scattered(torch.cat([a.flatten(0, 1), b.flatten(0, 1)]), ids, *table) for a, b in pairs
     )
     return weight, bias
-
-
-def _scattered(rows: Tensor, ids: Tensor, table: Tensor, sparse: bool) -> Tensor:
-    """Repeated ids add up before anything is rounded to the table's dtype."""
-    shape = (len(table), *rows.shape[1:])
-    if not sparse:
-        return rows.new_zeros(shape).index_add_(0, ids, rows)
-    grad = torch.sparse_coo_tensor(ids[None], rows, shape, check_invariants=False)
-    return grad if rows.dtype == table.dtype else grad.coalesce().to(table.dtype)
 
 
 def top(p: Problem, k: int) -> tuple[Tensor, Tensor, Tensor]:

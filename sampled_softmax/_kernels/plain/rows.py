@@ -5,12 +5,22 @@ import math
 import torch
 from torch import Tensor
 
+from ..._dtypes import rounded, sum_dtype
 from ..problem import RowStep
 
 
 def merged(table: Tensor, grad: Tensor) -> Tensor:
-    """The table's sparse gradient, coalesced."""
-    return grad.coalesce()
+    """The table's sparse gradient, coalesced in at least float32."""
+    return grad.to(sum_dtype(grad.dtype)).coalesce().to(grad.dtype)
+
+
+def scattered(rows: Tensor, ids: Tensor, size: int, dtype: torch.dtype, sparse: bool) -> Tensor:
+    """A table's gradient. Repeated ids add up before anything is rounded to its ``dtype``."""
+    shape = (size, *rows.shape[1:])
+    if not sparse:
+        return rows.new_zeros(shape).index_add_(0, ids, rows)
+    grad = torch.sparse_coo_tensor(ids[None], rows, shape, check_invariants=False)
+    return grad if rows.dtype == dtype else grad.coalesce().to(dtype)
 
 
 @torch.no_grad()
@@ -48,4 +58,5 @@ def update_rows(grad: Tensor, s: RowStep) -> None:
 
     correction = (1 - s.beta2**step) ** 0.5
     values.addcdiv_(g, moment.sqrt_().add_(s.eps * correction), value=-s.lr * correction)
-    s.table.index_copy_(0, rows, values.view(len(rows), *s.table.shape[1:]).to(s.table.dtype))
+    values = rounded(values, s.table.dtype, seed=step)
+    s.table.index_copy_(0, rows, values.view(len(rows), *s.table.shape[1:]))

@@ -12,8 +12,7 @@ from torch import Tensor, nn
 
 import sampled_softmax as lib
 
-from ..methods import AdaptiveSoftmax
-from .worker import Step
+from ..training.methods import AdaptiveSoftmax
 
 Work = Callable[[Tensor], object]
 
@@ -217,7 +216,7 @@ SUITES = {
 }
 
 
-def torch_step(spec: dict[str, Any], targets: Any) -> Step:
+def torch_step(spec: dict[str, Any], targets: Any) -> Callable[[int], None]:
     torch.manual_seed(0)
     torch.set_num_threads(spec["threads"])
     device, build = torch.device(spec["device"]), SUITES[spec["suite"]][spec["name"]].build

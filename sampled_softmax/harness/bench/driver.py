@@ -18,9 +18,10 @@ import psutil
 import torch
 from tqdm import tqdm
 
-from .. import figures, machine
+from .. import machine
 from ..config import Config
 from ..errors import UserError, unknown
+from ..reports import figures
 from ..storage import write_json
 from . import worker
 from .contenders import SUITES, Shape

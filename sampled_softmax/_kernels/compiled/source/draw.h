@@ -8,18 +8,11 @@
 
 enum Sampling : i64 { IID, UNIQUE, BERNOULLI, STRATIFIED };
 
-// A class's expected count is min(cap, scale·q), but under UNIQUE.
 struct Table {
-  const double* q;      // (clusters, classes)
-  double* scales;       // (clusters,)
+  double* expected;     // (clusters, classes). Under UNIQUE it is q, the count for each try
   double* running_sum;  // (clusters, classes), of what the sampling lays along its line
   i64 clusters, classes, samples;
   Sampling sampling;
-
-  double expected(i64 cluster, i64 id) const {
-    const double e = scales[cluster] * q[cluster * classes + id];
-    return sampling == IID ? e : std::min(e, 1.0);
-  }
 };
 
 // The λ for which Σ min(1, λq) = m: see capping_scale in plain/draw.py.
@@ -41,16 +34,17 @@ inline double capping_scale(const double* q, i64 classes, i64 m) {
   return scale;
 }
 
-inline void tabulate(const Table& t) {
+inline void tabulate(const double* all, const Table& t) {
   const bool capped = t.sampling == BERNOULLI || t.sampling == STRATIFIED;
   require(t.samples > 0 && t.classes > (capped ? t.samples : 0), "ValueError: m must be in [1, V)");
   parallel(t.clusters, [=](i64 cluster) {
-    const double* q = t.q + cluster * t.classes;
+    const double* q = all + cluster * t.classes;
     const double scale = capped ? capping_scale(q, t.classes, t.samples) : 1;
-    t.scales[cluster] = t.sampling == IID ? t.samples : scale;
+    const double times = t.sampling == IID ? t.samples : 1;
     double total = 0, *sums = t.running_sum + cluster * t.classes;
     for (i64 id = 0; id < t.classes; id++) {
       const double e = std::min(scale * q[id], 1.0);
+      t.expected[cluster * t.classes + id] = e * times;
       sums[id] = total += t.sampling == BERNOULLI ? -std::log1p(-std::min(e, 1 - 0x1p-53)) : e;
     }
   });
@@ -112,7 +106,7 @@ inline i64 draw(const Table& t, const Draw& d) {
     const i64 width = widths[group] = draw_ids(t, d, t.running_sum + cluster * t.classes,
                                                d.uniform + group * d.points, ids, tries);
     auto expected = [&](i64 id) {
-      const double e = t.expected(cluster, id);
+      const double e = t.expected[cluster * t.classes + id];
       return t.sampling == UNIQUE ? -std::expm1(std::log1p(-e) * tries) : e;
     };
     for (i64 i = 0; i < width; i++) counts[i] = expected(ids[i]);
@@ -136,10 +130,12 @@ inline i64 draw(const Table& t, const Draw& d) {
   });
   if (*std::min_element(widths.begin(), widths.end()) < 0) return 0;
   const i64 width = std::max<i64>(1, *std::max_element(widths.begin(), widths.end()));
+  const i64 all = t.sampling == BERNOULLI ? d.rows * d.targets : 0;
+  const i64 present = all ? *std::max_element(d.target, d.target + all) : 0;
   for (i64 group = 0; t.sampling == BERNOULLI && group < d.groups; group++)
     for (i64 i = 0, from = group * d.room, to = group * width; i < width; i++) {
       const bool used = i < widths[group];  // an unused slot repeats the last id
-      d.ids[to + i] = used ? d.ids[from + i] : i ? d.ids[to + i - 1] : 0;
+      d.ids[to + i] = used ? d.ids[from + i] : i ? d.ids[to + i - 1] : present;
       d.counts[to + i] = used ? d.counts[from + i] : INFINITY;
     }
   return width;

@@ -56,8 +56,8 @@ EXPORT const char* ss_count_targets(const Targets* targets, double* counts) {
   return guarded([&] { count_targets(*targets, counts); });
 }
 
-EXPORT const char* ss_tabulate(const Table* table) {
-  return guarded([&] { tabulate(*table); });
+EXPORT const char* ss_tabulate(const double* q, const Table* table) {
+  return guarded([&] { tabulate(q, *table); });
 }
 
 EXPORT const char* ss_draw(const Table* table, const Draw* d, i64* width) {

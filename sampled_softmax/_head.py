@@ -1,0 +1,115 @@
+"""What the plain layer and the sharded one share: options, their checks, and the parameters."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from . import _kernels
+from ._batch import Classes, check_temperature
+from ._checks import check_count
+from ._loss import Objective
+from ._owners import MayBeSparse
+from ._proposals import Proposal
+from ._sampling import check_proposal, check_sampling
+
+# The options that a layer's repr shows only when they differ. SampledSoftmax gives their meaning.
+_USUAL: dict[str, Any] = {
+    "groups": None,
+    "sparse": False,
+    "temperature": 1.0,
+    "ignore_index": -100,
+    "reduction": "mean",
+    "label_smoothing": 0.0,
+    "remove_accidental_hits": None,
+}
+_ALWAYS_SHOWN = ("in_features", "num_classes", "num_samples", "estimator", "sampling")
+
+
+class Head(MayBeSparse):
+    in_features: int
+    num_classes: int
+    num_samples: int
+    estimator: str
+    sampling: str
+    groups: int | None
+    temperature: float
+    ignore_index: int
+    reduction: str
+    label_smoothing: float
+    remove_accidental_hits: bool | None
+    class_weight: Tensor | None  # an option like the others: not state, and never cast or wiped
+    weight: Tensor
+    bias: nn.Parameter | None
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        vars(self).update(_USUAL | {"class_weight": None} | options)
+        check_count("in_features", self.in_features)
+        check_count("num_classes", self.num_classes)
+        check_temperature(self.temperature)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks later options, and has ``class_weight`` as a buffer."""
+        class_weight = state["_buffers"].pop("class_weight", None)
+        super().__setstate__(_USUAL | {"class_weight": class_weight} | state)  # type: ignore[no-untyped-call]
+
+    def _set_up(self, proposal: Proposal, bias: bool, **kind: Any) -> None:
+        """Make the part of the table that this process holds. ``kind`` is a device and a dtype."""
+        check_proposal(proposal, rows := self._rows())
+        check_sampling(proposal, self.num_samples, self.sampling, self.groups)
+        self.proposal = proposal
+        empty = torch.empty(rows, self.in_features, **kind)
+        self.weight = nn.Parameter(_kernels.on_huge_pages(empty))
+        self.register_parameter("bias", nn.Parameter(empty.new_empty(rows)) if bias else None)
+        self.reset_parameters()
+        self._objective().check(self.num_classes)
+
+    def reset_parameters(self) -> None:
+        """Initialise the weight and the bias as ``nn.Linear`` does."""
+        bound, generator = 1 / math.sqrt(self.in_features), self._generator()
+        for parameter in self.parameters(recurse=False):
+            nn.init.uniform_(parameter, -bound, bound, generator)
+
+    def _generator(self) -> torch.Generator | None:
+        return None
+
+    def _rows(self) -> int:
+        return self.num_classes
+
+    def _classes(self) -> Classes:
+        weight, shape = self.weight, (self._rows(), self.in_features)
+        if weight.shape != shape:
+            raise ValueError(
+                f"the layer was built for a weight of shape {shape}, but it has been given one of"
+                f" {tuple(weight.shape)}: build the layer with the table's size"
+            )
+        return Classes(weight, self.bias, self.temperature)
+
+    def _class_weight(self) -> Tensor | None:
+        """It follows the table to its device at the first call."""
+        given = self.class_weight
+        if given is not None and given.device != (device := self.weight.device):
+            if given.is_meta:
+                raise ValueError("class_weight has no values: create it with device='cpu'")
+            moved = given.to(device)
+            if not (given.requires_grad or moved.is_meta or torch.compiler.is_compiling()):
+                self.class_weight = moved
+            return moved
+        return given
+
+    def _objective(self) -> Objective:
+        return Objective(
+            self.estimator,
+            self.remove_accidental_hits,
+            self._class_weight(),
+            self.label_smoothing,
+            self.reduction,
+            self.sparse,
+        ).under(self.sampling)
+
+    def extra_repr(self) -> str:
+        changed = [name for name, usual in _USUAL.items() if getattr(self, name) != usual]
+        options = (f"{name}={getattr(self, name)!r}" for name in (*_ALWAYS_SHOWN, *changed))
+        return f"{', '.join(options)}, bias={self.bias is not None}"

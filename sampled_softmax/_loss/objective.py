@@ -1,0 +1,84 @@
+"""From each target's loss to the number that is minimised."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .. import _kernels
+from .._batch import Batch, Classes
+from .._checks import check_choice
+from .._sampling import Candidates
+from .estimators import ESTIMATORS, Estimator, as_problem, target_losses
+from .smoothing import against_uniform
+
+REDUCTIONS = ("mean", "sum", "none")
+
+
+class Objective(NamedTuple):
+    estimator: str = "css"
+    remove_accidental_hits: bool | None = None
+    class_weight: Tensor | None = None
+    label_smoothing: float = 0.0
+    reduction: str = "mean"
+    sparse: bool = False
+
+    def check(self, num_classes: int) -> None:
+        check_choice("estimator", self.estimator, ESTIMATORS)
+        check_choice("reduction", self.reduction, REDUCTIONS)
+        if self.remove_accidental_hits is not None and self.estimator != "logq":
+            raise ValueError(
+                "remove_accidental_hits is a choice for estimator='logq' only;"
+                f" {self.estimator!r} settles it by definition"
+            )
+        if not 0 <= self.label_smoothing <= 1:
+            raise ValueError(f"label_smoothing must be in [0, 1], got {self.label_smoothing}")
+        if self.class_weight is not None and self.class_weight.shape != (num_classes,):
+            shape = tuple(self.class_weight.shape)
+            raise ValueError(f"class_weight must have shape ({num_classes},), got {shape}")
+
+    def under(self, sampling: str) -> "Objective":
+        """Under "iid", "logq" has the full softmax's optimum only if it keeps the hits."""
+        if sampling == "iid" and self.estimator == "logq" and self.remove_accidental_hits is None:
+            return Objective(self.estimator, False, *self[2:])
+        return self
+
+    @property
+    def rule(self) -> Estimator:
+        rule = ESTIMATORS[self.estimator]
+        return Estimator(*rule[:2], True) if self.remove_accidental_hits is False else rule
+
+
+def loss(
+    batch: Batch,
+    classes: Classes,
+    candidates: Candidates | None,
+    objective: Objective,
+    hits: Tensor | None = None,
+) -> Tensor:
+    """The reduced loss; for ``"none"``, one value a row."""
+    rule, (_, _, class_weight, epsilon, reduction, sparse) = objective.rule, objective
+    problem = as_problem(batch, classes, candidates, rule, hits)
+    weights = None if class_weight is None else class_weight[batch.target]
+    if reduction != "none" and not epsilon and _kernels.fuses(problem, weights):  # all that follows
+        return _kernels.fused_loss(problem, rule.target_joins, weights, reduction == "mean", sparse)
+
+    terms = _kernels.terms(problem, sparse)
+    losses = target_losses(*terms, batch, rule)
+    if weights is not None:
+        weights = weights.to(losses.dtype)
+        losses = weights * losses
+    if epsilon:
+        uniform = against_uniform(*terms, batch, classes, candidates, rule, class_weight, sparse)
+        losses = (1 - epsilon) * losses + epsilon * uniform
+    return reduced(losses, batch.valid, weights, reduction)
+
+
+def reduced(losses: Tensor, valid: Tensor, weights: Tensor | None, reduction: str) -> Tensor:
+    """All three tensors are (N, T). A row's targets share it equally."""
+    losses, shares = losses.masked_fill(~valid, 0), valid
+    if valid.shape[1] > 1:
+        shares = valid.to(losses.dtype) / valid.sum(1, keepdim=True).clamp(min=1)
+        losses = losses * shares
+    if reduction == "mean":
+        return losses.sum() / (shares if weights is None else shares * weights).sum()
+    return losses.sum() if reduction == "sum" else losses.sum(1)

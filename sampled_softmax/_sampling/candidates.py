@@ -1,0 +1,62 @@
+"""Candidates, and the sorted and merged form in which the loss takes them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._batch import Batch
+from .._checks import check_range, class_ids, require
+from .._groups import merge_repeats
+
+
+class Candidates(NamedTuple):
+    """A sample of classes, and how often each class involved was expected in it.
+
+    Attributes:
+        ids: (m,), or (G, m) for G groups of ceil(N / G) consecutive rows. Repeats are allowed.
+        expected_counts: e_c for each of ``ids``. ``inf`` marks an unused slot.
+        target_expected_counts: e_y, shaped as the targets. Only ``"logq"`` needs it.
+        order: a permutation of the padded rows, applied before they are cut into groups.
+    """
+
+    ids: Tensor
+    expected_counts: Tensor
+    target_expected_counts: Tensor | None = None
+    order: Tensor | None = None
+
+
+def standardised(given: Candidates, batch: Batch, num_classes: int | None) -> Candidates:
+    """Check the caller's candidates, and put them in the form that the samplers give."""
+    ids, expected, of_targets, order = given
+    ids = class_ids("candidates.ids", ids)
+    if ids.dim() not in (1, 2) or ids.numel() == 0 or expected.shape != ids.shape:
+        raise ValueError(
+            "candidates.ids and expected_counts must both have shape (m,) or (G, m) with m ≥ 1,"
+            f" got {tuple(ids.shape)} and {tuple(expected.shape)}"
+        )
+    if num_classes is not None:
+        check_range("candidates.ids", ids, num_classes)
+    require(expected > 0, "candidates.expected_counts must be positive")
+    if of_targets is not None:
+        if of_targets.numel() != batch.target.numel():
+            raise ValueError(
+                f"candidates.target_expected_counts must have {batch.target.numel()} values, one"
+                f" a target, got shape {tuple(of_targets.shape)}"
+            )
+        of_targets = (
+            of_targets.detach().double().reshape(batch.target.shape).where(batch.valid, 1.0)
+        )
+        require(of_targets > 0, "candidates.target_expected_counts must be positive")
+    ids, moved = torch.atleast_2d(ids).contiguous().sort(stable=True)
+    expected = torch.atleast_2d(expected).detach().double().gather(1, moved)
+    if order is not None:
+        order, size = (
+            class_ids("candidates.order", order),
+            -(-len(batch.target) // len(ids)) * len(ids),
+        )
+        message = f"candidates.order must be a permutation of the {size} padded rows"
+        if order.shape != (size,):
+            raise ValueError(f"{message}, got shape {tuple(order.shape)}")
+        require(order.sort().values == torch.arange(size, device=order.device), message)
+    return Candidates(ids, merge_repeats(ids, expected), of_targets, order)

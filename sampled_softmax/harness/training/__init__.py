@@ -1,0 +1,1 @@
+"""``train``, ``compare``, ``evaluate`` and ``variance``: the models, and their runs."""

@@ -1,0 +1,45 @@
+"""Small layers of each kind, and a few steps on them."""
+
+import torch
+
+from sampled_softmax import Adaptive, SampledSoftmax
+
+SAMPLINGS = ["iid", "unique", "bernoulli", "stratified"]
+ESTIMATORS = ["importance", "css", "logq"]
+KINDS = ["dense", "sparse", "adaptive"]
+
+
+def make(kind="dense", **options):
+    proposal = Adaptive(60, 4, clusters=2) if kind == "adaptive" else None
+    return SampledSoftmax(4, 60, 8, proposal=proposal, sparse=kind == "sparse", **options)
+
+
+def run(head, call=None, steps=4, calls=1, seed=1, rows=lambda step: 12):
+    """The losses and gradients of a few steps, with ``calls`` calls before each backward."""
+    torch.manual_seed(seed)
+    seen = []
+    for step in range(steps):
+        head.zero_grad()
+        input = torch.randn(calls, rows(step), 4, dtype=head.weight.dtype, requires_grad=True)
+        targets = torch.randint(9, (calls, rows(step)))
+        loss = sum(
+            (head if call is None else call)(*batch) for batch in zip(input, targets, strict=True)
+        )
+        loss.backward()
+        grads = [
+            each.grad.to_dense().clone()
+            for each in (input, *head.parameters())
+            if each.requires_grad
+        ]
+        seen.append([loss.detach(), *grads])
+    return seen
+
+
+def all_finite(loss, head):
+    loss.backward()
+    return loss.isfinite() and all(p.grad.isfinite().all() for p in head.parameters())
+
+
+def skewed(v, *shape):
+    """Ids by Zipf's law."""
+    return ((v + 1) ** torch.rand(shape) - 1).long().clamp(max=v - 1)

@@ -1,0 +1,74 @@
+"""Under torch.compile, a layer gives what it gives without."""
+
+import copy
+from functools import partial
+
+import pytest
+import torch
+from layers import make, run
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+
+@pytest.fixture
+def fresh_compiler():
+    torch._dynamo.reset()
+    yield
+    torch._dynamo.reset()
+
+
+def test_compile_with_default_options_never_recompiles(fresh_compiler):
+    head = make()
+    twin, compiled = copy.deepcopy(head), torch.compile(head, fullgraph=True)
+    with torch._dynamo.config.patch(error_on_recompile=True):
+        assert_close(run(head, compiled, steps=10), run(twin, steps=10))
+    assert_close(head.state_dict(), twin.state_dict())
+    with pytest.raises((RuntimeError, IndexError), match=r"outside|out of (bounds|range)"):
+        compiled(torch.randn(12, 4, requires_grad=True), torch.full((12,), 60))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kind": "adaptive"},
+        {"sampling": "bernoulli", "label_smoothing": 0.1},
+        {"sampling": "unique"},
+        {"training": False},
+    ],
+    ids=str,
+)
+def test_compile_other_options(options, fresh_compiler):
+    head = make(**{k: v for k, v in options.items() if k != "training"}).train(
+        "training" not in options
+    )
+    twin, compiled = copy.deepcopy(head), torch.compile(head, fullgraph=True, backend="aot_eager")
+    assert_close(run(head, compiled), run(twin))
+
+
+def test_compile_takes_batches_of_changing_size(fresh_compiler):
+    head, options = make(), {"steps": 14, "rows": lambda step: 40 + 7 * step}
+    twin, compiled = copy.deepcopy(head), torch.compile(head, fullgraph=True, backend="aot_eager")
+    assert_close(run(head, compiled, **options), run(twin, **options))
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda head, *batch: head(*batch) + 2 * head(*batch),
+        lambda head, *batch: checkpoint(head, *batch, use_reentrant=False),
+    ],
+    ids=["called twice", "checkpointed"],
+)
+def test_compile_neither_merges_nor_repeats_a_draw(use, fresh_compiler):
+    head = make()
+    twin, compiled = copy.deepcopy(head), torch.compile(partial(use, head), fullgraph=True)
+    assert_close(run(head, compiled), run(twin, partial(use, twin)))
+
+
+def test_compile_with_sparse_gradients(fresh_compiler):
+    head = make("sparse")
+    with pytest.raises(Exception, match="has no sparse gradients"):
+        run(head, torch.compile(head, fullgraph=True, backend="aot_eager"))
+    torch._dynamo.reset()
+    twin = copy.deepcopy(head)
+    assert_close(run(head, torch.compile(head, backend="aot_eager")), run(twin))

@@ -1,0 +1,41 @@
+"""What can be shown of accelerators without one."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from layers import make
+from reference import OnlyOn
+
+
+def test_a_fake_accelerator_gets_no_stray_tensor_and_no_read():
+    subprocess.run([sys.executable, Path(__file__).with_name("fake_accelerator.py")], check=True)
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse", "adaptive"])
+@pytest.mark.parametrize("training", [True, False])
+def test_a_whole_pass_gets_no_stray_tensor_and_no_read(kind, training):
+    """On the meta device, which unlike a fake one has sparse tensors."""
+    head = make(kind, device="meta", label_smoothing=0.1 * (kind != "sparse")).train(training)
+
+    input = torch.empty(40, 4, device="meta", requires_grad=True)
+    with OnlyOn("meta") as watch:
+        loss = head(input, torch.zeros(40, dtype=torch.long, device="meta"))
+        grads = torch.autograd.grad(loss, [input, head.weight, head.bias])
+        head.topk(input, 3)
+    assert not watch.strays and grads[1].is_sparse == (kind == "sparse" and training)
+
+
+def test_cuda_graphs_leave_the_draw_out():
+    assert torch.Tag.cudagraph_unsafe in torch.ops.sampled_softmax.draw.default.tags
+
+
+def test_a_manual_capture_is_refused(monkeypatch):
+    class OnCuda(torch.Tensor):
+        is_cuda = True
+
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(RuntimeError, match="CUDA graph cannot capture"):
+        make()(torch.zeros(3, 4).as_subclass(OnCuda), torch.arange(3))
