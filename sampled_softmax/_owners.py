@@ -19,7 +19,8 @@ SHARDED_LAYERS: weakref.WeakSet[Any] = weakref.WeakSet()
 
 def sharded_parameters() -> dict[int, Any]:
     """The layer of each parameter that is one rank's shard, by the parameter's ``id``."""
-    return {id(p): layer for layer in SHARDED_LAYERS for p in layer.parameters(recurse=False)}
+    layers = SHARDED_LAYERS or ()  # every clip asks, and a weak set is slow to walk
+    return {id(p): layer for layer in layers for p in layer.parameters(recurse=False)}
 
 
 def sparse_parameters() -> set[int]:

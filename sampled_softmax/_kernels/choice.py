@@ -38,6 +38,7 @@ class Kernel(Protocol):
     def update_rows(self, grad: Tensor, s: RowStep) -> None: ...
 
 
+_PROXY = _TorchDispatchModeKey.PROXY
 _ORDINARY = (Tensor, nn.Parameter)  # a subclass may have no memory of its own
 
 
@@ -46,7 +47,7 @@ def choose(
 ) -> Kernel:
     """The compiled kernel if it is built, and all these are ordinary CPU tensors of its dtype."""
     # A tracer sees only torch's operators, and would take the kernel's results for constants.
-    if is_compiling() or _is_tracing() or _get_dispatch_mode(_TorchDispatchModeKey.PROXY):
+    if is_compiling() or _is_tracing() or _get_dispatch_mode(_PROXY):
         return plain
     for each in tensors:
         if each is not None and not (

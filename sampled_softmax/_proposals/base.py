@@ -34,7 +34,7 @@ class Proposal(Stored):
     steps: Tensor  # that a proposal with `observe` has learned from
 
     _stale = True  # whether a learned q has yet to be computed
-    _fixed: tuple[object, list[Tensor], Tensor] | None = None  # the other kind, and its sources
+    _computed: tuple[Any, ...] = (None,)  # the last refresh: stamps, what they are of, and q
     _counted: tuple[object, Tensor | None, int] = None, None, 0  # `steps`, as the host last knew it
 
     def __init__(self, num_classes: int) -> None:
@@ -59,10 +59,9 @@ class Proposal(Stored):
             if self._stale:
                 self.refresh()
             return self._buffers["probs"]  # type: ignore[return-value]
-        if self._fixed is None or self._fixed[0] != [*map(stamp, self._named_tables().values())]:
+        if self._computed[0] != [*map(stamp, self._named_tables().values())]:
             self.refresh()
-        assert self._fixed is not None
-        return self._fixed[2]
+        return self._computed[2]  # type: ignore[no-any-return]
 
     def refresh(self) -> None:
         """Recompute q from ``weights()``. Training does so by itself, ever more rarely."""
@@ -76,9 +75,8 @@ class Proposal(Stored):
             q = torch.div(weights, total, out=_kernels.on_huge_pages(torch.empty_like(weights)))
         if self._learns:
             self._buffers["probs"], self._stale = q, False
-        else:
-            sources = [*self._named_tables().values()]
-            self._fixed = [*map(stamp, sources)], sources, q
+        sources = [q] if self._learns else [*self._named_tables().values()]
+        self._computed = [*map(stamp, sources)], sources, q
 
     def extra_repr(self) -> str:
         return str(self.num_classes)
@@ -97,6 +95,10 @@ class Proposal(Stored):
     @property
     def _shape(self) -> tuple[int, ...]:
         return (self.num_classes,) if self.clusters == 1 else (self.clusters, self.num_classes)
+
+    def _vouches_for(self, q: Tensor) -> bool:
+        """Whether ``q`` is as ``refresh`` left it, and so needs no check."""
+        return bool(self._computed[0] == [stamp(q)])
 
     def _reserve_probs(self) -> None:
         """Tools list a module's buffers before ``weights`` can be called, so q starts uniform."""
@@ -148,7 +150,7 @@ class Proposal(Stored):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()  # type: ignore[no-untyped-call]
-        return {key: state[key] for key in state if key not in ("_fixed", "_counted", "_handle")}
+        return {key: state[key] for key in state if key not in ("_computed", "_counted", "_handle")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         old = "_probs" in state

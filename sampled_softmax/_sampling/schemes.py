@@ -15,6 +15,7 @@ from .candidates import Candidates
 from .tables import table_for
 
 SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")
+_DISTRIBUTED = dist.is_available()
 _MOST_TRIES = 1 << 22  # for "unique", beyond 64 m
 
 
@@ -93,7 +94,7 @@ def _points_needed(table: _kernels.Table) -> int:
 
 def _uniform(groups: int, width: int, device: torch.device) -> Tensor:
     points = torch.rand(groups, width, dtype=torch.float64, device=device)
-    if dist.is_available() and dist.is_initialized():
+    if _DISTRIBUTED and dist.is_initialized():
         # Ranks are often seeded alike. Turning the circle keeps the points uniform.
         points.add_(dist.get_rank() * 0.6180339887498949).frac_()
     return points

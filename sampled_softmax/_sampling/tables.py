@@ -25,7 +25,8 @@ _MADE: weakref.WeakKeyDictionary[Proposal, _Made] = weakref.WeakKeyDictionary()
 def table_for(proposal: Proposal, m: int, sampling: str) -> tuple[Kernel, Table]:
     q, made = proposal.probs, _MADE.get(proposal)
     if made is None or made.stamp != stamp(q):
-        _check(q, type(proposal).__name__)
+        if not proposal._vouches_for(q):
+            _check(q, type(proposal).__name__)
         made = _MADE[proposal] = _Made(q, stamp(q), {})
     kernel = _kernels.choose(q, dtype=torch.float64)
     if (table := made.tables.get((kernel, m, sampling))) is None:

@@ -1,5 +1,6 @@
 """The rule for dense gradients: torch's Adam, in at least float32."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -12,8 +13,8 @@ _MOMENTS = ("exp_avg", "exp_avg_sq")
 Job = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]  # a parameter, its gradient, moments and step
 
 
-def shapes(param: Tensor, rowwise: bool) -> dict[str, tuple[int, ...]]:
-    return dict.fromkeys(_MOMENTS, param.shape)
+def shapes(shape: torch.Size) -> Iterable[tuple[str, tuple[object, ...]]]:
+    return [(name, (shape,)) for name in _MOMENTS]
 
 
 def new_state(param: Tensor, rowwise: bool) -> dict[str, Tensor]:

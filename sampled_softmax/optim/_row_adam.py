@@ -111,9 +111,8 @@ class RowAdam(torch.optim.Optimizer):
 
 def _check(state: dict[str, Tensor], param: Tensor) -> None:
     """The fused updates would write past the end."""
-    rule = _rows if "last_step" in state else _dense
-    for name, shape in rule.shapes(param, state["exp_avg_sq"].shape[1:] == (1,)).items():
-        if state[name].shape != shape:
+    for name, shapes in (_rows if "last_step" in state else _dense).shapes(param.shape):
+        if state[name].shape not in shapes:
             raise ValueError(
                 f"RowAdam's {name} has shape {tuple(state[name].shape)}, which does not fit its"
                 f" parameter of shape {tuple(param.shape)}"

@@ -1,5 +1,7 @@
 """The rule for sparse gradients: Adam without momentum, on the rows present."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -9,17 +11,21 @@ from .. import _kernels
 from .._dtypes import sum_dtype
 
 
-def shapes(param: Tensor, rowwise: bool) -> dict[str, tuple[int, ...]]:
-    width = 1 if rowwise else param.shape[1:].numel()
-    return {"exp_avg_sq": (param.shape[0], width), "last_step": param.shape[:1]}
+def shapes(shape: torch.Size) -> Iterable[tuple[str, tuple[object, ...]]]:
+    """What each entry of the state may have, for a parameter of this shape."""
+    rows, *row = shape
+    return ("exp_avg_sq", ((rows, math.prod(row)), (rows, 1))), ("last_step", ((rows,),))
 
 
 def new_state(param: Tensor, rowwise: bool) -> dict[str, Tensor]:
-    state = {"step": torch.zeros((), dtype=torch.long, device="cpu")}
-    for name, shape in shapes(param, rowwise).items():
-        dtype = torch.long if name == "last_step" else sum_dtype(param.dtype)
-        state[name] = _kernels.on_huge_pages(param.new_empty(shape, dtype=dtype)).zero_()
-    return state
+    def zeros(dtype: torch.dtype, *row: int) -> Tensor:
+        return _kernels.on_huge_pages(param.new_empty(len(param), *row, dtype=dtype)).zero_()
+
+    return {
+        "step": torch.zeros((), dtype=torch.long, device="cpu"),
+        "exp_avg_sq": zeros(sum_dtype(param.dtype), 1 if rowwise else param[0].numel()),
+        "last_step": zeros(torch.long),
+    }
 
 
 def update(param: Any, state: dict[str, Tensor], group: dict[str, Any]) -> None:

@@ -12,9 +12,12 @@ from ..problem import RowStep
 from .library import address, call, count_from
 from .memory import fresh, recycled
 
+_CPU = torch.device("cpu")
+
 
 def _pack(ids: Tensor, values: Tensor, size: int) -> bytes:
-    count, width = values.shape[0], math.prod(values.shape[1:])
+    count, *row = values.shape
+    width = math.prod(row)
     pointers = address(ids, int64, count), address(values, float32, count * width)
     return struct.pack("2P3q", *pointers, count, width, size)
 
@@ -22,7 +25,7 @@ def _pack(ids: Tensor, values: Tensor, size: int) -> bytes:
 def _sparse(ids: Tensor, values: Tensor, size: int) -> Tensor:
     shape = (size, *values.shape[1:])
     return torch.sparse_coo_tensor(
-        ids, values, shape, check_invariants=False, is_coalesced=True, device="cpu"
+        ids, values, shape, check_invariants=False, is_coalesced=True, device=_CPU
     )
 
 

@@ -160,15 +160,19 @@ inline void pack_by_feature(const Plan& p, const Block& block, const Products& p
 
 // The same as the right operand of the weight's gradient: for each panel of features, (lanes, it).
 inline void pack_by_row(const Plan& p, const Block& block, const Products& products, float* to) {
+  for (i64 start = 0; start < block.lanes; start += 4) {  // a few rows at a time, read in order
+    const i64* rows = &p.row_in[block.lane + start];
+    for (i64 i = 4; i < 8 && start + i < block.rows; i++)
+      prefetch(p.hidden + rows[i] * p.width, p.width);
+    each_panel(p.padded, [&](i64 first, i64 features) {
+      for (i64 i = 0; i < 4; i++)
+        copy(to + first * block.lanes + (start + i) * features,
+             p.hidden + std::max<i64>(rows[i], 0) * p.width + first,
+             rows[i] < 0 ? 0 : std::min(features, p.width - first), features);
+    });
+  }
   each_panel(p.padded, [&](i64 first, i64 features) {
-    float* panel = to + first * block.lanes;
-    for (i64 lane = 0; lane < block.lanes; lane++) {
-      const i64 row = p.row_in[block.lane + lane];
-      const i64 real = row < 0 ? 0 : std::min(features, p.width - first);
-      copy(panel + lane * features, p.hidden + std::max<i64>(row, 0) * p.width + first, real,
-           features);
-    }
-    products.right(panel, block.lanes, features, panel);
+    products.right(to + first * block.lanes, block.lanes, features, to + first * block.lanes);
   });
 }
 

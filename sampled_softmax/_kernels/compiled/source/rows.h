@@ -113,7 +113,7 @@ inline void update_rows(const Rows& grad, const RowStep& s) {
   const float rate = s.lr * correction, eps = s.eps * correction, fresh = 1 - s.beta2;
   const float decay = s.decay, shrink = s.shrink, log_beta = std::log(s.beta2);
   in_pieces(grad.count, PIECE / (d + 32), [=](i64 low, i64 high) {
-    const i64 ahead = 2 + 256 / (d + 16);
+    const i64 ahead = 3 + 384 / (d + 16);
     for (i64 i = low - ahead; i < high; i++) {
       if (i + ahead < high) {
         const i64 id = grad.ids[i + ahead];
