@@ -3,33 +3,51 @@
 import tempfile
 
 import torch
-from transformers import AutoModelForCausalLM, LlamaConfig
+from transformers import AutoModelForCausalLM, Gemma2Config
 
 from sampled_softmax import SampledSoftmax
 
-torch.manual_seed(0)
-config = LlamaConfig(
-    vocab_size=5000,
-    hidden_size=32,
-    intermediate_size=64,
-    num_hidden_layers=1,
-    num_attention_heads=2,
-    tie_word_embeddings=True,
-)
-model = AutoModelForCausalLM.from_config(config)
 
-# The head shares lm_head's weight, and so the embedding's. The model itself is not changed.
-head = SampledSoftmax.from_linear(model.get_output_embeddings(), num_samples=128)
-optimizer = torch.optim.AdamW(model.parameters(), lr=0.01)
-for _ in range(150):
-    tokens = torch.randint(10, 60, (16, 1)) + torch.arange(9)  # the text: counting upward
-    hidden = model.base_model(tokens[:, :-1]).last_hidden_state  # skips the full logits
-    optimizer.zero_grad()
-    head(hidden, tokens[:, 1:]).backward()
-    optimizer.step()
+def sampled_head(model, **options):
+    """A head that shares the model's output table, and scales and caps its logits as the model
+    does. If the model later resizes that table, the head says so: call this again."""
+    config = model.config.get_text_config()
+    head = SampledSoftmax.from_linear(
+        model.get_output_embeddings(),
+        temperature=getattr(config, "logits_scaling", 1) / (getattr(config, "logit_scale", 1) or 1),
+        softcap=getattr(config, "final_logit_softcapping", None),
+        **options,
+    )
+    # Other models have other ways, so compare on a hidden state that makes large logits.
+    weight = head.weight.detach()
+    probe = weight[-1] * (50 / weight[-1].square().sum())
+    hook = model.get_output_embeddings().register_forward_pre_hook(
+        lambda _, inputs: probe.expand_as(inputs[0])
+    )
+    with hook, torch.no_grad():
+        theirs = model(torch.zeros(1, 1, dtype=torch.long, device=weight.device)).logits[0, 0]
+        if not torch.allclose(head.logits(probe).float(), theirs.float(), rtol=0.02, atol=0.01):
+            raise ValueError(f"{type(model).__name__} changes its logits in a way not known here")
+    return head
 
-with tempfile.TemporaryDirectory() as folder:
-    model.save_pretrained(folder)
-    ordinary = AutoModelForCausalLM.from_pretrained(folder)
-    generated = ordinary.generate(torch.tensor([[20, 21]]), max_new_tokens=4, do_sample=False)
-print(generated[0].tolist())
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 32, "intermediate_size": 64, "head_dim": 16, "num_hidden_layers": 1}
+    config = Gemma2Config(vocab_size=5000, num_attention_heads=2, num_key_value_heads=2, **sizes)
+    model = AutoModelForCausalLM.from_config(config)
+
+    head = sampled_head(model, num_samples=128)
+    optimizer = torch.optim.AdamW(model.parameters(), lr=0.01)
+    for _ in range(150):
+        tokens = torch.randint(10, 60, (16, 1)) + torch.arange(9)  # the text: counting upward
+        hidden = model.base_model(tokens[:, :-1]).last_hidden_state  # skips the full logits
+        optimizer.zero_grad()
+        head(hidden, tokens[:, 1:]).backward()
+        optimizer.step()
+
+    with tempfile.TemporaryDirectory() as folder:
+        model.save_pretrained(folder)
+        ordinary = AutoModelForCausalLM.from_pretrained(folder)
+        generated = ordinary.generate(torch.tensor([[20, 21]]), max_new_tokens=4, do_sample=False)
+    print(generated[0].tolist())

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from . import _kernels
-from ._checks import check_features, class_ids
+from ._checks import check_features, class_ids, require
+from ._scorer import Scorer
 
 
 class Batch(NamedTuple):
@@ -18,14 +19,6 @@ class Batch(NamedTuple):
     hidden: Tensor
     target: Tensor
     valid: Tensor
-
-
-class Classes(NamedTuple):
-    """What scores a row: logits = (hidden @ weight.T + bias) / temperature."""
-
-    weight: Tensor
-    bias: Tensor | None
-    temperature: float
 
 
 def as_batch(
@@ -56,17 +49,9 @@ def real_rows(batch: Batch) -> Tensor:
     return batch.hidden.masked_fill(~batch.valid.any(1, keepdim=True), 0)
 
 
-def check_temperature(temperature: float) -> None:
-    if isinstance(temperature, Tensor):
-        raise TypeError("temperature must be a number; to learn one, divide the input by it")
-    if not 0 < temperature < float("inf"):
-        raise ValueError(f"temperature must be positive and finite, got {temperature}")
-
-
-def as_classes(weight: Tensor, bias: Tensor | None, temperature: float) -> Classes:
-    if weight.dim() != 2:
-        raise ValueError(f"weight must have shape (classes, features), got {tuple(weight.shape)}")
-    if bias is not None and bias.shape != weight.shape[:1]:
-        raise ValueError(f"bias must have shape ({weight.shape[0]},), got {tuple(bias.shape)}")
-    check_temperature(temperature)
-    return Classes(weight, bias, float(temperature))
+def as_scored(batch: Batch, scorer: Scorer) -> Batch:
+    """The rows as the scorer takes them."""
+    if scorer.excluded is not None:
+        allowed = ~(scorer.excludes(batch.target) & batch.valid)
+        require(allowed, "target holds an excluded class; if it is padding, make it ignore_index")
+    return batch._replace(hidden=scorer.unit(real_rows(batch))) if scorer.normalize else batch

@@ -7,23 +7,26 @@ import torch
 from torch import Tensor, nn
 
 from . import _kernels
-from ._batch import Classes, check_temperature
 from ._checks import check_count
 from ._loss import Objective
 from ._owners import MayBeSparse
 from ._proposals import Proposal
 from ._sampling import check_proposal, check_sampling
+from ._scorer import Ids, Scorer, as_scorer, check_scoring, excluded_ids
 
 # The options that a layer's repr shows only when they differ. SampledSoftmax gives their meaning.
 _USUAL: dict[str, Any] = {
     "groups": None,
     "sparse": False,
     "temperature": 1.0,
+    "normalize": False,
+    "softcap": None,
     "ignore_index": -100,
     "reduction": "mean",
     "label_smoothing": 0.0,
     "remove_accidental_hits": None,
 }
+_TENSORS = {"class_weight": None, "_excluded": None}  # options too: not state, never cast or wiped
 _ALWAYS_SHOWN = ("in_features", "num_classes", "num_samples", "estimator", "sampling")
 
 
@@ -35,25 +38,38 @@ class Head(MayBeSparse):
     sampling: str
     groups: int | None
     temperature: float
+    normalize: bool
+    softcap: float | None
     ignore_index: int
     reduction: str
     label_smoothing: float
     remove_accidental_hits: bool | None
-    class_weight: Tensor | None  # an option like the others: not state, and never cast or wiped
+    class_weight: Tensor | None
+    _excluded: Tensor | None
     weight: Tensor
     bias: nn.Parameter | None
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, excluded: Ids | None, **options: Any) -> None:
         super().__init__()
-        vars(self).update(_USUAL | {"class_weight": None} | options)
+        vars(self).update(_USUAL | _TENSORS | options)
         check_count("in_features", self.in_features)
         check_count("num_classes", self.num_classes)
-        check_temperature(self.temperature)
+        check_scoring(self.temperature, self.normalize, self.softcap)
+        self.excluded = excluded
+
+    @property
+    def excluded(self) -> Tensor | None:
+        """The ids with probability 0, sorted. Assign others to change them."""
+        return None if self._excluded is None else self._excluded.clone()
+
+    @excluded.setter
+    def excluded(self, ids: Ids | None) -> None:
+        self._excluded = excluded_ids(ids, self.num_classes)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle lacks later options, and has ``class_weight`` as a buffer."""
         class_weight = state["_buffers"].pop("class_weight", None)
-        super().__setstate__(_USUAL | {"class_weight": class_weight} | state)  # type: ignore[no-untyped-call]
+        super().__setstate__(_USUAL | _TENSORS | {"class_weight": class_weight} | state)  # type: ignore[no-untyped-call]
 
     def _set_up(self, proposal: Proposal, bias: bool, **kind: Any) -> None:
         """Make the part of the table that this process holds. ``kind`` is a device and a dtype."""
@@ -78,24 +94,26 @@ class Head(MayBeSparse):
     def _rows(self) -> int:
         return self.num_classes
 
-    def _classes(self) -> Classes:
+    def _scorer(self) -> Scorer:
         weight, shape = self.weight, (self._rows(), self.in_features)
         if weight.shape != shape:
             raise ValueError(
                 f"the layer was built for a weight of shape {shape}, but it has been given one of"
-                f" {tuple(weight.shape)}: build the layer with the table's size"
+                f" {tuple(weight.shape)}: build the layer with the table's size, or"
+                " change that with the layer's resize"
             )
-        return Classes(weight, self.bias, self.temperature)
+        options = self.temperature, self.normalize, self.softcap, self._with_table("_excluded")
+        return as_scorer(weight, self.bias, *options)
 
-    def _class_weight(self) -> Tensor | None:
-        """It follows the table to its device at the first call."""
-        given = self.class_weight
+    def _with_table(self, name: str) -> Tensor | None:
+        """An option that is a tensor. It follows the table to its device at the first call."""
+        given: Tensor | None = getattr(self, name)
         if given is not None and given.device != (device := self.weight.device):
             if given.is_meta:
-                raise ValueError("class_weight has no values: create it with device='cpu'")
+                raise ValueError(f"{name} has no values: create it with device='cpu'")
             moved = given.to(device)
             if not (given.requires_grad or moved.is_meta or torch.compiler.is_compiling()):
-                self.class_weight = moved
+                setattr(self, name, moved)
             return moved
         return given
 
@@ -103,7 +121,7 @@ class Head(MayBeSparse):
         return Objective(
             self.estimator,
             self.remove_accidental_hits,
-            self._class_weight(),
+            self._with_table("class_weight"),
             self.label_smoothing,
             self.reduction,
             self.sparse,
@@ -112,4 +130,5 @@ class Head(MayBeSparse):
     def extra_repr(self) -> str:
         changed = [name for name, usual in _USUAL.items() if getattr(self, name) != usual]
         options = (f"{name}={getattr(self, name)!r}" for name in (*_ALWAYS_SHOWN, *changed))
-        return f"{', '.join(options)}, bias={self.bias is not None}"
+        excluded = "" if self._excluded is None else f", {len(self._excluded)} excluded"
+        return f"{', '.join(options)}, bias={self.bias is not None}{excluded}"

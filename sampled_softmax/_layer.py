@@ -1,4 +1,4 @@
-"""The layer: it owns the parameters and the proposal, and leaves the work to ``functional``."""
+"""The layer: it owns the parameters and the proposal, and leaves the work to ``_loss``."""
 
 import warnings
 from typing import Any, Self
@@ -6,11 +6,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from . import functional
-from ._checks import check_features
+from . import _loss, _resizing, _sources
+from ._checks import check_count, check_features
 from ._head import Head
 from ._loss import ranking
 from ._proposals import LearnedUnigram, Proposal
+from ._sampling import Scheme
+from ._scorer import Ids, Scorer, excluded_ids
 
 
 class SampledSoftmax(Head):
@@ -27,6 +29,11 @@ class SampledSoftmax(Head):
         bias: whether the logits have a bias.
         sparse: give ``weight`` and ``bias`` sparse gradients in training, for ``optim.RowAdam``.
         temperature: divides the logits.
+        normalize: scale the input and the class vectors to length 1, before the bias and the
+            temperature, for cosine logits.
+        softcap: c in c·tanh(s / c), which bounds the logits after the temperature.
+        excluded: ids with probability 0. They are never drawn, trained or ranked, and are an error
+            as targets.
         ignore_index, reduction, label_smoothing: as in ``F.cross_entropy``.
         class_weight: ``F.cross_entropy``'s ``weight``, of shape (V,).
         remove_accidental_hits: whether ``"logq"`` drops candidates equal to the row's target.
@@ -45,6 +52,8 @@ class SampledSoftmax(Head):
         torch.Size([4, 8, 5])
     """
 
+    _outgrown: tuple[int, ...] | None = None  # see _sources
+
     def __init__(
         self,
         in_features: int,
@@ -58,6 +67,9 @@ class SampledSoftmax(Head):
         bias: bool = True,
         sparse: bool = False,
         temperature: float = 1.0,
+        normalize: bool = False,
+        softcap: float | None = None,
+        excluded: Ids | None = None,
         ignore_index: int = -100,
         reduction: str = "mean",
         class_weight: Tensor | None = None,
@@ -75,6 +87,9 @@ class SampledSoftmax(Head):
             groups=groups,
             sparse=sparse,
             temperature=temperature,
+            normalize=normalize,
+            softcap=softcap,
+            excluded=excluded,
             ignore_index=ignore_index,
             reduction=reduction,
             class_weight=class_weight,
@@ -85,46 +100,82 @@ class SampledSoftmax(Head):
         self._set_up(proposal, bias, device=device, dtype=dtype)
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        weight, bias, temperature = self._classes()
-        shared: dict[str, Any] = {
-            "bias": bias,
-            "temperature": temperature,
-            "class_weight": self._class_weight(),
-            "label_smoothing": self.label_smoothing,
-            "ignore_index": self.ignore_index,
-            "reduction": self.reduction,
-        }
+        given = input, target, self._scorer(), self._objective(), self.ignore_index
         if not self.training:
-            return functional.exact_cross_entropy(input, weight, target, **shared)
+            return _loss.exact_loss(*given)
         if self.sparse:
             _refuse_plain_ddp()
-        return functional.sampled_cross_entropy(
-            input,
-            weight,
-            target,
-            self.proposal,
-            num_samples=self.num_samples,
-            estimator=self.estimator,
-            sampling=self.sampling,
-            groups=self.groups,
-            remove_accidental_hits=self.remove_accidental_hits,
-            sparse=self.sparse,
-            **shared,
-        )
+        scheme = Scheme(self.num_samples, self.sampling, self.groups)
+        return _loss.sampled_loss(*given, self.proposal, scheme)
 
     def logits(self, input: Tensor) -> Tensor:
-        """All logits, (..., V), divided by the temperature."""
+        """All logits, (..., V), as the loss takes them."""
         check_features(input, self.in_features)
-        return ranking.logits(input, self._classes())
+        return self._scorer().logits(input)
 
     def log_prob(self, input: Tensor) -> Tensor:
         """Exact log-probabilities of all classes, (..., V)."""
         return self.logits(input).log_softmax(-1)
 
-    def topk(self, input: Tensor, k: int) -> torch.return_types.topk:
-        """Exact log-probabilities and ids of the k likeliest classes, in bounded memory."""
-        weight, bias, temperature = self._classes()
-        return functional.topk(input, weight, k, bias=bias, temperature=temperature)
+    def topk(
+        self, input: Tensor, k: int, *, exclude: Tensor | None = None, among: Ids | None = None
+    ) -> torch.return_types.topk:
+        """Exact log-probabilities and ids of the k likeliest classes, in bounded memory.
+
+        ``exclude`` (..., S) has ids that each row must not get, with negative entries for padding.
+        ``among`` (C,) has the ids to choose from. Both filter the answer, and the log-probabilities
+        stay the model's. If fewer than k classes remain, the rest are −inf with id −1.
+        """
+        return ranking.topk(input, self._scorer(), k, exclude, among)
+
+    def rank(self, input: Tensor, target: Tensor, *, exclude: Tensor | None = None) -> Tensor:
+        """How many other classes score at least as high as the target, so 0 is the best. Exact.
+
+        Classes in the row's ``exclude`` are not counted. An ignored target gets ``num_classes``.
+        """
+        return ranking.rank(input, target, self._scorer(), exclude, self.ignore_index)
+
+    @torch.no_grad()
+    def resize(self, num_classes: int, optimizer: torch.optim.Optimizer | None = None) -> None:
+        """Add classes at the end, or drop the last ones, in place.
+
+        The parameters stay the same objects, so ties hold. A new class starts at the mean of the
+        weight's rows and of the bias, with a class weight of 1, and is drawn as often as an average
+        one. The ``optimizer``'s state is resized too.
+        """
+        check_count("num_classes", num_classes)
+        excluded, params = self._scorer().excluded, list(self.parameters(recurse=False))
+        if not all(type(each) is nn.Parameter for each in (self.weight, *params)):
+            raise TypeError("resize needs plain parameters, not computed or sharded ones")
+        # Whatever can fail comes first, so that a failure changes nothing.
+        left = (
+            None
+            if excluded is None
+            else excluded_ids(excluded[excluded < num_classes], num_classes)
+        )
+        states = (
+            {} if optimizer is None else _resizing.resized_states(optimizer, params, num_classes)
+        )
+        tables = [
+            _resizing.resized(p, num_classes, _resizing.mean_row(p, excluded)) for p in params
+        ]
+        self.proposal.resize(num_classes)
+
+        for param, table in zip(params, tables, strict=True):
+            _resizing.replace_data(param, table)
+            if optimizer is not None and param in states:
+                optimizer.state[param].update(states[param])
+        if self.class_weight is not None:
+            self.class_weight = _resizing.resized(self.class_weight, num_classes, 1)
+        self.num_classes, self._excluded = num_classes, left
+
+    def _scorer(self) -> Scorer:
+        if self._outgrown is not None:
+            raise RuntimeError(
+                f"the nn.Linear that this layer was made from now has a weight of shape"
+                f" {self._outgrown}, and the layer still has the old one: call from_linear again"
+            )
+        return super()._scorer()
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, num_samples: int = 512, **options: Any) -> Self:
@@ -139,15 +190,19 @@ class SampledSoftmax(Head):
         options |= {"bias": linear.bias is not None, "device": "meta"}
         head = cls(linear.in_features, linear.out_features, num_samples, **options)
         head.weight, head.bias = linear.weight, linear.bias
+        _sources.watch(linear, head)
         return head.train(linear.training)
 
     def to_linear(self) -> nn.Linear:
-        """An ``nn.Linear`` that shares the parameters. It does not divide by the temperature."""
-        if self.temperature != 1:
-            warnings.warn(
-                f"nn.Linear has no temperature: divide its output by {self.temperature}",
-                stacklevel=2,
-            )
+        """An ``nn.Linear`` that shares the parameters. Its output is only h·w + b."""
+        lost = {
+            f"temperature: divide its output by {self.temperature}": self.temperature != 1,
+            "normalize: give it an input and a weight of unit rows": self.normalize,
+            f"softcap: cap its output at {self.softcap}": self.softcap is not None,
+            "excluded classes: mask them in its output": self._excluded is not None,
+        }
+        for message in filter(lost.get, lost):
+            warnings.warn(f"nn.Linear has no {message}", stacklevel=2)
         linear = nn.Linear(self.in_features, self.num_classes, bias=False, device="meta")
         linear.weight = self.weight
         linear.register_parameter("bias", self.bias)

@@ -6,13 +6,13 @@ import weakref
 import torch
 from torch import Tensor
 
-from ._batch import Classes
+from ._scorer import Scorer
 
 _WATCHED: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
 
 
-def expect_sparse_gradients(classes: Classes) -> None:
-    weight, bias, _ = classes
+def expect_sparse_gradients(scorer: Scorer) -> None:
+    weight, bias = scorer.weight, scorer.bias
     if not (weight.is_leaf and (bias is None or bias.is_leaf)):
         raise ValueError("sparse=True needs weight and bias to be parameters, not computed tensors")
     if weight.requires_grad and weight.untyped_storage() not in _WATCHED:

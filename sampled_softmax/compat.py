@@ -1,4 +1,4 @@
-"""TensorFlow's sampled softmax, for code that is being ported."""
+"""For other libraries: TensorFlow's sampled softmax, and sparse gradients in trainers."""
 
 import contextlib
 import functools
@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from . import _kernels, _loss, _sampling
-from ._batch import Batch, as_classes
+from ._batch import Batch
 from ._checks import check_count, check_range, class_ids
 from ._proposals import LogUniform
 from ._sampling import Candidates, standardised
+from ._scorer import as_scorer
+from ._trainers import clip_sparse_gradients_in
 
-__all__ = ["sampled_softmax_loss"]
+__all__ = ["clip_sparse_gradients_in", "sampled_softmax_loss"]
 
 
 def sampled_softmax_loss(
@@ -50,13 +52,13 @@ def sampled_softmax_loss(
         >>> sampled_softmax_loss(weights, biases, torch.tensor([[0]]), inputs, 2, 4, 1, given).exp()
         tensor([1.7500])
     """
-    classes = as_classes(
+    scorer = as_scorer(
         weights if isinstance(weights, Tensor) else torch.cat(list(weights)), biases, 1
     )
     check_count("num_sampled", num_sampled)
     check_count("num_true", num_true)
-    if inputs.dim() != 2 or classes.weight.shape != (num_classes, inputs.shape[1]):
-        shapes = f"{tuple(classes.weight.shape)} and {tuple(inputs.shape)}"
+    if inputs.dim() != 2 or scorer.weight.shape != (num_classes, inputs.shape[1]):
+        shapes = f"{tuple(scorer.weight.shape)} and {tuple(inputs.shape)}"
         raise ValueError(f"weights and inputs must be ({num_classes}, d) and (N, d), got {shapes}")
     if labels.shape != (len(inputs), num_true):
         raise ValueError(f"labels must be {(len(inputs), num_true)}, got {tuple(labels.shape)}")
@@ -74,8 +76,8 @@ def sampled_softmax_loss(
             raise ValueError(f"sampled_values must hold {num_sampled} ids, got {tuple(ids.shape)}")
         given = Candidates(ids, of_ids, of_labels)
 
-    candidates = standardised(given, batch, num_classes)
-    problem = _loss.as_problem(batch, classes, candidates, _loss.ESTIMATORS["logq"])
+    candidates = standardised(given, batch, scorer)
+    problem = _loss.as_problem(batch, scorer, candidates, _loss.ESTIMATORS["logq"])
     log_rest, own = _kernels.terms(problem, sparse=False)  # log_rest leaves out every hit
     assert candidates.target_expected_counts is not None
     corrections = candidates.target_expected_counts.log()
@@ -111,4 +113,4 @@ def _draw(batch: Batch, m: int, num_classes: int, seed: int | None) -> Candidate
             next_seed = int(torch.randint(1 << 62, (), generator=stream, device="cpu"))
             source = torch.get_device_module(device) if others else torch.default_generator
             source.manual_seed(next_seed)
-        return _sampling.draw(_log_uniform(num_classes), batch, m, "unique", 1)
+        return Candidates(*_sampling.draw(_log_uniform(num_classes), batch, m, "unique", 1)[:3])

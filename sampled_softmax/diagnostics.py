@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from . import _kernels, _loss, _sampling
-from ._batch import Batch, Classes, as_batch
+from ._batch import Batch, as_batch, as_scored
 from ._dtypes import sum_dtype, without_autocast
-from ._groups import in_groups
+from ._groups import in_groups, out_of_groups
 from ._layer import SampledSoftmax
-from ._sampling import Candidates
+from ._sampling import Sample
+from ._scorer import Scorer
 from .montecarlo import Estimate, effective_sample_size, sample_mean
 
 __all__ = ["GradientError", "GradientReport", "gradient_error"]
@@ -42,7 +43,7 @@ class GradientReport(NamedTuple):
     log_z_bias: Estimate  # log Ẑ − log Z
     log_z_mse: Estimate
     z_variance: Estimate  # (Ẑ / Z − 1)²
-    effective_sample_size: Estimate  # of a row's weights u_c / e_c, repeats merged
+    effective_sample_size: Estimate  # of a row's weights u_c / e_c, the group's repeats merged
 
 
 def gradient_error(
@@ -72,33 +73,39 @@ def gradient_error(
 
 
 def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) -> GradientReport:
-    dtype = sum_dtype(head._classes().weight.dtype)
+    scorer = head._scorer()
+    dtype = sum_dtype(scorer.weight.dtype)
     hidden = input.detach().to(dtype, copy=True)
     batch = as_batch(hidden, target, head.in_features, head.num_classes, head.ignore_index)
     if not batch.valid.any():
         raise ValueError("target holds only padding, so there is no gradient to measure")
     leaves = [batch.hidden.requires_grad_(), head.weight.detach().to(dtype).requires_grad_()]
     bias = None if head.bias is None else head.bias.detach().to(dtype)
-    classes = Classes(leaves[1], bias, head.temperature)
+    scorer, given = scorer._replace(weight=leaves[1], bias=bias), batch
+    batch = as_scored(given, scorer)
     reduction = "sum" if head.reduction == "none" else head.reduction
     objective = head._objective()._replace(reduction=reduction, sparse=False)
     groups = _sampling.count_groups(head.proposal, len(batch.target), head.num_samples, head.groups)
 
-    def gradients(candidates: Candidates | None) -> tuple[Tensor, ...]:
-        return torch.autograd.grad(_loss.loss(batch, classes, candidates, objective), leaves)
+    def gradients(sample: Sample | None) -> tuple[Tensor, ...]:
+        return torch.autograd.grad(
+            _loss.loss(as_scored(given, scorer), scorer, sample, objective), leaves
+        )
 
-    def draw() -> Candidates:
+    def draw() -> Sample:
         with torch.no_grad():
-            return _sampling.draw(head.proposal, batch, head.num_samples, head.sampling, groups)
+            return _sampling.draw(
+                head.proposal, batch, head.num_samples, head.sampling, groups, scorer.excluded
+            )
 
     errors = [_Errors(exact) for exact in gradients(None)]
-    log_z, scalars = _log_z(batch, classes, None, head.estimator), []
+    log_z, scalars = _log_z(batch, scorer, None, head.estimator), []
     for _ in range(draws):
-        candidates = draw()
-        for each, gradient in zip(errors, gradients(candidates), strict=True):
+        sample = draw()
+        for each, gradient in zip(errors, gradients(sample), strict=True):
             each.add(gradient)
-        miss = (_log_z(batch, classes, candidates, head.estimator) - log_z).double()
-        sizes = _sample_sizes(batch, classes, candidates)
+        miss = (_log_z(batch, scorer, sample, head.estimator) - log_z).double()
+        sizes = _sample_sizes(batch, scorer, sample)
         scalars.append([float(x.mean()) for x in (miss, miss**2, miss.expm1() ** 2, sizes)])
     means = map(sample_mean, torch.tensor(scalars, dtype=torch.float64).unbind(1))
     return GradientReport(errors[0].summary(), errors[1].summary(), *means)
@@ -148,26 +155,29 @@ def _dot(a: Tensor, b: Tensor) -> float:
 
 
 @torch.no_grad()
-def _log_z(batch: Batch, classes: Classes, candidates: Candidates | None, estimator: str) -> Tensor:
+def _log_z(batch: Batch, scorer: Scorer, sample: Sample | None, estimator: str) -> Tensor:
     """log Ẑ of the rows that have a target."""
     rule = _loss.ESTIMATORS["importance" if estimator == "importance" else "css"]
-    terms = _kernels.terms(_loss.as_problem(batch, classes, candidates, rule), sparse=False)
+    terms = _kernels.terms(_loss.as_problem(batch, scorer, sample, rule), sparse=False)
     return _loss.log_normaliser(*terms, batch, rule)[batch.valid.any(1)]
 
 
 @torch.no_grad()
-def _sample_sizes(batch: Batch, classes: Classes, candidates: Candidates) -> Tensor:
+def _sample_sizes(batch: Batch, scorer: Scorer, sample: Sample) -> Tensor:
     """The effective sample size of each row that has a target."""
-    ids, expected, _, order = candidates
-    hidden, valid = (in_groups(each, len(ids), order) for each in (batch.hidden, batch.valid))
-    vectors, bias = (
-        classes.weight[ids].mT,
-        0 if classes.bias is None else classes.bias[ids][:, None],
-    )
-    sizes = [
-        effective_sample_size(
-            (rows @ vectors + bias) / classes.temperature - expected.log()[:, None]
-        )
-        for rows in hidden.split(max(1, (1 << 22) // ids.numel()), 1)
-    ]
-    return torch.cat(sizes, 1).nan_to_num(0.0)[valid.any(2)]  # an empty sample has size 0
+    ids, expected, _, order, own_ids, own_counts, discounts = sample
+
+    def logits(hidden: Tensor, ids: Tensor) -> Tensor:  # (..., n, d) and (..., m) give (..., n, m)
+        bias = 0 if scorer.bias is None else scorer.bias[ids].unsqueeze(-2)
+        return scorer.capped(hidden @ scorer.unit(scorer.weight[ids]).mT + bias)
+
+    count, sizes = len(batch.hidden), []
+    grouped = in_groups(torch.arange(count, device=ids.device), len(ids), order)
+    for rows in grouped.split(max(1, (1 << 22) // ids.numel()), 1):
+        log_weights = logits(batch.hidden[rows], ids) - expected.log()[:, None]
+        if own_ids is not None and own_counts is not None and discounts is not None:
+            own = logits(batch.hidden[rows, None], own_ids[rows])[:, :, 0] - own_counts[rows].log()
+            log_weights = torch.cat([log_weights + discounts[rows].log(), own], 2)
+        sizes.append(effective_sample_size(log_weights))
+    found = out_of_groups(torch.cat(sizes, 1), count, order)
+    return found.nan_to_num(0.0)[batch.valid.any(1)]  # an empty sample has size 0

@@ -14,7 +14,7 @@ _setup_privateuseone_for_python_backend(DEVICE)
 torch.get_device_module(DEVICE).get_rng_state = lambda _: torch.get_rng_state()
 torch.get_device_module(DEVICE).get_amp_supported_dtype = lambda: [torch.float16]
 
-for kind in ("dense", "adaptive"):
+for kind in ("dense", "adaptive", "indexed"):
     with FakeTensorMode():
         head = make(kind, device=DEVICE)
         input = torch.empty(40, 4, device=DEVICE, requires_grad=True)

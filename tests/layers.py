@@ -1,16 +1,19 @@
 """Small layers of each kind, and a few steps on them."""
 
+import contextlib
+
 import torch
 
-from sampled_softmax import Adaptive, SampledSoftmax
+from sampled_softmax import Adaptive, Indexed, SampledSoftmax
 
 SAMPLINGS = ["iid", "unique", "bernoulli", "stratified"]
 ESTIMATORS = ["importance", "css", "logq"]
-KINDS = ["dense", "sparse", "adaptive"]
+KINDS = ["dense", "sparse", "adaptive", "indexed"]
 
 
 def make(kind="dense", **options):
     proposal = Adaptive(60, 4, clusters=2) if kind == "adaptive" else None
+    proposal = Indexed(60, 4, cells=6) if kind == "indexed" else proposal
     return SampledSoftmax(4, 60, 8, proposal=proposal, sparse=kind == "sparse", **options)
 
 
@@ -33,6 +36,15 @@ def run(head, call=None, steps=4, calls=1, seed=1, rows=lambda step: 12):
         ]
         seen.append([loss.detach(), *grads])
     return seen
+
+
+@contextlib.contextmanager
+def threads(count):
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(1)
 
 
 def all_finite(loss, head):

@@ -25,7 +25,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
-from sampled_softmax import SampledSoftmax
+from sampled_softmax import Indexed, SampledSoftmax
 from sampled_softmax.distributed import ShardedSampledSoftmax, data_parallel
 from sampled_softmax.optim import RowAdam, clip_grad_norm_
 
@@ -34,11 +34,22 @@ RANK, RANKS, V = dist.get_rank(), dist.get_world_size(), 41
 
 
 class Model(nn.Module):
-    def __init__(self, sparse=False, tied=False, body=True, size=V, m=8, kind=SampledSoftmax):
+    def __init__(
+        self,
+        sparse=False,
+        tied=False,
+        body=True,
+        size=V,
+        m=8,
+        kind=SampledSoftmax,
+        indexed=False,
+        **options,
+    ):
         super().__init__()
         self.embedding = nn.Embedding(size, 4, sparse=sparse)
         self.body = nn.Linear(4, 4) if body else nn.Identity()
-        self.head = kind(4, size, m, sparse=sparse)
+        options |= {"proposal": Indexed(size, 4, 5)} if indexed else {}
+        self.head = kind(4, size, m, sparse=sparse, **options)
         if tied:
             self.head.weight = self.embedding.weight
 
@@ -95,6 +106,10 @@ def replicas_get_the_mean_gradient_and_stay_identical():
     cases += [
         (data_parallel, {"sparse": True, **more}) for more in ({}, {"tied": True}, {"body": False})
     ]
+    cases += [
+        (DistributedDataParallel, {"indexed": True}),
+        (data_parallel, {"indexed": True, "sparse": True}),
+    ]
     for wrap, options in cases:
         torch.manual_seed(RANK)
         wrapped = wrap(model := Model(**options))
@@ -109,7 +124,7 @@ def replicas_get_the_mean_gradient_and_stay_identical():
                 each(*batch(step)).backward()
             mean = [sum(parts) / RANKS for parts in zip(*from_all(grads(alone)), strict=True)]
             assert_close(grads(model), mean)
-            assert model.head.weight.grad.is_sparse == bool(options)
+            assert model.head.weight.grad.is_sparse == ("sparse" in options)
             optimizer.step()
         assert_close(*from_all([param.detach() for param in model.parameters()]), rtol=0, atol=0)
 
@@ -172,6 +187,23 @@ def the_sharded_layer_with_every_class_is_the_plain_one():
         input = torch.randn(5, 4)[: 2 + RANK]
         for k in (3, 30):
             assert_close(model.head.topk(input, k), tuple(plain.head.log_prob(input).topk(k)))
+
+
+def the_sharded_layer_scores_and_filters_as_the_plain_one():
+    options = {"normalize": True, "softcap": 2.0, "temperature": 0.3, "excluded": [0, 25, 40]}
+    head, plain = (kind(4, V, 2 * V, **options) for kind in (ShardedSampledSoftmax, SampledSoftmax))
+    plain.weight.data, plain.bias.data = whole(head)
+    input, target = (
+        torch.randn(2 + RANK, 4, requires_grad=True),
+        torch.tensor([1, 30, 39])[: 2 + RANK],
+    )
+    for training in (True, False):
+        losses = [each.train(training)(input, target) for each in (head, plain)]
+        assert_close(*([loss, *torch.autograd.grad(loss, input)] for loss in losses))
+    filters = {"exclude": torch.randint(-1, V, (2 + RANK, 9 * RANK)), "among": range(0, V, 5)}
+    assert_close(head.topk(input, 8, **filters), plain.topk(input, 8, **filters))
+    with pytest.raises(ValueError, match="Indexed's own draws cannot be sharded"):
+        ShardedSampledSoftmax(4, V, proposal=lambda size: Indexed(size, 4))
 
 
 def the_sharded_estimate_of_z_is_unbiased():

@@ -39,12 +39,13 @@ def gradients(loss, *leaves):
 def drawn(proposal, m, sampling, groups, target=None, hidden=None):
     """What a training step would draw, without the proposal learning."""
     from sampled_softmax._batch import Batch
-    from sampled_softmax._sampling import draw
+    from sampled_softmax._sampling import Candidates, draw
 
     target = torch.zeros(groups, dtype=torch.long) if target is None else target
     hidden = torch.zeros(len(target), 1) if hidden is None else hidden
     batch = Batch(hidden, target.clamp(min=0)[:, None], target[:, None] >= 0)
-    return draw(proposal, batch, m, sampling, groups)
+    sample = draw(proposal, batch, m, sampling, groups)
+    return Candidates(*sample[:4]) if sample.own_ids is None else sample
 
 
 def assert_mean(samples, truth, sigmas=4.5):
@@ -63,3 +64,14 @@ class OnlyOn(TorchDispatchMode):
         tensors = [each for each in tree_leaves(result) if torch.is_tensor(each) and each.dim()]
         self.strays |= {str(func) for each in tensors if each.device.type != self.device}
         return result
+
+
+def logits_of(head, input):
+    """The layer's logits in float64."""
+    h, w = input.double(), head.weight.double()
+    if head.normalize:
+        h, w = h / h.norm(dim=-1, keepdim=True), w / w.norm(dim=1, keepdim=True)
+    s = (h @ w.T + (0 if head.bias is None else head.bias)) / head.temperature
+    if head.softcap:
+        s = head.softcap * torch.tanh(s / head.softcap)
+    return s if head.excluded is None else s.index_fill(-1, head.excluded, -math.inf)

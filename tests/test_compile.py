@@ -17,8 +17,9 @@ def fresh_compiler():
     torch._dynamo.reset()
 
 
-def test_compile_with_default_options_never_recompiles(fresh_compiler):
-    head = make()
+@pytest.mark.parametrize("kind", ["dense", "indexed"])
+def test_compile_with_default_options_never_recompiles(kind, fresh_compiler):
+    head = make(kind)
     twin, compiled = copy.deepcopy(head), torch.compile(head, fullgraph=True)
     with torch._dynamo.config.patch(error_on_recompile=True):
         assert_close(run(head, compiled, steps=10), run(twin, steps=10))
@@ -32,6 +33,13 @@ def test_compile_with_default_options_never_recompiles(fresh_compiler):
     [
         {"kind": "adaptive"},
         {"sampling": "bernoulli", "label_smoothing": 0.1},
+        {
+            "kind": "indexed",
+            "sampling": "bernoulli",
+            "normalize": True,
+            "softcap": 0.5,
+            "excluded": [59],
+        },
         {"sampling": "unique"},
         {"training": False},
     ],

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from layers import make
+from layers import KINDS, make
 from reference import OnlyOn
 
 
@@ -14,7 +14,7 @@ def test_a_fake_accelerator_gets_no_stray_tensor_and_no_read():
     subprocess.run([sys.executable, Path(__file__).with_name("fake_accelerator.py")], check=True)
 
 
-@pytest.mark.parametrize("kind", ["dense", "sparse", "adaptive"])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("training", [True, False])
 def test_a_whole_pass_gets_no_stray_tensor_and_no_read(kind, training):
     """On the meta device, which unlike a fake one has sparse tensors."""

@@ -15,6 +15,7 @@ CHECKS = [
     "sparse_steps_send_nothing_of_the_tables_size",
     "fsdp2_equals_ddp",
     "the_sharded_layer_with_every_class_is_the_plain_one",
+    "the_sharded_layer_scores_and_filters_as_the_plain_one",
     "the_sharded_estimate_of_z_is_unbiased",
     "plain_ddp_leaves_each_rank_its_proposal",
     "fsdp2_loads_from_rank_0",

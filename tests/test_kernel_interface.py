@@ -82,7 +82,7 @@ def problem(**changes):
     target, ids = torch.tensor([[0], [4]]), torch.tensor([[1, 3]])
     tensors = torch.zeros(2, 3), torch.zeros(5, 3), torch.zeros(5), target, target >= 0
     sample = target.double() + 1, target, ids, ids.double(), None
-    return Problem(*tensors, *sample, 1.0, torch.float32)._replace(**changes)
+    return Problem(*tensors, *sample, target, sample[0], torch.ones(2, 2))._replace(**changes)
 
 
 @pytest.mark.parametrize(
@@ -99,6 +99,9 @@ def problem(**changes):
         ("counts", torch.ones(1, 1, dtype=torch.float64), ValueError),
         ("order", torch.tensor([0, 2]), ValueError),
         ("order", torch.tensor([1, 1]), ValueError),
+        ("own_ids", torch.tensor([[0], [5]]), IndexError),
+        ("own_counts", None, ValueError),
+        ("discounts", torch.ones(2, 1), ValueError),
     ],
 )
 def test_a_wrong_size_or_id_is_an_error(field, value, error):

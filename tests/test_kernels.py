@@ -1,6 +1,5 @@
 """Every kernel in float32 against torch's operators in float64, which test_losses.py checks."""
 
-import contextlib
 import math
 
 import pytest
@@ -8,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from layers import skewed
+from layers import skewed, threads
 from reference import gradients
 from torch import nn
 from torch.testing import assert_close
@@ -28,15 +27,6 @@ WIDTHS = st.sampled_from([1, 3, 8, 15, 17, 33, 64, 70, 129])
 SLOTS = st.sampled_from([1, 2, 5, 7, 31, 95, 96, 97, 200, 500])
 THREADS = st.sampled_from([1, 2, 3, 5])
 LAYOUTS = st.sampled_from(["plain", "transposed", "spaced"])
-
-
-@contextlib.contextmanager
-def threads(count):
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(1)
 
 
 def laid_out(tensor, layout):

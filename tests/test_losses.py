@@ -15,7 +15,7 @@ from sampled_softmax.functional import Candidates, exact_cross_entropy, sampled_
 
 ESTIMATORS = ["importance", "css", "logq"]
 SAMPLINGS = ["iid", "unique", "bernoulli", "stratified"]
-TILE_SIZE = "sampled_softmax._kernels.plain.loss.tile_size"
+TILE_SIZE = "sampled_softmax._kernels.plain.logits.tile_size"
 
 
 def leaves(n, d, v, dtype=torch.float64):

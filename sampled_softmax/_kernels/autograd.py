@@ -8,7 +8,7 @@ from torch import Tensor
 from .._dtypes import sum_dtype
 from . import compiled, operators, plain
 from .choice import for_problem
-from .problem import TENSORS, Problem, Terms
+from .problem import TENSORS, Filter, Problem, Terms
 
 
 def most_kept(tensor: Tensor) -> int:
@@ -29,9 +29,16 @@ def terms(p: Problem, sparse: bool) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def top(p: Problem, k: int) -> tuple[Tensor, Tensor, Tensor]:
-    best, ids, log_z = _kernel(p).top(p, k)
+def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
+    """An exported program gets torch's own operators, so that it runs without this package."""
+    best, ids, log_z = (plain if torch.compiler.is_exporting() else _kernel(p)).top(p, filter, k)
     return best, ids, log_z
+
+
+@torch.no_grad()
+def rank(p: Problem, filter: Filter) -> Tensor:
+    ranks: Tensor = (plain if torch.compiler.is_exporting() else _kernel(p)).rank(p, filter)
+    return ranks
 
 
 def _kernel(p: Problem) -> Any:
@@ -60,8 +67,10 @@ class _Terms(torch.autograd.Function):
         ctx.options, ctx.sparse = p[TENSORS:], sparse
         # With the exponentials kept the table is not read again, so it may change meanwhile, as
         # under a tied nn.Embedding(max_norm=...).
-        ctx.table = (weight, bias) if keep else None
-        ctx.save_for_backward(hidden, *((None, None) if keep else p[1:3]), *p[3:TENSORS], *found)
+        ctx.table = (weight, bias) if keep and not p.normalize else None
+        ctx.save_for_backward(
+            hidden, *((None, None) if ctx.table else p[1:3]), *p[3:TENSORS], *found
+        )
         return found.log_rest, found.logits
 
     @staticmethod

@@ -1,6 +1,7 @@
 """What crosses the kernels' interface.
 
-Shapes: N rows of width d, V classes, T targets a row, G groups of n rows with m candidates each.
+Shapes: N rows of width d, V classes, T targets and r candidates of its own a row, G groups of n
+rows with m candidates each, and X excluded classes.
 """
 
 from typing import NamedTuple
@@ -19,14 +20,28 @@ class Problem(NamedTuple):
     bias: Tensor | None  # (V,)
     target: Tensor  # (N, T)
     valid: Tensor  # (N, T), False where a target is padding
-    target_counts: Tensor | None  # (N, T), the targets' e in float64; None for 1
-    left_out: Tensor | None  # (N, T), ids that the row's sum leaves out; negative for none
-    ids: Tensor | None  # (G, m), sorted, a repeated class weighted on its first slot; None for all
-    counts: Tensor | None  # (G, m), the candidates' e in float64; inf for an unused slot
-    order: Tensor | None  # (G·n,), a permutation of the padded rows before they are cut into groups
-    temperature: float
-    dtype: torch.dtype  # of the matmuls
+    target_counts: Tensor | None = None  # (N, T), the targets' e in float64; None for 1
+    left_out: Tensor | None = None  # (N, T), ids that the row's sum over `ids` leaves out, or −1
+    ids: Tensor | None = None  # (G, m), sorted, a repeat weighted on its first slot; None for all
+    counts: Tensor | None = None  # (G, m), the candidates' e in float64; inf for an unused slot
+    order: Tensor | None = None  # (G·n,), permutes the padded rows before they are cut into groups
+    own_ids: Tensor | None = None  # (N, r), further candidates of each row's own
+    own_counts: Tensor | None = None  # (N, r), as `counts`
+    discounts: Tensor | None = None  # (N, m), float32; for this row, a slot's e is counts / this
+    excluded: Tensor | None = None  # (X,), sorted, what "all" leaves out
+    temperature: float = 1.0
+    normalize: bool = False  # the table's rows; `hidden` is taken as it is
+    softcap: float | None = None
+    dtype: torch.dtype = torch.float32  # of the matmuls
     every_row: bool = False  # or a row without a target is never looked at
+
+    @property
+    def factors(self) -> tuple[int, int] | None:
+        """The shape of ``Terms.factors``, if the problem needs them."""
+        (count, targets), own = self.target.shape, self.own_ids
+        if own is None:
+            return None if self.softcap is None else (count, targets)
+        return count, targets + own.shape[1]
 
     @property
     def sample(self) -> tuple[int, int, int]:
@@ -45,6 +60,8 @@ class Terms(NamedTuple):
     logits: Tensor  # (N, T), the targets', corrected
     rest_slopes: Tensor | None  # (N, d), the derivative of log_rest by the row's hidden state
     logit_slopes: Tensor | None  # (N, T, d), the same for the logits
+    # (N, T + r), by h·w / temperature: the derivatives of the targets' logits, then of log_rest
+    factors: Tensor | None
     kept: Tensor | None  # the exponentials, in a layout of the kernel's own
     # What the backward pass would otherwise have to make again
     hidden: Tensor | None = None
@@ -59,6 +76,39 @@ class Table(NamedTuple):
     running_sum: Tensor  # (K, V), of the lengths that the classes take up on the sampling's line
     expected: Tensor  # (K, V), each class's count; under "unique", for one try
     strata: Tensor | None = None  # 0 to m − 1
+
+
+class Index(NamedTuple):
+    """Classes filed in I × J cells, which gives q(c | h) ∝ a_i(h) · b_j(h) · mass_ij · share_c.
+
+    a and b are the exponentials of the codes' logits. It shares no memory with a proposal's state.
+    """
+
+    centres: Tensor  # (I + J, d), the coarse codes and then the fine ones
+    offsets: Tensor  # (I + J,), added to h·centre
+    masses: Tensor  # (I, J), from 1e-12 to 1, or 0 for an empty cell
+    cells: Tensor  # (V,), int32, each class's i·J + j
+    shares: Tensor  # (V,), its part of its cell's tickets
+    members: Tensor  # (V,), int32, the classes in the order of their cells
+    running: Tensor  # (V + 1,), the tickets before each of `members`
+    starts: Tensor  # (I·J + 1, 2), the classes and the tickets before each cell
+
+
+class Codes(NamedTuple):
+    """Two codebooks to file vectors by, and the totals of what was filed."""
+
+    probes: Tensor  # (I + J + 1, d). The last is only multiplied with each vector
+    lengths: Tensor  # (I,): the nearest coarse code has the largest w·probe − this
+    overlaps: Tensor  # (I, J): the same for the fine code, given the coarse one
+    sums: Tensor  # (I + J, d), of weight × vector
+    loads: Tensor  # (I, J), of the weights
+
+
+class Filter(NamedTuple):
+    """What a ranking may name."""
+
+    offered: Tensor | None  # (V,), bool
+    exclude: Tensor | None  # (N, S), each row sorted; negative entries stand for nothing
 
 
 class RowStep(NamedTuple):

@@ -13,23 +13,25 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._batch import Batch, Classes
+from .._batch import Batch
 from .._dtypes import matmul_dtype
 from .._groups import in_groups, out_of_groups, slots_of
 from .._kernels import LOWEST, Problem
-from .._sampling import Candidates
+from .._sampling import Sample
+from .._scorer import Scorer
 
 
 class Estimator(NamedTuple):
     corrects_target: bool
     target_joins: bool
-    keeps_hits: bool
+    keeps_hits: bool = False
+    keeps_own_hits: bool = False  # among the candidates of a row's own
 
 
 ESTIMATORS = {
-    "importance": Estimator(corrects_target=False, target_joins=False, keeps_hits=True),
-    "css": Estimator(corrects_target=False, target_joins=True, keeps_hits=False),
-    "logq": Estimator(corrects_target=True, target_joins=True, keeps_hits=False),
+    "importance": Estimator(False, target_joins=False, keeps_hits=True, keeps_own_hits=True),
+    "css": Estimator(corrects_target=False, target_joins=True),
+    "logq": Estimator(corrects_target=True, target_joins=True, keeps_own_hits=True),
 }
 
 
@@ -50,28 +52,27 @@ def log_normaliser(log_rest: Tensor, own: Tensor, batch: Batch, rule: Estimator)
 
 
 def as_problem(
-    batch: Batch,
-    classes: Classes,
-    candidates: Candidates | None,
-    rule: Estimator,
-    hits: Tensor | None = None,
+    batch: Batch, scorer: Scorer, sample: Sample | None, rule: Estimator, hits: Tensor | None = None
 ) -> Problem:
-    """``candidates`` are sorted and merged, or None for every class.
+    """``sample`` is None for every class.
 
     ``hits`` are the candidates' ids that stand for each row's targets, if not the targets' own.
     """
-    (hidden, target, valid), (weight, bias, temperature) = batch, classes
-    ids, counts, target_counts, order = candidates or (None, None, None, None)
+    (hidden, target, valid), (weight, bias, *scoring, excluded) = batch, scorer
+    ids, counts, target_counts, order, own_ids, own_counts, discounts = sample or (None,) * 7
     if not rule.corrects_target:
         target_counts = None
-    elif candidates is not None and target_counts is None:
+    elif sample is not None and target_counts is None:
         raise ValueError("estimator='logq' needs the candidates' target_expected_counts")
     if hits is None:
         hits = target if target.shape[1] == 1 else target.where(valid, -1)
-    left_out = None if rule.keeps_hits else hits
-    sample = target_counts, left_out, ids, counts, order
-    dtype = matmul_dtype(hidden, weight)
-    return Problem(hidden, weight, bias, target, valid, *sample, temperature, dtype)
+    if own_ids is not None and own_counts is not None and not rule.keeps_own_hits:
+        own_counts = own_counts.masked_fill((own_ids[..., None] == hits[:, None]).any(2), math.inf)
+    left_out, dtype = None if rule.keeps_hits else hits, matmul_dtype(hidden, weight)
+    drawn = target_counts, left_out, ids, counts, order, own_ids, own_counts, discounts
+    return Problem._make(
+        (hidden, weight, bias, target, valid, *drawn, excluded, *scoring, dtype, False)
+    )
 
 
 def distinct(terms: Tensor, batch: Batch) -> Tensor:
@@ -81,10 +82,15 @@ def distinct(terms: Tensor, batch: Batch) -> Tensor:
     return terms.where(valid & ~same.tril(-1).any(2), -math.inf)
 
 
-def log_times_drawn(candidates: Candidates, batch: Batch) -> Tensor:
-    """log((times that y was drawn) / e_y), (N, T)."""
-    ids, counts, _, order = candidates
+def log_times_drawn(sample: Sample, batch: Batch) -> Tensor:
+    """log((times that y was in its group's sample) / e_y), (N, T)."""
+    ids, counts, order = sample.ids, sample.expected_counts, sample.order
     target = in_groups(batch.target, len(ids), order)
     slots = slots_of(target.flatten(1), ids)
     found = -counts.gather(1, slots.clamp(min=0)).log().where(slots >= 0, math.inf)
-    return out_of_groups(found.view(target.shape), len(batch.target), order)
+    found, slots = (
+        out_of_groups(x.view(target.shape), len(batch.target), order) for x in (found, slots)
+    )
+    if sample.discounts is None:
+        return found
+    return found + sample.discounts.gather(1, slots.clamp(min=0)).log()

@@ -5,9 +5,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .. import _kernels
-from .._batch import Batch, Classes
+from .._batch import Batch
 from .._checks import check_choice
-from .._sampling import Candidates
+from .._sampling import Sample
+from .._scorer import Scorer
 from .estimators import ESTIMATORS, Estimator, as_problem, target_losses
 from .smoothing import against_uniform
 
@@ -44,20 +45,20 @@ class Objective(NamedTuple):
 
     @property
     def rule(self) -> Estimator:
-        rule = ESTIMATORS[self.estimator]
-        return Estimator(*rule[:2], True) if self.remove_accidental_hits is False else rule
+        rule, removes = ESTIMATORS[self.estimator], self.remove_accidental_hits
+        return rule if removes is None else Estimator(*rule[:2], not removes, not removes)
 
 
 def loss(
     batch: Batch,
-    classes: Classes,
-    candidates: Candidates | None,
+    scorer: Scorer,
+    sample: Sample | None,
     objective: Objective,
     hits: Tensor | None = None,
 ) -> Tensor:
     """The reduced loss; for ``"none"``, one value a row."""
     rule, (_, _, class_weight, epsilon, reduction, sparse) = objective.rule, objective
-    problem = as_problem(batch, classes, candidates, rule, hits)
+    problem = as_problem(batch, scorer, sample, rule, hits)
     weights = None if class_weight is None else class_weight[batch.target]
     if reduction != "none" and not epsilon and _kernels.fuses(problem, weights):  # all that follows
         return _kernels.fused_loss(problem, rule.target_joins, weights, reduction == "mean", sparse)
@@ -68,7 +69,7 @@ def loss(
         weights = weights.to(losses.dtype)
         losses = weights * losses
     if epsilon:
-        uniform = against_uniform(*terms, batch, classes, candidates, rule, class_weight, sparse)
+        uniform = against_uniform(*terms, batch, scorer, sample, rule, class_weight, sparse)
         losses = (1 - epsilon) * losses + epsilon * uniform
     return reduced(losses, batch.valid, weights, reduction)
 

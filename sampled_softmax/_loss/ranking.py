@@ -1,19 +1,39 @@
-"""Exact logits and the k likeliest classes."""
+"""The k likeliest classes, and a target's rank."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _kernels
-from .._batch import Classes
-from .._checks import check_count
+from .._batch import Batch, as_batch, as_scored
+from .._checks import check_count, check_features, check_range, class_ids
 from .._dtypes import matmul_dtype
-from .._kernels import Problem
+from .._kernels import Filter, Problem
+from .._scorer import Ids, Scorer
 
 
-def logits(input: Tensor, classes: Classes) -> Tensor:
-    scores = F.linear(input, classes.weight, classes.bias)
-    return scores if classes.temperature == 1 else scores / classes.temperature
+def topk(
+    input: Tensor, scorer: Scorer, k: int, exclude: Tensor | None, among: Ids | None
+) -> torch.return_types.topk:
+    size, d = scorer.weight.shape
+    check_features(input, d)
+    check_k(k, size)
+    filter = as_filter(scorer, lists_of(exclude, input, size), choices_of(among, input, size))
+    best, ids, log_z = top_logits(input.reshape(-1, d), scorer, filter, k)
+    return as_topk(best - log_z, ids, input)
+
+
+def rank(
+    input: Tensor, target: Tensor, scorer: Scorer, exclude: Tensor | None, ignore_index: int
+) -> Tensor:
+    size, d = scorer.weight.shape
+    batch = as_scored(as_batch(input, target, d, size, ignore_index), scorer)
+    if target.shape != input.shape[:-1]:
+        rows, shape = tuple(input.shape[:-1]), tuple(target.shape)
+        raise ValueError(f"target must have shape {rows}, one target a row, got {shape}")
+    lists = lists_of(exclude, input, size)
+    lists = batch.target if lists is None else torch.cat([lists, batch.target], 1)
+    ranks = _kernels.rank(_problem(batch, scorer, False), as_filter(scorer, lists, None))
+    return ranks.where(batch.valid[:, 0], size).view(target.shape)
 
 
 def check_k(k: int, num_classes: int) -> None:
@@ -22,13 +42,48 @@ def check_k(k: int, num_classes: int) -> None:
         raise ValueError(f"k must be at most the {num_classes} classes, got {k}")
 
 
-def top_logits(hidden: Tensor, classes: Classes, k: int) -> tuple[Tensor, Tensor, Tensor]:
+def lists_of(exclude: Tensor | None, input: Tensor, num_classes: int) -> Tensor | None:
+    """The caller's ``exclude``, checked, as (N, S)."""
+    if exclude is None:
+        return None
+    ids = class_ids("exclude", exclude)
+    if ids.dim() == 0 or ids.shape[:-1] != input.shape[:-1]:
+        wanted = ", ".join([*map(str, input.shape[:-1]), "S"])
+        raise ValueError(f"exclude must have shape ({wanted}), got {tuple(ids.shape)}")
+    check_range("exclude", ids.clamp(min=0), num_classes)
+    return ids.to(input.device).reshape(-1, ids.shape[-1]) if ids.shape[-1] else None
+
+
+def choices_of(among: Ids | None, input: Tensor, num_classes: int) -> Tensor | None:
+    if among is None:
+        return None
+    ids = torch.as_tensor(among, device=input.device)
+    if ids.dim() != 1:
+        raise ValueError(f"among must have shape (C,), got {tuple(ids.shape)}")
+    ids = class_ids("among", ids if ids.shape[0] else ids.long())
+    check_range("among", ids, num_classes)
+    return ids
+
+
+def as_filter(scorer: Scorer, lists: Tensor | None, choices: Tensor | None) -> Filter:
+    offered = None
+    if choices is not None or scorer.excluded is not None:
+        offered = scorer.weight.new_full(scorer.weight.shape[:1], choices is None, dtype=torch.bool)
+        for ids, value in ((choices, True), (scorer.excluded, False)):
+            offered = offered if ids is None else offered.index_fill_(0, ids, value)
+    return Filter(offered, None if lists is None else lists.contiguous().sort().values)
+
+
+def top_logits(hidden: Tensor, scorer: Scorer, filter: Filter, k: int) -> tuple[Tensor, ...]:
     """The k largest logits (N, k), their ids (N, k) and log Z (N, 1), in bounded memory."""
-    weight, bias, temperature = classes
     none = hidden.new_empty(hidden.shape[0], 0, dtype=torch.long)
-    sample, dtype = (None, None, None, None, None), matmul_dtype(hidden, weight)
-    problem = Problem(hidden, weight, bias, none, none.bool(), *sample, temperature, dtype, True)
-    return _kernels.top(problem, k)
+    batch = Batch(scorer.unit(hidden.detach()), none, none.bool())
+    return _kernels.top(_problem(batch, scorer, True), filter, k)
+
+
+def _problem(batch: Batch, scorer: Scorer, every_row: bool) -> Problem:
+    dtype = matmul_dtype(batch.hidden, scorer.weight)
+    return Problem(**batch._asdict(), **scorer._asdict(), dtype=dtype, every_row=every_row)
 
 
 def as_topk(log_probs: Tensor, ids: Tensor, input: Tensor) -> torch.return_types.topk:

@@ -2,59 +2,91 @@
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from .. import _kernels
-from .._batch import Batch, Classes, real_rows
+from .._batch import Batch, real_rows
 from .._dtypes import without_autocast
 from .._groups import in_groups, out_of_groups
-from .._sampling import Candidates
+from .._sampling import Sample
+from .._scorer import Scorer
 from .estimators import ESTIMATORS, Estimator, log_normaliser, log_times_drawn
+
+_SLICE = 4096  # classes whose capped logits are held at a time
 
 
 def against_uniform(
     log_rest: Tensor,
     own: Tensor,
     batch: Batch,
-    classes: Classes,
-    candidates: Candidates | None,
+    scorer: Scorer,
+    sample: Sample | None,
     rule: Estimator,
     weights: Tensor | None,
     sparse: bool,
 ) -> Tensor:
-    """Σ_c w_c (log Z − s_c) / V, as Σ_{c∈S} w_c / e_c (log Ẑ − s_c) / V. (N, 1)."""
-    (vectors, bias, temperature), dtype, order = classes, own.dtype, None
-    if candidates is None:
+    """Σ_c w_c (log Z − s_c) / V, as Σ_{c∈S} w_c / e_c (log Ẑ − s_c) / V. (N, 1).
+
+    S is the group's sample, and V leaves out the excluded classes.
+    """
+    vectors, bias, excluded, dtype, order = *scorer[:2], scorer.excluded, own.dtype, None
+    size = vectors.shape[0] - (0 if excluded is None else excluded.shape[0])
+    if sample is None:
         masses, vectors = own.new_ones(1, vectors.shape[0]), vectors.unsqueeze(0)
+        masses = masses if excluded is None else masses.index_fill(1, excluded, 0)
+        bias = None if bias is None else bias.unsqueeze(0)
     else:
-        ids, counts, _, order = candidates
-        masses, vectors = counts.reciprocal(), _kernels.rows_of(vectors, ids, sparse)
+        ids, order = sample.ids, sample.order
+        masses, vectors = (
+            sample.expected_counts.reciprocal(),
+            _kernels.rows_of(vectors, ids, sparse),
+        )
         bias = None if bias is None else _kernels.rows_of(bias, ids, sparse)
         weights = None if weights is None else weights[ids]
-    masses = (masses if weights is None else masses * weights) / classes.weight.shape[0]
-    masses = masses.to(dtype).unsqueeze(1)  # (G, 1, m)
+    masses = ((masses if weights is None else masses * weights) / size).to(dtype).unsqueeze(1)
 
-    log_z = _log_z(log_rest, own, batch, candidates, rule)
+    log_z = _log_z(log_rest, own, batch, sample, rule)
     hidden, log_z = (in_groups(each, len(masses), order) for each in (real_rows(batch), log_z))
-    with without_autocast(masses):
-        logit_sum = (hidden * (masses @ vectors.to(dtype))).sum(2, keepdim=True)
-    if bias is not None:
-        logit_sum = logit_sum + (masses[:, 0] * bias).sum(1)[:, None, None]
-    losses = masses.sum(2, keepdim=True) * log_z - logit_sum / temperature
-    return out_of_groups(losses, len(own), order)
+    bias = torch.zeros_like(masses) if bias is None else bias.to(dtype).unsqueeze(1)
+    logit_sum = _logit_sum(scorer, hidden.to(dtype), scorer.unit(vectors.to(dtype)), bias, masses)
+    return out_of_groups(masses.sum(2, keepdim=True) * log_z - logit_sum, len(own), order)
+
+
+def _logit_sum(
+    scorer: Scorer, hidden: Tensor, vectors: Tensor, bias: Tensor, masses: Tensor
+) -> Tensor:
+    """Σ_c mass_c · s_c, (G, n, 1). ``bias`` and ``masses`` are (G, 1, m)."""
+
+    def of_slice(vectors: Tensor, bias: Tensor, masses: Tensor) -> Tensor:
+        with without_autocast(masses):
+            return scorer.capped(torch.baddbmm(bias, hidden, vectors.mT)) @ masses.mT
+
+    if scorer.softcap is not None:
+        parts = zip(
+            vectors.split(_SLICE, 1), bias.split(_SLICE, 2), masses.split(_SLICE, 2), strict=True
+        )
+        return torch.stack(
+            [checkpoint(of_slice, *part, use_reentrant=False) for part in parts]
+        ).sum(0)
+    with without_autocast(masses):  # logits are linear, so the mean class stands for all
+        products = (hidden * (masses @ vectors)).sum(2, keepdim=True)
+    return scorer.capped(products + (masses * bias).sum(2, keepdim=True))
 
 
 def _log_z(
-    log_rest: Tensor, own: Tensor, batch: Batch, candidates: Candidates | None, rule: Estimator
+    log_rest: Tensor, own: Tensor, batch: Batch, sample: Sample | None, rule: Estimator
 ) -> Tensor:
     """Here "logq" takes Ẑ over S alone, as "importance" does. That keeps the smoothed full
     softmax's optimum: exactly for a Bernoulli sample, and for the others the more nearly the larger
     m is.
     """
-    if candidates is None or not rule.corrects_target:
+    if sample is None or not rule.corrects_target:
         return log_normaliser(log_rest, own, batch, rule)
-    assert candidates.target_expected_counts is not None
-    own = own + torch.log(candidates.target_expected_counts).to(own.dtype)
-    if not rule.keeps_hits:
-        hits = own + log_times_drawn(candidates, batch).to(own.dtype)
-        log_rest = log_normaliser(log_rest, hits, batch, rule)
-    return log_normaliser(log_rest, own, batch, ESTIMATORS["importance"])
+    assert sample.target_expected_counts is not None
+    log_times = None if rule.keeps_hits else log_times_drawn(sample, batch)
+    logits = own + torch.log(sample.target_expected_counts).to(own.dtype)
+    if log_times is not None:
+        log_rest = log_normaliser(log_rest, logits + log_times.to(own.dtype), batch, rule)
+    if sample.own_ids is not None and not rule.keeps_own_hits:
+        raise ValueError("with Indexed, label_smoothing cannot have remove_accidental_hits=True")
+    return log_normaliser(log_rest, logits, batch, ESTIMATORS["importance"])

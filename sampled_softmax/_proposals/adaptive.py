@@ -4,10 +4,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._batch import Batch, Classes, real_rows
+from .._batch import Batch, real_rows
 from .._checks import check_count
 from .._dtypes import without_autocast
 from .._groups import in_groups
+from .._resizing import resized
+from .._scorer import Scorer
+from .lesson import Classes, scorer_in
 from .unigram import LearnedUnigram
 
 _MOST_ENTRIES = 1 << 24  # clusters × classes, by default
@@ -81,15 +84,26 @@ class Adaptive(LearnedUnigram):
 
     def observe(self, batch: Batch, classes: Classes) -> None:
         super().observe(batch, classes)
-        rows, size = len(batch.hidden), self.num_classes
+        if look := self._look_due(len(batch.hidden)):
+            with without_autocast(batch.hidden):
+                self._look(batch, scorer_in(classes), *look)
+
+    def _resized_tables(self, size: int) -> dict[str, Tensor]:
+        squares = resized(self.squares.t(), size).t().contiguous()
+        return {"counts": resized(self.counts, size), "squares": squares}
+
+    def _studies(self, rows: int) -> Tensor | None:
+        return torch.arange(self.num_classes, device=self._device) if self._look_due(rows) else None
+
+    def _look_due(self, rows: int) -> tuple[int, int] | None:
+        """If this step takes exact softmaxes: how many a cluster, and the look's number."""
+        size = self.num_classes
         each = max(1, min(8, rows // self.clusters, (1 << 22) // (self.clusters * size)))
         wait = max(1, round(each * self.clusters * size / (self.exact_logits * max(1, rows))))
-        steps = self._steps_taken()
-        if rows and steps % wait == 0:
-            with without_autocast(batch.hidden):
-                self._look(batch, classes, each, steps // wait)
+        looks, early = divmod(self._steps_taken(), wait)
+        return (each, looks) if rows and not early else None
 
-    def _look(self, batch: Batch, classes: Classes, each: int, looks: int) -> None:
+    def _look(self, batch: Batch, scorer: Scorer, each: int, looks: int) -> None:
         """Move the centres toward this batch's, and the squares toward ``each`` rows a cluster."""
         hidden = in_groups(real_rows(batch).float(), self.clusters).flatten(0, 1)
         order = _halve(hidden, _tree(self.centres))
@@ -100,13 +114,18 @@ class Adaptive(LearnedUnigram):
 
         stride = hidden.shape[1] // each
         hidden, real = (x[:, looks % stride :: stride][:, :each] for x in (hidden, real))
-        weight, bias, temperature = classes
+        weight, bias = scorer.weight, scorer.bias
         p = hidden.new_empty(self.clusters * each, self.num_classes)
         for start in range(0, self.num_classes, 1 << 13):
             block = slice(start, start + (1 << 13))
             offsets = None if bias is None else bias[block].float()
-            p[:, block] = F.linear(hidden.flatten(0, 1), weight[block].float(), offsets)
-        p = torch.softmax(p if temperature == 1 else p.div_(temperature), 1, out=p)
+            p[:, block] = F.linear(
+                hidden.flatten(0, 1), scorer.unit(weight[block].float()), offsets
+            )
+        p = scorer.capped(p)
+        if scorer.excluded is not None:
+            p.index_fill_(1, scorer.excluded, -torch.inf)
+        p = torch.softmax(p, 1, out=p)
         squares = p.view(self.clusters, each, -1).square_().mul_(real).sum(1).div_(real.sum(1))
         _move_toward(self.squares, squares, max(2 / (looks + 2), each / _MEMORY))
 

@@ -1,13 +1,16 @@
 """What every proposal has: q, and when to compute it again."""
 
+import copy
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._batch import Batch, Classes
+from .._batch import Batch
 from .._checks import check_count, require
+from .._resizing import resized
+from .lesson import Classes
 from .stored import Stored, from_first_release
 
 
@@ -78,11 +81,42 @@ class Proposal(Stored):
         sources = [q] if self._learns else [*self._named_tables().values()]
         self._computed = [*map(stamp, sources)], sources, q
 
+    @torch.no_grad()
+    def resize(self, num_classes: int) -> None:
+        """Add classes at the end, or drop the last ones. The layer's ``resize`` calls this.
+
+        A table with a row for each class gets rows of its mean. Override this for other state.
+        """
+        check_count("num_classes", num_classes)
+        trial = copy.copy(self)  # a failure leaves this one as it was
+        trial._buffers, trial.num_classes = dict(self._buffers), num_classes
+        with torch.inference_mode(False):
+            trial._buffers.update(self._resized_tables(num_classes))
+        trial.refresh()
+        self._buffers.update(trial._buffers)
+        self.num_classes, self._computed, self._stale = num_classes, trial._computed, trial._stale
+
+    def _resized_tables(self, size: int) -> dict[str, Tensor]:
+        tables = self._named_tables().items()
+        return {
+            name: resized(table, size)
+            for name, table in tables
+            if table.shape[:1] == (self.num_classes,) and (name != "probs" or not self._learns)
+        }
+
     def extra_repr(self) -> str:
         return str(self.num_classes)
 
     def _order(self, hidden: Tensor) -> Tensor | None:
         """A permutation of the rows whose k-th equal slice is to use ``probs[k]``."""
+        return None
+
+    def _row_samples(self, m: int) -> int:
+        """How many of m candidates are a row's own."""
+        return 0
+
+    def _studies(self, rows: int) -> Tensor | None:
+        """The ids whose vectors the next ``observe`` reads, for a tower to compute."""
         return None
 
     def _inspect(self, batch: Batch) -> None:
@@ -105,6 +139,7 @@ class Proposal(Stored):
         uniform = torch.full(self._shape, 1 / self.num_classes, dtype=torch.float64, device="cpu")
         self.register_table("probs", uniform)
 
+    @torch.no_grad()
     def _learn(self, batch: Batch, classes: Classes) -> None:
         self._inspect(batch)
         if not self._learns:

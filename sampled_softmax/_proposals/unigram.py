@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._batch import Batch, Classes
+from .._batch import Batch
 from .._checks import require
 from .base import Proposal
+from .lesson import Classes
 
 
 class Unigram(Proposal):

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._batch import Batch
 from .._checks import check_range, class_ids, require
 from .._groups import merge_repeats
+from .._scorer import Scorer
 
 
 class Candidates(NamedTuple):
@@ -26,8 +27,20 @@ class Candidates(NamedTuple):
     order: Tensor | None = None
 
 
-def standardised(given: Candidates, batch: Batch, num_classes: int | None) -> Candidates:
-    """Check the caller's candidates, and put them in the form that the samplers give."""
+class Sample(NamedTuple):
+    """What the samplers give. ``Problem`` in _kernels/problem.py has the shapes."""
+
+    ids: Tensor
+    expected_counts: Tensor
+    target_expected_counts: Tensor | None
+    order: Tensor | None = None
+    own_ids: Tensor | None = None
+    own_counts: Tensor | None = None
+    discounts: Tensor | None = None
+
+
+def standardised(given: Candidates, batch: Batch, scorer: Scorer | None) -> Sample:
+    """Check the caller's candidates, against the scorer's table if there is one, and sort them."""
     ids, expected, of_targets, order = given
     ids = class_ids("candidates.ids", ids)
     if ids.dim() not in (1, 2) or ids.numel() == 0 or expected.shape != ids.shape:
@@ -35,8 +48,10 @@ def standardised(given: Candidates, batch: Batch, num_classes: int | None) -> Ca
             "candidates.ids and expected_counts must both have shape (m,) or (G, m) with m ≥ 1,"
             f" got {tuple(ids.shape)} and {tuple(expected.shape)}"
         )
-    if num_classes is not None:
-        check_range("candidates.ids", ids, num_classes)
+    if scorer is not None:
+        check_range("candidates.ids", ids, scorer.weight.shape[0])
+        if scorer.excluded is not None:
+            require(~scorer.excludes(ids), "candidates.ids holds an excluded class")
     require(expected > 0, "candidates.expected_counts must be positive")
     if of_targets is not None:
         if of_targets.numel() != batch.target.numel():
@@ -59,4 +74,4 @@ def standardised(given: Candidates, batch: Batch, num_classes: int | None) -> Ca
         if order.shape != (size,):
             raise ValueError(f"{message}, got shape {tuple(order.shape)}")
         require(order.sort().values == torch.arange(size, device=order.device), message)
-    return Candidates(ids, merge_repeats(ids, expected), of_targets, order)
+    return Sample(ids, merge_repeats(ids, expected), of_targets, order)

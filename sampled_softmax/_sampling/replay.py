@@ -6,7 +6,7 @@ It restores the generator before it does, so the generator's state tells which c
 import collections
 import ctypes
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,6 @@ from torch.utils.module_tracker import ModuleTracker
 
 from .._checks import on_host
 from .._proposals import Proposal
-from .candidates import Candidates
 
 _REMEMBERED = 64  # calls that a backward pass can reach back over
 _AUTOGRAD = ModuleTracker()
@@ -24,7 +23,7 @@ _AUTOGRAD = ModuleTracker()
 class _Call(NamedTuple):
     key: object
     target: Tensor
-    candidates: Candidates
+    drawn: Any
     state_after: Tensor
 
 
@@ -45,18 +44,18 @@ def key_of(target: Tensor, *options: object) -> object:
     return hash(ctypes.string_at(state.data_ptr(), state.numel())), target.shape, options
 
 
-def remember(proposal: Proposal, key: object, target: Tensor, candidates: Candidates) -> None:
+def remember(proposal: Proposal, key: object, target: Tensor, drawn: object) -> None:
     state = _generator_state(target.device)
     calls = _CALLS.setdefault(proposal, collections.deque(maxlen=_REMEMBERED))
-    calls.appendleft(_Call(key, target.clone(), candidates, state))
+    calls.appendleft(_Call(key, target.clone(), drawn, state))
 
 
-def recall(proposal: Proposal, key: object, target: Tensor) -> Candidates | None:
-    """The call's candidates. The generator is left as their draw left it."""
+def recall(proposal: Proposal, key: object, target: Tensor) -> Any:
+    """What the call drew, or None. The generator is left as that draw left it."""
     for call in _CALLS.get(proposal, ()):
         if call.key == key and (not on_host(target) or target.equal(call.target)):
             _restore_generator(target.device, call.state_after)
-            return call.candidates
+            return call.drawn
     return None
 
 

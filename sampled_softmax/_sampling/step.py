@@ -4,42 +4,50 @@ That makes it stateful, so ``torch.compile`` gets it as an operator, which it do
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._batch import Batch, Classes
+from .._batch import Batch
 from .._handles import from_handle
-from .._proposals import Proposal
+from .._proposals import Lesson, Proposal
+from .._scorer import Scorer
 from . import replay
-from .candidates import Candidates
-from .schemes import check_proposal, check_sampling, count_groups, draw, shapes_of
+from .candidates import Sample
+from .schemes import Scheme, check_proposal, check_sampling, count_groups, draw, shapes_of
+
+Drawn = TypeVar("Drawn")
 
 
-def draw_and_learn(
-    proposal: Proposal, batch: Batch, classes: Classes, m: int, sampling: str, groups: int | None
-) -> Candidates:
-    check_proposal(proposal, classes.weight.shape[0])
+def draw_and_learn(proposal: Proposal, batch: Batch, scorer: Scorer, scheme: Scheme) -> Sample:
+    m, sampling, groups = scheme
+    check_proposal(proposal, scorer.weight.shape[0])
     check_sampling(proposal, m, sampling, groups)
     groups = count_groups(proposal, batch.target.shape[0], m, groups)
     if not (torch.compiler.is_compiling() or batch.hidden.is_meta):
-        return _eager(proposal, batch, classes, m, sampling, groups)
+        return _eager(proposal, batch, scorer, m, sampling, groups)
 
-    (hidden, *targets), (weight, bias, temperature) = batch, classes
-    groups, width, ordered = shapes_of(proposal, m, sampling, groups)
+    (hidden, *targets), (weight, bias, *scoring) = batch, scorer
+    groups, width, r, ordered = shapes_of(proposal, m, sampling, groups, scorer.excluded)
     ticket = torch.empty(0, device=weight.device)  # or the compiler merges calls that look alike
     tensors = hidden.detach(), *targets, weight.detach(), None if bias is None else bias.detach()
-    ids, expected, of_targets, order = torch.ops.sampled_softmax.draw(
-        proposal._handle, ticket, *tensors, temperature, m, sampling, groups, width
+    ids, expected, of_targets, order, *own = torch.ops.sampled_softmax.draw(
+        proposal._handle, ticket, *tensors, *scoring, m, sampling, groups, width, r
     )
-    return Candidates(ids, expected, of_targets, order if ordered else None)
+    return Sample(ids, expected, of_targets, order if ordered else None, *(own if r else ()))
 
 
-def _eager(
-    proposal: Proposal, batch: Batch, classes: Classes, *options: Any, compiled: bool = False
-) -> Candidates:
+def draw_once(
+    proposal: Proposal,
+    batch: Batch,
+    make: Callable[[], Drawn],
+    options: Any,
+    compiled: bool = False,
+) -> tuple[Drawn, bool]:
+    """What ``make`` draws, or drew if the call is a repeat; and whether the call is new."""
     if batch.hidden.is_cuda and torch.cuda.is_current_stream_capturing():
         raise RuntimeError(
             "a CUDA graph cannot capture a draw, since the host refreshes the proposal and frees"
@@ -50,12 +58,27 @@ def _eager(
     key = replay.key_of(batch.target, *options) if remembered else None
     with torch.no_grad():
         if repeat:
-            return replay.recall(proposal, key, batch.target) or draw(proposal, batch, *options)
-        candidates = draw(proposal, batch, *options)
-        if remembered:
-            replay.remember(proposal, key, batch.target, candidates)
-        proposal._learn(batch, classes)
-    return candidates
+            return replay.recall(proposal, key, batch.target) or make(), False
+        drawn = make()
+    if remembered:
+        replay.remember(proposal, key, batch.target, drawn)
+    return drawn, True
+
+
+def _eager(
+    proposal: Proposal, batch: Batch, scorer: Scorer, *options: Any, compiled: bool = False
+) -> Sample:
+    m, sampling, groups = options
+    sample, new = draw_once(
+        proposal,
+        batch,
+        lambda: draw(proposal, batch, m, sampling, groups, scorer.excluded),
+        options,
+        compiled,
+    )
+    if new:
+        proposal._learn(batch, Lesson.of(scorer))
+    return sample
 
 
 def _opaque(
@@ -67,35 +90,47 @@ def _opaque(
     weight: Tensor,
     bias: Tensor | None,
     temperature: float,
+    normalize: bool,
+    softcap: float | None,
+    excluded: Tensor | None,
     m: int,
     sampling: str,
     groups: int,
     width: int,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    batch, classes = Batch(hidden, target, valid), Classes(weight, bias, temperature)
-    ids, expected, of_targets, order = _eager(
-        from_handle(handle), batch, classes, m, sampling, groups, compiled=True
+    r: int,
+) -> list[Tensor]:
+    batch = Batch(hidden, target, valid)
+    scorer = Scorer(weight, bias, temperature, normalize, softcap, excluded)
+    ids, expected, of_targets, order, own_ids, own_counts, discounts = _eager(
+        from_handle(handle), batch, scorer, m, sampling, groups, compiled=True
     )
-    assert of_targets is not None
     spare = width - ids.shape[1]  # compiled code needs one width for all Bernoulli samples
-    return (  # all are copies, since compiled code may write over them
+    found = (
         torch.cat([ids, ids[:, -1:].expand(-1, spare)], 1),
         F.pad(expected, (0, spare), value=math.inf),
-        of_targets.clone(),
-        ids.new_zeros(-(-len(target) // groups) * groups) if order is None else order.clone(),
+        *(of_targets, order, own_ids, own_counts),
+        None if discounts is None else F.pad(discounts, (0, spare), value=1),
     )
+    blanks = _opaque_shapes(handle, ticket, hidden, target, groups, width, r)
+    return [  # all are copies, since compiled code may write over them
+        blank if each is None else blank.copy_(each)
+        for blank, each in zip(blanks, found, strict=True)
+    ]
 
 
 def _opaque_shapes(
     handle: Tensor, ticket: Tensor, hidden: Tensor, target: Tensor, *rest: Any
-) -> tuple[Tensor, ...]:
-    groups, width = rest[-2:]
-    return (
+) -> list[Tensor]:
+    (groups, width, r), count = rest[-3:], target.shape[0]
+    return [
         target.new_empty(groups, width),
         target.new_empty(groups, width, dtype=torch.float64),
         target.new_empty(target.shape, dtype=torch.float64),
-        target.new_empty((target.shape[0] + groups - 1) // groups * groups),
-    )
+        target.new_empty((count + groups - 1) // groups * groups),
+        target.new_empty(count, r),
+        target.new_empty(count, r, dtype=torch.float64),
+        target.new_empty(count, width if r else 0, dtype=torch.float32),
+    ]
 
 
 # The first tag makes compiled checkpointing restore the generator before it repeats the draw.

@@ -16,23 +16,45 @@ from .._proposals.base import stamp
 class _Made(NamedTuple):
     q: Tensor
     stamp: object
+    excluded: Tensor | None
     tables: dict[object, Table]
 
 
 _MADE: weakref.WeakKeyDictionary[Proposal, _Made] = weakref.WeakKeyDictionary()
 
 
-def table_for(proposal: Proposal, m: int, sampling: str) -> tuple[Kernel, Table]:
+def table_for(
+    proposal: Proposal, m: int, sampling: str, excluded: Tensor | None
+) -> tuple[Kernel, Table]:
     q, made = proposal.probs, _MADE.get(proposal)
-    if made is None or made.stamp != stamp(q):
+    if made is None or made.stamp != stamp(q) or not _same(made.excluded, excluded):
         if not proposal._vouches_for(q):
             _check(q, type(proposal).__name__)
-        made = _MADE[proposal] = _Made(q, stamp(q), {})
+        made = _MADE[proposal] = _Made(q, stamp(q), excluded, {})
     kernel = _kernels.choose(q, dtype=torch.float64)
     if (table := made.tables.get((kernel, m, sampling))) is None:
-        table = kernel.tabulate(q.view(proposal.clusters, -1), m, sampling)
+        table = _tabulate(kernel, q.view(proposal.clusters, -1), m, sampling, excluded)
         made.tables[kernel, m, sampling] = table
     return kernel, table
+
+
+def _same(ids: Tensor | None, others: Tensor | None) -> bool:
+    return ids is others or (ids is not None and others is not None and ids.equal(others))
+
+
+def _tabulate(kernel: Kernel, q: Tensor, m: int, sampling: str, excluded: Tensor | None) -> Table:
+    if excluded is None:
+        return kernel.tabulate(q, m, sampling)
+    q = q.index_fill(1, excluded, 0)
+    table = kernel.tabulate(q.div_(q.sum(1, True)), m, sampling)
+    if (
+        sampling != "bernoulli"
+    ):  # rounding must not leave a point beyond the last class that is left
+        ids = torch.arange(q.shape[1], device=q.device)
+        table.running_sum.masked_fill_(ids >= ids.index_fill(0, excluded, 0).amax(), torch.inf)
+    # Padding may look one up, and a row's own draws leave alone what has a count of 1.
+    table.expected.index_fill_(1, excluded, 1)
+    return table
 
 
 def _check(q: Tensor, name: str) -> None:

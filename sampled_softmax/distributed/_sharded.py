@@ -11,13 +11,14 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
 
 from .. import _kernels, _loss
-from .._batch import Batch, as_batch, real_rows
+from .._batch import Batch, as_batch, as_scored, real_rows
 from .._checks import check_features, check_range
 from .._head import Head
 from .._loss import ranking
 from .._owners import SHARDED_LAYERS
-from .._proposals import LearnedUnigram, Proposal
-from .._sampling import draw_and_learn
+from .._proposals import Indexed, LearnedUnigram, Proposal
+from .._sampling import Scheme, draw_and_learn
+from .._scorer import Ids, Scorer, excluded_ids
 from .._sparsity import expect_sparse_gradients
 from .._tables import HasTables
 from . import _training
@@ -39,6 +40,8 @@ class ShardedSampledSoftmax(Head, HasTables):
     The other arguments are ``SampledSoftmax``'s. A row has one target.
     """
 
+    _excluded_here: tuple[Tensor | None, Tensor | None] = None, None  # all ids, and the shard's
+
     def __init__(
         self,
         in_features: int,
@@ -52,6 +55,9 @@ class ShardedSampledSoftmax(Head, HasTables):
         bias: bool = True,
         sparse: bool = False,
         temperature: float = 1.0,
+        normalize: bool = False,
+        softcap: float | None = None,
+        excluded: Ids | None = None,
         ignore_index: int = -100,
         reduction: str = "mean",
         process_group: Group = None,
@@ -67,6 +73,9 @@ class ShardedSampledSoftmax(Head, HasTables):
             groups=groups,
             sparse=sparse,
             temperature=temperature,
+            normalize=normalize,
+            softcap=softcap,
+            excluded=excluded,
             ignore_index=ignore_index,
             reduction=reduction,
         )
@@ -77,8 +86,8 @@ class ShardedSampledSoftmax(Head, HasTables):
         start = size * dist.get_rank(process_group)
         self.classes = range(start, min(start + size, num_classes))
         self._set_up(proposal(len(self.classes)), bias, device=device, dtype=dtype)
-        if self.proposal.clusters > 1:
-            raise ValueError("a proposal with clusters, such as Adaptive, cannot be sharded")
+        if self.proposal.clusters > 1 or isinstance(self.proposal, Indexed):
+            raise ValueError("Adaptive's clusters and Indexed's own draws cannot be sharded")
         self.register_state_dict_post_hook(_to_shards)  # type: ignore[no-untyped-call]
         self.register_load_state_dict_pre_hook(_from_shards)  # type: ignore[no-untyped-call]
         self._announce()
@@ -98,6 +107,20 @@ class ShardedSampledSoftmax(Head, HasTables):
     def _rows(self) -> int:
         return len(self.classes)
 
+    def _shard_scorer(self) -> Scorer:
+        """Its excluded ids count from the start of the shard."""
+        scorer = self._scorer()
+        if scorer.excluded is not self._excluded_here[0]:
+            ids = None if scorer.excluded is None else self._here(scorer.excluded)
+            ids = None if ids is None else excluded_ids(ids[ids >= 0], len(self.classes))
+            self._excluded_here = scorer.excluded, ids
+        return scorer._replace(excluded=self._excluded_here[1])
+
+    def _here(self, ids: Tensor) -> Tensor:
+        """The ids' rows in this shard, or −1."""
+        rows = ids - self.classes.start
+        return rows.where((rows >= 0) & (rows < len(self.classes)), -1)
+
     def _generator(self) -> torch.Generator | None:
         """Ranks that were seeded alike get different rows."""
         if self.weight.is_meta:
@@ -111,23 +134,23 @@ class ShardedSampledSoftmax(Head, HasTables):
             raise ValueError(f"target must have shape {rows}, one target a row, got {shape}")
         own = as_batch(input, target, self.in_features, self.num_classes, self.ignore_index)
         check_range("target", own.target, self.num_classes)  # no shard would look it up
-        hidden, count = self._all_rows(real_rows(own))
+        hidden, count = self._all_rows(real_rows(as_scored(own, self._scorer())))
         ids = all_gather(padded(own.target.where(own.valid, -1), count, -1), self._group)
-        ids = ids.flatten(0, 1) - self.classes.start
-        here = (ids >= 0) & (ids < len(self.classes))
+        ids = self._here(ids.flatten(0, 1))
+        here = ids >= 0
         batch = Batch(hidden, ids * here, here)
 
-        classes, candidates = self._classes(), None
+        scorer, sample = self._shard_scorer(), None
         _training.share_overflows(self)
         if self.sparse and self.training:
-            expect_sparse_gradients(classes)
+            expect_sparse_gradients(scorer)
         if self.training:
             m = -(-self.num_samples // self._ranks)
-            candidates = draw_and_learn(
-                self.proposal, batch, classes, m, self.sampling, self.groups
+            sample = draw_and_learn(
+                self.proposal, batch, scorer, Scheme(m, self.sampling, self.groups)
             )
         objective = self._objective()
-        problem = _loss.as_problem(batch, classes, candidates, objective.rule, ids.where(here, -1))
+        problem = _loss.as_problem(batch, scorer, sample, objective.rule, ids)
         log_rest, logit = _kernels.terms(problem._replace(every_row=True), self.sparse)
         log_z = _loss.log_normaliser(log_rest, logit, batch, objective.rule)
 
@@ -139,14 +162,26 @@ class ShardedSampledSoftmax(Head, HasTables):
         return loss.view(target.shape) if self.reduction == "none" else loss
 
     @torch.no_grad()
-    def topk(self, input: Tensor, k: int) -> torch.return_types.topk:
-        """Exact log-probabilities and ids of the k likeliest classes, for this rank's rows."""
+    def topk(
+        self, input: Tensor, k: int, *, exclude: Tensor | None = None, among: Ids | None = None
+    ) -> torch.return_types.topk:
+        """As ``SampledSoftmax.topk``, for this rank's rows. All ranks give the same ``among``, and
+        all or none an ``exclude``."""
         check_features(input, self.in_features)
         ranking.check_k(k, self.num_classes)
         own = input.reshape(-1, self.in_features)
-        rows, here = self._all_rows(own)[0], min(k, len(self.classes))
-        best, ids, log_z = ranking.top_logits(rows, self._classes(), here)
-        best, ids = padded(best.t(), k, -math.inf).t(), padded(ids.t() + self.classes.start, k).t()
+        (rows, count), scorer = self._all_rows(own), self._shard_scorer()
+        lists = ranking.lists_of(exclude, input, self.num_classes)
+        if exclude is not None:
+            lists = own.new_empty(len(own), 0, dtype=torch.long) if lists is None else lists
+            lists = padded(lists.t(), max(1, *row_counts(lists.t(), self._group)), -1).t()
+            lists = self._here(all_gather(padded(lists, count, -1), self._group).flatten(0, 1))
+        if (choices := ranking.choices_of(among, input, self.num_classes)) is not None:
+            choices = self._here(choices)[self._here(choices) >= 0]
+        filter = ranking.as_filter(scorer, lists, choices)
+        best, ids, log_z = ranking.top_logits(rows, scorer, filter, min(k, len(self.classes)))
+        ids = (ids + self.classes.start).where(ids >= 0, -1)
+        best, ids = padded(best.t(), k, -math.inf).t(), padded(ids.t(), k, -1).t()
         best, ids, log_z = (
             self._to_owners(each, len(own)).transpose(0, 1).flatten(1)
             for each in (best, ids, log_z)

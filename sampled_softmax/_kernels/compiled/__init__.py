@@ -1,7 +1,8 @@
 """The kernel in C++, for float32 on the CPU. These modules check sizes and hand over pointers."""
 
 from .draw import draw, tabulate
-from .loss import backward, forward, fused, kept_size, top
+from .index import draw_own, file
+from .loss import backward, forward, fused, kept_size, rank, top
 from .rows import as_gradient, clip, merged, update_rows
 from .targets import count_targets, masked_targets
 
@@ -11,11 +12,14 @@ __all__ = [
     "clip",
     "count_targets",
     "draw",
+    "draw_own",
+    "file",
     "forward",
     "fused",
     "kept_size",
     "masked_targets",
     "merged",
+    "rank",
     "tabulate",
     "top",
     "update_rows",

@@ -1,5 +1,6 @@
-"""The losses' terms and gradients, and the largest logits. See plain/loss.py for their meaning."""
+"""The losses' terms and gradients, and the rankings. See plain/ for their meaning."""
 
+import math
 import struct
 from typing import Any, NamedTuple
 
@@ -7,10 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor, float32, float64, from_numpy, int64
 
-from ..problem import TENSORS, Problem, Terms
+from ..problem import TENSORS, Filter, Problem, Terms
 from .library import address, bfloat16_arithmetic, call, count_from, kernel
 from .memory import fresh, recycled
 from .rows import as_gradient
+
+# Of hidden, and of a Problem's tensors from target on
+_DTYPES = (
+    float32,
+    int64,
+    torch.bool,
+    float64,
+    int64,
+    int64,
+    float64,
+    int64,
+    int64,
+    float64,
+    float32,
+    int64,
+)
 
 
 class TableRows(NamedTuple):
@@ -25,19 +42,19 @@ def _pack(p: Problem) -> tuple[bytes, list[Tensor | None]]:
     hidden = p.hidden if p.hidden.dtype is float32 else p.hidden.float()
     given: tuple[Any, ...] = hidden, *p[3:TENSORS]
     held = [None if each is None else each.contiguous() for each in given]
-    each_target, each_slot = count * targets, groups * m
-    dtypes = float32, int64, torch.bool, float64, int64, int64, float64, int64
-    sizes = count * d, *[each_target] * 4, each_slot, each_slot, groups * n
+    own = 0 if p.own_ids is None else p.own_ids.shape[1]
+    exclusions = 0 if p.excluded is None else len(p.excluded)
+    sizes = count * d, *[count * targets] * 4, groups * m, groups * m, groups * n
+    further = count * own, count * own, count * m, exclusions
     packed = struct.pack(
-        "6q10P3qd2q",
-        *(count, d, size, targets, groups, m),
-        *map(address, held, dtypes, sizes),
+        "8q14P3q2d3q",
+        *(count, d, size, targets, groups, m, own, exclusions),
+        *map(address, held, _DTYPES, sizes + further),
         address(p.weight, float32, size * d, strided=True),
         address(p.bias, float32, size, strided=True),
         *p.weight.stride(),
         0 if p.bias is None else p.bias.stride(0),
-        p.temperature,
-        p.every_row,
+        *(p.temperature, p.softcap or 0, p.normalize, p.every_row),
         bfloat16_arithmetic(kernel()) if p.dtype is torch.bfloat16 else 0,
     )
     return packed, held
@@ -46,8 +63,9 @@ def _pack(p: Problem) -> tuple[bytes, list[Tensor | None]]:
 def _pack_terms(p: Problem, terms: Terms) -> bytes:
     (count, targets), d = p.target.shape, p.weight.shape[1]
     room = 0 if terms.kept is None else terms.kept.numel()
-    sizes = (count, count * targets, count * d, count * targets * d, room)
-    return struct.pack("5Pq", *map(address, terms[:5], [float32] * 5, sizes), room)
+    factors = math.prod(p.factors or (0,))
+    sizes = (count, count * targets, count * d, count * targets * d, factors, room)
+    return struct.pack("6Pq", *map(address, terms[:6], [float32] * 6, sizes), room)
 
 
 def kept_size(p: Problem) -> int:
@@ -63,6 +81,7 @@ def forward(p: Problem, slopes: bool, keep: bool) -> Terms:
         fresh((count, targets), np.float32),
         from_numpy(recycled(p.weight, "hidden", count, d)) if slopes else None,
         from_numpy(recycled(p.weight, "targets", count, targets, d)) if slopes else None,
+        fresh(p.factors, np.float32) if p.factors else None,
         from_numpy(recycled(p.weight, "kept", kept_size(p))) if keep else None,
     )
     call("forward", packed, _pack_terms(p, terms))
@@ -71,7 +90,9 @@ def forward(p: Problem, slopes: bool, keep: bool) -> Terms:
 
 def _with_table_gradients(name: str, p: Problem, *arguments: int | bytes) -> TableRows:
     (size, d), (packed, _held) = p.weight.shape, _pack(p)
-    room = size if p.ids is None else min(size, p.ids.numel() + p.target.numel())
+    room = (
+        size if p.ids is None else min(size, p.ids.numel() + math.prod(p.factors or p.target.shape))
+    )
     ids, bias = np.empty((1, 0 if p.ids is None else room), np.int64), np.empty(room, np.float32)
     weight = recycled(p.weight, "table" if p.ids is None else "rows", room, d)
     out = struct.pack("3Pq", *(from_numpy(each).data_ptr() for each in (ids, weight, bias)), room)
@@ -104,8 +125,21 @@ def fused(
     return loss, hidden, _with_table_gradients("fused", p, formula)
 
 
-def top(p: Problem, k: int) -> tuple[Tensor, Tensor, Tensor]:
+def _pack_filter(p: Problem, filter: Filter) -> bytes:
+    width = 0 if filter.exclude is None else filter.exclude.shape[1]
+    sizes = len(p.weight), len(p.hidden) * width
+    return struct.pack("2Pq", *map(address, filter, (torch.bool, int64), sizes), width)
+
+
+def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
     (packed, _held), count = _pack(p), len(p.hidden)
     out = p.weight.new_empty(count, k), p.target.new_empty(count, k), p.weight.new_empty(count, 1)
-    call("top", packed, struct.pack("q", k), *(each.data_ptr() for each in out))
+    pointers = (each.data_ptr() for each in out)
+    call("top", packed, _pack_filter(p, filter), struct.pack("q", k), *pointers)
     return out
+
+
+def rank(p: Problem, filter: Filter) -> Tensor:
+    (packed, _held), ranks = _pack(p), p.target.new_empty(len(p.hidden))
+    call("rank", packed, _pack_filter(p, filter), ranks.data_ptr())
+    return ranks

@@ -1,23 +1,15 @@
-"""The losses' terms and gradients, and the largest logits, for a slice of candidates at a time.
-
-On an accelerator every operator is a launch, so tests/test_kernel_interface.py counts them.
-"""
-
-from typing import NamedTuple
+"""The losses' terms and gradients."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._dtypes import sum_dtype, without_autocast
 from ..._groups import in_groups, out_of_groups
+from ..._scorer import SHORTEST
 from ..problem import LOWEST, Problem, Terms
+from . import logits as scores
+from .logits import capped, gather, gathered_ids, product, real_hidden, score
 from .rows import scattered
-
-
-def tile_size(tensor: Tensor) -> int:
-    """Logits in a slice: few enough for a CPU's cache, or enough to keep an accelerator busy."""
-    return 1 << 20 if tensor.is_cpu else 1 << 25
 
 
 def kept_size(p: Problem) -> int:
@@ -25,112 +17,66 @@ def kept_size(p: Problem) -> int:
     return groups * n * m
 
 
-class _Operands(NamedTuple):
-    hidden: Tensor  # (N, d)
-    ids: Tensor  # of the rows that were gathered
-    vectors: Tensor  # (G, m, d)
-    offsets: Tensor | None  # (G, m), the bias − temperature · log e
-    target_vectors: Tensor  # (N, T, d)
-    target_offsets: Tensor | None  # (N, T)
-
-
-def _hidden(p: Problem) -> Tensor:
-    """Rows of padding become 0, since 0 times their NaN would still reach the gradients."""
-    if p.every_row:
-        return p.hidden
-    real = p.valid if p.valid.shape[1] == 1 else p.valid.any(1, True)
-    return p.hidden.where(real, real)  # False is the 0
-
-
-def _ids(p: Problem) -> Tensor:
-    return p.target.flatten() if p.ids is None else torch.cat([p.ids.flatten(), p.target.flatten()])
-
-
-def _gather(p: Problem) -> _Operands:
-    wide, (groups, _, m), d = sum_dtype(p.dtype), p.sample, p.weight.shape[1]
-    ids = _ids(p)
-    rows, cut = F.embedding(ids, p.weight), 0 if p.ids is None else groups * m
-    offsets = None if p.bias is None else p.bias.take(ids).to(wide)
-    if p.ids is None:
-        vectors, of_candidates = p.weight[None], None if p.bias is None else p.bias[None].to(wide)
-    else:
-        assert p.counts is not None
-        given = [each.flatten() for each in (p.counts, p.target_counts) if each is not None]
-        logs = (torch.cat(given) if len(given) > 1 else given[0]).log()
-        offsets = rows.new_zeros(len(ids), dtype=wide) if offsets is None else offsets
-        offsets[: len(logs)].sub_(logs, alpha=p.temperature)
-        vectors, of_candidates = rows[:cut].view(groups, m, d), offsets[:cut].view(groups, m)
-    of_targets = None if offsets is None else offsets[cut:].view(p.target.shape)
-    target_vectors = rows[cut:].view(*p.target.shape, d).to(wide)
-    return _Operands(_hidden(p), ids, vectors, of_candidates, target_vectors, of_targets)
-
-
-def _product(p: Problem, a: Tensor, b: Tensor, add: Tensor | None = None) -> Tensor:
-    """a @ b in the matmuls' dtype. The sum with ``add``, and the result, are at least float32."""
-    wide, a, b = sum_dtype(p.dtype), a.to(p.dtype), b.to(p.dtype)
-    with without_autocast(a):
-        if add is None:
-            return torch.bmm(a, b).to(wide)
-        return torch.baddbmm(add, a, b) if p.dtype == wide else torch.bmm(a, b).to(wide).add_(add)
+def _slices(p: Problem, whole: bool = False) -> list[slice]:
+    groups, n, m = p.sample
+    step = max(1, scores.tile_size(p.hidden) // max(1, groups * n))
+    return scores.slices(m, m if whole else step)
 
 
 def _mean_vector(p: Problem, probs: Tensor, vectors: Tensor) -> Tensor:
     if p.dtype != torch.float16:
-        return _product(p, probs, vectors)
-    return _product(p, probs * 256, vectors) / 256  # or 1 / V would lose its digits
-
-
-def _slices(p: Problem, whole: bool = False, least: int = 1) -> list[slice]:
-    groups, n, m = p.sample
-    step = m if whole else max(least, tile_size(p.hidden) // max(1, groups * n))
-    return [slice(start, min(start + step, m)) for start in range(0, m, step)]
-
-
-def _logits(p: Problem, o: _Operands, hidden: Tensor, slots: slice) -> Tensor:
-    """The corrected logits of grouped rows, (G, n, slots), with LOWEST for what is left out."""
-    offsets = None if o.offsets is None else o.offsets[:, None, slots]
-    logits = _product(p, hidden, o.vectors[:, slots].mT, offsets)
-    if p.temperature != 1:
-        logits /= p.temperature
-    if p.left_out is not None:
-        if p.ids is None:
-            ids = torch.arange(slots.start, slots.stop, device=logits.device)
-        else:
-            ids = p.ids[:, None, slots]
-        for left_out in in_groups(p.left_out, len(hidden), p.order).split(1, 2):
-            logits.masked_fill_(ids == left_out, LOWEST)
-    return logits
+        return product(p, probs, vectors)
+    return product(p, probs * 256, vectors) / 256  # or 1 / V would lose its digits
 
 
 def forward(p: Problem, slopes: bool, keep: bool) -> Terms:
     """With ``slopes``, also the derivatives by the hidden states. ``keep`` spares ``backward``
     from computing the exponentials again."""
-    o, count = _gather(p), len(p.hidden)
+    o, (count, targets) = gather(p), p.target.shape
     hidden = in_groups(o.hidden, len(o.vectors), p.order).to(p.dtype)
     log_rest: Tensor | None = None
     mean = probs = None  # mean is the candidates' mean vector under probs
     for slots in _slices(p, whole=keep):
-        logits = _logits(p, o, hidden, slots).clamp_(min=LOWEST)
-        part, before = logits.logsumexp(2, keepdim=True), log_rest
+        logits, bends, vectors = score(p, o, hidden, slots)
+        part, before = logits.clamp_(min=LOWEST).logsumexp(2, keepdim=True), log_rest
         log_rest = part if before is None else torch.logaddexp(before, part)
         if slopes or keep:
-            probs = logits.softmax(2)
+            probs = logits.softmax(2) if bends is None else logits.softmax(2).mul_(bends)
         if slopes and probs is not None:
-            own = _mean_vector(p, probs, o.vectors[:, slots])
+            own = _mean_vector(p, probs, vectors)
             mean = own if mean is None else mean.lerp_(own, (part - log_rest).exp())
     assert log_rest is not None
+    log_rest = out_of_groups(log_rest, count, p.order)
+    mean = None if mean is None else out_of_groups(mean, count, p.order)
 
-    rows = o.hidden.to(o.target_vectors.dtype).unsqueeze(2)
-    offsets = None if o.target_offsets is None else o.target_offsets.unsqueeze(2)
-    logits = _product(p._replace(dtype=rows.dtype), o.target_vectors, rows, offsets)
-    scaled = [logits.squeeze(2)]
-    if mean is not None:
-        scaled += [out_of_groups(mean, count, p.order), o.target_vectors]
-    logits, *both = scaled if p.temperature == 1 else [each / p.temperature for each in scaled]
+    vectors, wide = o.single_vectors, p._replace(dtype=o.single_vectors.dtype)
+    offsets = None if o.single_offsets is None else o.single_offsets.unsqueeze(2)
+    products = product(wide, vectors, o.hidden.unsqueeze(2), offsets).squeeze(2)
+    logits, factors = capped(p, products)
+    if p.own_counts is not None:
+        own = logits[:, targets:] - p.own_counts.log().to(wide.dtype)
+        shared, log_rest = log_rest, torch.cat([log_rest, own], 1).logsumexp(1, keepdim=True)
+        left, shares = (
+            (shared - log_rest).exp(),
+            F.pad((own - log_rest).exp(), (targets, 0), value=1),
+        )
+        factors = shares if factors is None else factors * shares
+        if mean is not None:
+            mean = (
+                left * mean + product(wide, factors[:, None, targets:], vectors[:, targets:])[:, 0]
+            )
+        if keep and probs is not None:
+            probs *= in_groups(left, len(probs), p.order)
+    if factors is not None:
+        logits, vectors = logits[:, :targets], vectors[:, :targets] * factors[:, :targets, None]
+    if p.target_counts is not None and scores.corrects_after(p):
+        logits = logits - p.target_counts.log().to(wide.dtype)
+
+    both = [] if mean is None else [mean, vectors]
+    both = both if p.temperature == 1 else [each / p.temperature for each in both]
     rest_slopes, logit_slopes = both or (None, None)
     kept = probs.flatten() if keep and probs is not None else None
-    log_rest = out_of_groups(log_rest, count, p.order)
-    return Terms(log_rest, logits, rest_slopes, logit_slopes, kept, o.hidden, o.ids)
+    return Terms(log_rest, logits, rest_slopes, logit_slopes, factors, kept, o.hidden, o.ids)
 
 
 def backward(
@@ -140,50 +86,48 @@ def backward(
     (groups, n, m), d = p.sample, p.weight.shape[1]
     if p.temperature != 1:
         grad_rest, grad_logits = grad_rest / p.temperature, grad_logits / p.temperature
-    rows = _hidden(p) if terms.hidden is None else terms.hidden
+    rows = real_hidden(p) if terms.hidden is None else terms.hidden
     hidden, pull, log_rest = (
         in_groups(each, groups, p.order) for each in (rows, grad_rest, terms.log_rest)
     )
 
     def of_candidates(probs: Tensor) -> tuple[Tensor, Tensor]:
         pulls = probs * pull
-        return _product(p, pulls.mT, hidden), pulls.sum(1)
+        return product(p, pulls.mT, hidden), pulls.sum(1)
 
     if terms.kept is not None:
         weight, bias = of_candidates(terms.kept[: groups * n * m].view(groups, n, m))
     else:
-        o, weight, bias = _gather(p), pull.new_empty(groups, m, d), pull.new_empty(groups, m)
+        o, weight, bias = gather(p), pull.new_empty(groups, m, d), pull.new_empty(groups, m)
         for slots in _slices(p):  # the clamp is for the rows that fill up the last group
-            probs = _logits(p, o, hidden, slots).sub_(log_rest).clamp_(max=0).exp_()
-            weight[:, slots], bias[:, slots] = of_candidates(probs)
+            logits, bends, _ = score(p, o, hidden, slots)
+            probs = logits.sub_(log_rest).clamp_(max=0).exp_()
+            weight[:, slots], bias[:, slots] = of_candidates(
+                probs if bends is None else probs * bends
+            )
 
+    used = p.valid
+    if p.own_counts is not None:
+        grad_logits = torch.cat([grad_logits, grad_rest.expand_as(p.own_counts)], 1)
+        used = torch.cat([used, p.own_counts.isfinite()], 1)
+    if terms.factors is not None:
+        grad_logits = grad_logits * terms.factors
     pairs = [(weight, grad_logits.unsqueeze(2) * rows.unsqueeze(1)), (bias, grad_logits)]
-    ids = _ids(p) if terms.ids is None else terms.ids
+    ids = gathered_ids(p) if terms.ids is None else terms.ids
     if p.ids is None:
         weight, bias = (a[0].index_add_(0, ids, b.flatten(0, 1)) for a, b in pairs)
-        return weight, bias
+        return _undo_normalizing(weight, p.weight) if p.normalize else weight, bias
     if sparse:  # padding moves to a row that is present anyway
-        targets = ids.data[groups * m :]
-        torch.where(p.valid.flatten(), targets, p.ids[0, 0], out=targets)
+        singles = ids.data[groups * m :]
+        torch.where(used.flatten(), singles, p.ids[0, 0], out=singles)
+    weight, bias = (torch.cat([a.flatten(0, 1), b.flatten(0, 1)]) for a, b in pairs)
+    weight = _undo_normalizing(weight, p.weight[ids]) if p.normalize else weight
     table = len(p.weight), p.weight.dtype, sparse
-    weight, bias = (
-        scattered(torch.cat([a.flatten(0, 1), b.flatten(0, 1)]), ids, *table) for a, b in pairs
-    )
-    return weight, bias
+    return scattered(weight, ids, *table), scattered(bias, ids, *table)
 
 
-def top(p: Problem, k: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The k largest of all logits (N, k), their ids (N, k) and log Z (N, 1)."""
-    o, results = _gather(p), []
-    for rows in p.hidden.to(p.dtype).split(max(1, min(256, tile_size(p.hidden) // (8 * k)))):
-        best = rows.new_empty(len(rows), 0, dtype=sum_dtype(p.dtype))
-        ids, log_z = best.long(), best.new_full((len(rows), 1), -torch.inf)
-        for slots in _slices(p._replace(hidden=rows), least=k):
-            logits = _logits(p, o, rows[None], slots)[0]
-            log_z = torch.logaddexp(log_z, logits.logsumexp(1, keepdim=True))
-            values, columns = logits.topk(min(k, logits.shape[1]))
-            best, places = torch.cat([best, values], 1).topk(k)
-            ids = torch.cat([ids, columns + slots.start], 1).gather(1, places)
-        results.append((best, ids, log_z))
-    best, ids, log_z = (torch.cat(parts) for parts in zip(*results, strict=True))
-    return best, ids, log_z
+def _undo_normalizing(grad: Tensor, rows: Tensor) -> Tensor:
+    """From the gradient of the unit vectors to that of the rows."""
+    lengths = torch.linalg.vector_norm(rows, dim=1, keepdim=True, dtype=grad.dtype)
+    units = rows / lengths.clamp_(min=SHORTEST)
+    return grad.addcmul_(units, (grad * units).sum(1, True), value=-1).div_(lengths)

@@ -163,20 +163,23 @@ def _zeroing(shape: Shape, _: None) -> Work:
     return lambda _: table.zero_()
 
 
-def _whole_step(shape: Shape, _: None) -> Work:
-    head = lib.SampledSoftmax(*shape[1:], sparse=True)
-    optimizer, gradients = (
-        lib.optim.RowAdam(head.parameters()),
-        _forward_backward(shape, head, head),
-    )
+def _whole_step(indexed: bool = False, samples: int | None = None, **options: Any) -> Any:
+    def build(shape: Shape, _: None) -> Work:
+        proposal = lib.Indexed(shape.classes, shape.width) if indexed else None
+        sizes = shape.width, shape.classes, samples or shape.samples
+        head = lib.SampledSoftmax(*sizes, proposal=proposal, sparse=True, **options)
+        optimizer = lib.optim.RowAdam(head.parameters())
+        gradients = _forward_backward(shape, head, head)
 
-    def work(target: Tensor) -> None:
-        gradients(target)
-        lib.optim.clip_grad_norm_(head.parameters(), 1.0)
-        optimizer.step()
+        def work(target: Tensor) -> None:
+            gradients(target)
+            lib.optim.clip_grad_norm_(head.parameters(), 1.0)
+            optimizer.step()
 
-    work(torch.zeros(shape.rows, dtype=torch.long))  # the optimizer's state is not extra memory
-    return work
+        work(torch.zeros(shape.rows, dtype=torch.long))  # the optimizer's state is not extra memory
+        return work
+
+    return build
 
 
 _KERNEL = "SAMPLED_SOFTMAX_KERNEL"
@@ -206,7 +209,13 @@ SUITES = {
         "linear-cross-entropy": Contender(_on_linear(_chunked), (64, 256, 1024), 4, 0.2),
         "full": Contender(_on_linear(_full), tables=2, logits=3),
     },
-    "step": {"ours-step": Contender(_whole_step, tables=2)},
+    "step": {
+        "ours-step": Contender(_whole_step(), tables=2),
+        "ours-indexed": Contender(_whole_step(indexed=True), tables=2),
+        "ours-4096": Contender(_whole_step(samples=4096), tables=2),
+        "ours-cosine": Contender(_whole_step(normalize=True), tables=2),
+        "ours-capped": Contender(_whole_step(softcap=30.0), tables=2),
+    },
     "exact": {
         "ours-exact": Contender(_on_linear(_exact, backward=False)),
         "ours-topk": Contender(_on_linear(_topk, backward=False)),

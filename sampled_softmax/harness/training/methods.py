@@ -21,11 +21,12 @@ METHODS: dict[str, dict[str, Any]] = {
     "tensorflow": {"estimator": "logq", "sampling": "unique", "proposal": "log-uniform"},
     "default": {},
     "adaptive": {"proposal": "adaptive"},
+    "indexed": {"proposal": "indexed"},
 }
 for _published in ("importance", "css", "css-bernoulli", "tensorflow"):
     METHODS[_published]["groups"] = 1
 UNSAMPLED = ("full", "adaptive-softmax")
-_PROPOSALS = ("uniform", "log-uniform", "unigram", "learned-unigram", "adaptive")
+_PROPOSALS = ("uniform", "log-uniform", "unigram", "learned-unigram", "adaptive", "indexed")
 _OPTIONS = {
     "lr": float,
     "num_samples": int,
@@ -35,7 +36,11 @@ _OPTIONS = {
     "proposal": str,
     "power": float,
     "clusters": int,
+    "cells": int,
+    "row_samples": int,
 }
+# The proposals' own options, and how the names of those that have them end
+_OWNERS = {"power": "unigram", "clusters": "adaptive", "cells": "indexed", "row_samples": "indexed"}
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ def parse_method(label: str, config: Config) -> Method:
     proposal = options.get("proposal", "learned-unigram")
     if proposal not in _PROPOSALS:
         raise unknown("proposal", proposal, _PROPOSALS)
-    for option, owners in (("power", "unigram"), ("clusters", "adaptive")):
+    for option, owners in _OWNERS.items():
         if option in options and not proposal.endswith(owners):
             raise UserError(f"{label}: the {proposal} proposal has no option {option}")
     if name == "adaptive-softmax" and config.tied:
@@ -114,13 +119,13 @@ def build_head(method: Method, width: int, counts: Tensor) -> nn.Module:
         return AdaptiveSoftmax(width, size)
     options = dict(method.options)
     name = options.pop("proposal", "learned-unigram")
-    extra = {key: options.pop(key) for key in ("power", "clusters") if key in options}
+    extra = {key: options.pop(key) for key in _OWNERS if key in options}
     try:
         proposal: lib.Proposal
         if name == "unigram":
             proposal = lib.Unigram(counts, **extra)
-        elif name == "adaptive":
-            proposal = lib.Adaptive(size, width, **extra)
+        elif name in ("adaptive", "indexed"):
+            proposal = (lib.Adaptive if name == "adaptive" else lib.Indexed)(size, width, **extra)
         else:
             plain = {"uniform": lib.Uniform, "log-uniform": lib.LogUniform}
             proposal = plain.get(name, lib.LearnedUnigram)(size, **extra)

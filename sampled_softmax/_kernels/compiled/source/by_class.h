@@ -1,8 +1,8 @@
 // The pass in which a task owns a range of classes, and adds up their gradients from all rows.
 #pragma once
 
-#include "by_row.h"
 #include "rows.h"
+#include "singles.h"
 
 // Gradients of the table's rows. For a sample `ids` gets the distinct classes in order, `room` at
 // most, and the others one row for each. Without one, they have a row for every class.
@@ -17,7 +17,8 @@ constexpr i64 SPAN = 1 << 17;  // floats
 class ByClass {
   const Plan& p;
   const TableGradients& out;
-  std::vector<i64> places;  // in `out`, of the G·m candidates and then of the N·T targets
+  std::vector<i64> places;  // in `out`, of the G·m candidates, the N·T targets and the N·r own
+  std::vector<uint32_t> by_place;
 
  public:
   i64 count;  // of the rows in `out`
@@ -28,21 +29,28 @@ class ByClass {
       return;
     }
     const i64 drawn = p.groups * p.slots;
-    places.resize(drawn + p.rows * p.targets);
+    places.resize(drawn + p.rows * (p.targets + p.own));
     for (i64 i = 0; i < drawn; i++) places[i] = p.counts && std::isinf(p.counts[i]) ? -1 : p.ids[i];
     for (i64 i = 0; i < p.rows * p.targets; i++) places[drawn + i] = p.valid[i] ? p.target[i] : -1;
-    count = number_distinct(places, p.classes, out.ids, out.room);
+    i64* own = places.data() + drawn + p.rows * p.targets;
+    for (i64 row = 0; p.own && row < p.rows; row++) {
+      const bool skipped = p.skips(row);
+      for (i64 i = row * p.own; i < (row + 1) * p.own; i++)
+        own[i] = skipped || std::isinf(p.own_counts[i]) ? -1 : p.own_ids[i];
+    }
+    count = number_distinct(places, p.classes, out.ids, out.room, by_place);
   }
 
   // What the pass reads, for the blocks [begin, end). `kept` starts at the first of them. If it is
   // null, the exponentials are computed again.
   struct Inputs {
-    const float *log_rest, *grad_rest, *grad_logits, *kept;
+    const float *log_rest, *grad_rest, *grad_logits, *factors, *kept;
     i64 begin, end;
   };
 
   // The blocks' share of the gradients. Those from block 0 on overwrite, and later ones add.
   void add(const Inputs& in) const {
+    if (p.own) add_own(in);
     const i64 work = p.row_in.size() * p.slots * p.width;
     const i64 each = std::clamp<i64>(p.slots / (threads() * 10 * CHUNK), 1, 8);
     const i64 tasks = work < 1 << 18 ? 1 : std::min(p.slots, each * threads());
@@ -57,6 +65,8 @@ class ByClass {
       return out.ids[std::min(count - 1, (first_place(id) * n + even * 16) / (n + 16))];
     };
     parallel(tasks, [&](i64 task) { add_range(in, bound(task), bound(task + 1)); });
+    if (in.end == i64(p.blocks.size()) && p.normalize)
+      in_pieces(count, PIECE / p.width, [&](i64 low, i64 high) { undo_normalizing(low, high); });
   }
 
  private:
@@ -95,11 +105,7 @@ class ByClass {
 
   void add_range(const Inputs& in, i64 low, i64 high) const {
     const Products products(p.arithmetic);
-    if (in.begin == 0) {
-      std::fill(out.weight + first_place(low) * p.width, out.weight + first_place(high) * p.width,
-                0.f);
-      std::fill(out.bias + first_place(low), out.bias + first_place(high), 0.f);
-    }
+    if (in.begin == 0 && !p.own) clear(first_place(low), first_place(high));
     for (i64 first = in.begin; first < in.end;) {
       const Span span = pack(in, products, first);
       const i64 group = p.blocks[first].group, last = p.first_slot(group, high);
@@ -117,10 +123,51 @@ class ByClass {
         const i64 index = row * p.targets + t, id = p.target[index];
         if (id < low || id >= high || !p.valid[index]) continue;
         const i64 place = p.ids ? places[p.groups * p.slots + index] : id;
-        const float pull = in.grad_logits[index] * p.scale;
+        const float bend = in.factors ? in.factors[index + row * p.own] : 1;
+        const float pull = in.grad_logits[index] * bend * p.scale;
         blend(out.weight + place * p.width, 1, p.hidden + row * p.width, pull, p.width);
         out.bias[place] += pull;
       }
+  }
+
+  void clear(i64 low, i64 high) const {
+    std::fill(out.weight + low * p.width, out.weight + high * p.width, 0.f);
+    std::fill(out.bias + low, out.bias + high, 0.f);
+  }
+
+  // The rows' own candidates. They reach most places, which are cleared while they are in the
+  // cache.
+  void add_own(const Inputs& in) const {
+    std::vector<float> pulls(p.rows);  // 0 for the rows of other blocks
+    for (i64 b = in.begin; b < in.end; b++)
+      for (i64 lane = p.blocks[b].lane, end = lane + p.blocks[b].rows; lane < end; lane++)
+        pulls[p.row_in[lane]] = in.grad_rest[p.row_in[lane]] * p.scale;
+    const i64 first = p.groups * p.slots + p.rows * p.targets;
+    in_pieces(count, PIECE / p.width, [&](i64 low, i64 high) {
+      if (in.begin == 0) clear(low, high);
+      auto at = std::partition_point(by_place.begin(), by_place.end(),
+                                     [&](uint32_t i) { return places[i] < low; });
+      for (; at < by_place.end() && places[*at] < high; at++) {
+        if (*at < first) continue;
+        const i64 index = *at - first, row = uint32_t(index) / uint32_t(p.own), place = places[*at];
+        if (pulls[row] == 0) continue;
+        const float pull = pulls[row] * in.factors[index + (row + 1) * p.targets];
+        blend(out.weight + place * p.width, 1, p.hidden + row * p.width, pull, p.width);
+        out.bias[place] += pull;
+      }
+    });
+  }
+
+  // From the gradients of the unit vectors to those of the table's rows.
+  void undo_normalizing(i64 low, i64 high) const {
+    thread_local Scratch scratch;
+    float* w = scratch.get(p.width);
+    for (i64 place = low; place < high; place++) {
+      if (p.ids && place + 8 < high) p.expect(out.ids[place + 8]);
+      copy(w, p.vector(p.ids ? out.ids[place] : place), p.width, 0, p.weight_step);
+      float *g = out.weight + place * p.width, factor = p.unit_factor(w);
+      blend(g, factor, w, -dot(g, w, p.width) * factor * factor * factor, p.width);
+    }
   }
 
   // The slots [slot, next) of the span's group.
@@ -156,11 +203,10 @@ class ByClass {
             store(factors + j, load(factors + j) * exp(load(shifts + j) - load(log_rest + j)));
           u = panel + slot * lanes;
         } else {
-          chunk.logits(span.by_feature + (base + lane) * p.padded, lanes,
-                       span.hits.data() + (base + lane) * p.targets, logits, largest);
+          chunk.logits(span.by_feature + (base + lane) * p.padded, &p.row_in[block.lane + lane],
+                       lanes, span.hits.data() + (base + lane) * p.targets, logits, largest);
           for (i64 j = 0; j < lanes; j += LANES)
-            for (i64 c = 0; c < real; c++)
-              store(logits + c * lanes + j, exp(load(logits + c * lanes + j) - load(log_rest + j)));
+            chunk.exponentiate(logits, lanes, j, load(log_rest + j));
         }
         for (i64 c = 0; c < real; c++) {
           Vec total = totals[c];
@@ -194,7 +240,9 @@ inline i64 backward(const Problem& problem, const Terms& terms, const float* gra
   const Plan p(problem);
   require(!terms.kept || terms.kept_size >= p.kept_size(p.row_in.size()),
           "ValueError: the kept exponentials are too few");
+  require(terms.factors || !(p.own || p.softcap), "ValueError: the factors are missing");
   const ByClass pass(p, out);
-  pass.add({terms.log_rest, grad_rest, grad_logits, terms.kept, 0, i64(p.blocks.size())});
+  pass.add(
+      {terms.log_rest, grad_rest, grad_logits, terms.factors, terms.kept, 0, i64(p.blocks.size())});
   return pass.count;
 }

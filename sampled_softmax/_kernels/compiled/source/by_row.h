@@ -1,11 +1,11 @@
 // The pass in which a task owns rows: their sums over the candidates, and those sums' slopes.
 #pragma once
 
-#include "problem.h"
+#include "chunk.h"
 
-// As Terms in problem.py. The slopes and `kept` may be null.
+// As Terms in problem.py. All but the first two may be null.
 struct Terms {
-  float *log_rest, *logits, *rest_slopes, *logit_slopes, *kept;
+  float *log_rest, *logits, *rest_slopes, *logit_slopes, *factors, *kept;
   i64 kept_size;
 };
 
@@ -35,10 +35,11 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_res
     each_panel(block.lanes, [&](i64 lane, i64 lanes) {
       float* u = kept ? kept + p.kept_size(lane) + slot * lanes : own;
       float largest[PANEL], *sums = weighted + lane * p.padded;  // Σ u·w, (padded, lanes)
-      chunk.logits(by_feature + lane * p.padded, lanes, hits.data() + lane * p.targets, u, largest);
+      chunk.logits(by_feature + lane * p.padded, &p.row_in[block.lane + lane], lanes,
+                   hits.data() + lane * p.targets, u, largest);
       watch(lane, lanes, slot, real, u, largest);
       for (i64 j = 0; j < lanes; j += LANES) {
-        Vec shift = load(shifts + lane + j), total{};
+        Vec shift = load(shifts + lane + j);
         if (index == first) {
           shift = load(largest + j);
         } else if (any(load(largest + j) > shift + 8)) {
@@ -48,11 +49,7 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_res
           for (i64 i = 0; i < LANES; i++) totals[lane + j + i] *= factor[i];
           shift = moved;
         }
-        for (i64 c = 0, n = chunk.count; c < n; c++) {
-          const Vec value = exp(load(u + c * lanes + j) - shift);
-          store(u + c * lanes + j, value);
-          total += value;
-        }
+        const Vec total = chunk.exponentiate(u, lanes, j, shift);
         for (i64 i = 0; i < LANES; i++) totals[lane + j + i] += total[i];
         store(shifts + lane + j, shift);
         if (kept) store(kept + p.kept_size(lane) + (p.kept_slots + index) * lanes + j, shift);
@@ -120,45 +117,4 @@ void by_row(const Plan& p, i64 begin, i64 end, float* log_rest, float* slopes, f
 
 inline auto unwatched(const Block&, i64) {
   return [](auto...) {};
-}
-
-// The corrected logits of a block's targets. Calls visit(lane, index among the N·T, logit).
-template <class Visit>
-void each_target(const Plan& p, const Block& block, Visit visit) {
-  const i64 ahead = 2 + 1024 / p.width;
-  for (i64 lane = -ahead; lane < block.rows; lane++)
-    for (i64 t = 0; t < p.targets; t++) {
-      if (lane + ahead < block.rows)
-        p.expect(p.target[p.row_in[block.lane + lane + ahead] * p.targets + t]);
-      if (lane < 0) continue;
-      const i64 row = p.row_in[block.lane + lane], index = row * p.targets + t,
-                id = p.target[index];
-      if (!p.valid[index]) continue;
-      const float product = dot(p.hidden + row * p.width, p.contiguous(id), p.width);
-      visit(lane, index, product * p.scale + p.offset(id, p.target_counts, index));
-    }
-}
-
-inline void forward(const Problem& problem, const Terms& out) {
-  const Plan p(problem);
-  require(!out.kept || out.kept_size >= p.kept_size(p.row_in.size()),
-          "ValueError: too little room for the kept exponentials");
-  for (i64 row = 0; row < p.rows; row++) {
-    out.log_rest[row] = LOWEST;
-    if (p.skips(row) && out.rest_slopes) std::fill_n(out.rest_slopes + row * p.width, p.width, 0.f);
-    for (i64 i = row * p.targets; i < (row + 1) * p.targets; i++) {
-      out.logits[i] = 0;
-      if (!p.valid[i] && out.logit_slopes)
-        std::fill_n(out.logit_slopes + i * p.width, p.width, 0.f);
-    }
-  }
-  by_row(p, 0, p.blocks.size(), out.log_rest, out.rest_slopes, out.kept, unwatched,
-         [&](const Block& block) {
-           each_target(p, block, [&](i64, i64 index, float logit) {
-             out.logits[index] = logit;
-             if (out.logit_slopes)
-               blend(out.logit_slopes + index * p.width, 0, p.contiguous(p.target[index]), p.scale,
-                     p.width);
-           });
-         });
 }

@@ -25,16 +25,19 @@ inline i64 fused(const Problem& problem, const Fused& f, const TableGradients& o
       total_weight += f.weights ? f.weights[row] : 1;
     }
   const float divisor = f.mean ? total_weight : 1;
-  std::vector<float> numbers(4 * p.rows);
+  std::vector<float> numbers((5 + p.own) * p.rows);
   float *log_rest = numbers.data(), *losses = log_rest + p.rows;
   float *grad_rest = losses + p.rows, *grad_logits = grad_rest + p.rows;
+  float* factors = grad_logits + p.rows;
 
   auto finish = [&](const Block& block) {
     const i64* rows = &p.row_in[block.lane];
     float margins[BLOCK], slopes[BLOCK];  // log(rest / own), then the loss; its derivative
     std::fill_n(margins, block.lanes, 0.f);
-    each_target(p, block,
-                [&](i64 lane, i64 row, float logit) { margins[lane] = log_rest[row] - logit; });
+    join_own(p, block, log_rest, f.grad_hidden, factors);
+    each_target(p, block, [&](i64 lane, i64 row, float logit, float bend) {
+      margins[lane] = log_rest[row] - logit, factors[row * (1 + p.own)] = bend;
+    });
     for (i64 j = 0; j < block.lanes; j += LANES) {
       const Vec x = load(margins + j), small = exp(-larger(x, -x));
       Vec loss = x, slope = splat(1);
@@ -47,8 +50,8 @@ inline i64 fused(const Problem& problem, const Fused& f, const TableGradients& o
       const i64 row = rows[lane];
       const float weight = f.weights ? f.weights[row] : 1, pull = weight * slopes[lane] / divisor;
       losses[row] = weight * margins[lane], grad_rest[row] = pull, grad_logits[row] = -pull;
-      blend(f.grad_hidden + row * p.width, pull, p.contiguous(p.target[row]), -pull * p.scale,
-            p.width);
+      blend(f.grad_hidden + row * p.width, pull, p.scored(p.target[row]),
+            -pull * factors[row * (1 + p.own)] * p.scale, p.width);
     }
   };
 
@@ -62,7 +65,7 @@ inline i64 fused(const Problem& problem, const Fused& f, const TableGradients& o
     thread_local Scratch scratch;
     float* kept = scratch.get(p.kept_size(lanes));
     by_row(p, begin, end, log_rest, f.grad_hidden, kept, unwatched, finish);
-    pass.add({log_rest, grad_rest, grad_logits, kept, begin, end});
+    pass.add({log_rest, grad_rest, grad_logits, factors, kept, begin, end});
     begin = end;
   } while (begin < blocks);
 

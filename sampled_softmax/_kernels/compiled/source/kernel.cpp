@@ -1,6 +1,7 @@
 // The C interface. Functions that can fail return a message, or null, and never throw.
 //
-// Shapes: N rows of width d, V classes, T targets a row, and G groups with m candidates each.
+// Shapes: N rows of width d, V classes, T targets and r candidates of its own a row, and G groups
+// with m candidates each.
 // Python checks that each array has the size that the numbers say, and this side checks every id.
 
 #ifdef __x86_64__
@@ -12,9 +13,11 @@
 #endif
 
 #include "draw.h"
+#include "filing.h"
 #include "fused.h"
+#include "index.h"
+#include "ranking.h"
 #include "targets.h"
-#include "top.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -64,6 +67,14 @@ EXPORT const char* ss_draw(const Table* table, const Draw* d, i64* width) {
   return guarded([&] { *width = draw(*table, *d); });
 }
 
+EXPORT const char* ss_file(const Filing* f) {
+  return guarded([&] { file(*f); });
+}
+
+EXPORT const char* ss_draw_own(const Index* index, const OwnDraw* d) {
+  return guarded([&] { OwnDrawer(*index, *d).run(); });
+}
+
 EXPORT const char* ss_forward(const Problem* p, const Terms* out) {
   return guarded([&] { forward(*p, *out); });
 }
@@ -78,8 +89,13 @@ EXPORT const char* ss_fused(const Problem* p, const Fused* f, const TableGradien
   return guarded([&] { *count = fused(*p, *f, *out); });
 }
 
-EXPORT const char* ss_top(const Problem* p, const i64* k, float* logits, i64* ids, float* log_z) {
-  return guarded([&] { top(*p, *k, logits, ids, log_z); });
+EXPORT const char* ss_top(const Problem* p, const Filter* filter, const i64* k, float* logits,
+                          i64* ids, float* log_z) {
+  return guarded([&] { top(*p, *filter, *k, logits, ids, log_z); });
+}
+
+EXPORT const char* ss_rank(const Problem* p, const Filter* filter, i64* ranks) {
+  return guarded([&] { rank(*p, *filter, ranks); });
 }
 
 EXPORT const char* ss_is_merged(const Rows* rows, i64* answer) {

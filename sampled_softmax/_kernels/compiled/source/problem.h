@@ -1,4 +1,4 @@
-// A loss's operands, checked, and cut into blocks of rows and chunks of candidates.
+// A loss's operands, checked, and cut into blocks of rows.
 //
 // A row sits in a lane. Logits are held candidates × lanes, a panel of lanes at a time, so that
 // a row's maximum and sum are plain vector operations.
@@ -14,18 +14,21 @@ constexpr i64 BLOCK = 256;        // the most rows that share one gathering
 
 // As Problem in problem.py, which says what the fields mean. Only weight and bias have strides.
 struct Problem {
-  i64 rows, width, classes, targets, groups, slots;  // N, d, V, T, G, m
+  i64 rows, width, classes, targets, groups, slots, own, exclusions;  // N, d, V, T, G, m, r, X
   const float* hidden;
   const i64* target;
   const bool* valid;
   const double* target_counts;
   const i64 *left_out, *ids;
   const double* counts;
-  const i64* order;
+  const i64 *order, *own_ids;
+  const double* own_counts;
+  const float* discounts;
+  const i64* excluded;
   const float *weight, *bias;
   i64 weight_row, weight_step, bias_step;
-  double temperature;
-  i64 every_row;
+  double temperature, softcap;  // 0 for no cap
+  i64 normalize, every_row;
   Arithmetic arithmetic;
 
   i64 id(i64 group, i64 slot) const { return ids ? ids[group * slots + slot] : slot; }
@@ -35,12 +38,23 @@ struct Problem {
   }
   const float* vector(i64 id) const { return weight + id * weight_row; }
 
-  // The class's vector, valid until the thread's next call.
-  const float* contiguous(i64 id) const {
-    if (weight_step == 1) return vector(id);
+  // What a vector is multiplied by to get length 1, as in F.normalize.
+  float unit_factor(const float* x) const {
+    return 1 / std::max(std::sqrt(dot(x, x, width)), 1e-12f);
+  }
+
+  // Copies the class's vector as it is scored, and zeros up to `padded`.
+  void fetch(i64 id, float* to, i64 padded = 0) const {
+    copy(to, vector(id), width, padded, weight_step);
+    if (normalize) blend(to, 0, to, unit_factor(to), width);
+  }
+
+  // The same with no copy if none is needed. It is valid until the thread's next call.
+  const float* scored(i64 id) const {
+    if (weight_step == 1 && !normalize) return vector(id);
     thread_local Scratch scratch;
     float* gathered = scratch.get(width);
-    return copy(gathered, vector(id), width, 0, weight_step), gathered;
+    return fetch(id, gathered), gathered;
   }
 
   void expect(i64 id) const {
@@ -48,12 +62,19 @@ struct Problem {
     if (bias) prefetch(bias + id * bias_step, 1);
   }
 
-  // What is added to h·w / temperature: the bias, and the correction −log e.
-  float offset(i64 id, const double* counts, i64 index) const {
-    float scaled = bias ? bias[id * bias_step] / float(temperature) : 0;
-    if (!counts) return scaled;
-    float e = counts[index];
-    return scaled - (std::isnormal(e) ? std::log(e) : float(std::log(counts[index])));
+  float scaled_bias(i64 id) const { return bias ? bias[id * bias_step] / float(temperature) : 0; }
+
+  // Caps the logits, and returns the derivative of that: their bend.
+  Vec cap(Vec& logits) const {
+    const Vec t = tanh(logits * float(1 / softcap));
+    return logits = t * float(softcap), 1 - t * t;
+  }
+
+  // −log e.
+  static float correction(const double* counts, i64 index) {
+    if (!counts) return 0;
+    const float e = counts[index];
+    return -(std::isnormal(e) ? std::log(e) : float(std::log(counts[index])));
   }
 
   // The group's first slot whose id is at least `id`.
@@ -125,6 +146,10 @@ struct Plan : Problem {
       require(std::is_sorted(own, own + slots), "ValueError: the candidates are not sorted");
       require(own[0] >= 0 && own[slots - 1] < classes, "IndexError: a candidate is outside [0, V)");
     }
+    for (i64 i = 0; i < rows * own; i++)
+      require(in_range(own_ids[i], classes), "IndexError: a candidate is outside [0, V)");
+    require(!own || (ids && (own_counts || !rows)),
+            "ValueError: a row's own candidates need a sample");
     std::vector<bool> seen(order ? round_up(rows, groups) : 0);
     for (size_t i = 0; i < seen.size(); seen[order[i++]] = true)
       require(in_range(order[i], seen.size()) && !seen[order[i]],
@@ -191,59 +216,3 @@ inline void find_hits(const Plan& p, const Block& block, i64* hits) {
   }
   std::fill(hits + count, hits + block.lanes * p.targets, -1);
 }
-
-// Up to CHUNK of a group's candidates, gathered from the table.
-class Chunk {
-  const Plan& p;
-  const Products& products;
-  float *vectors, *spare;
-  Left left{};
-  i64 begin = 0, real = 0;
-  float offsets[CHUNK];
-
- public:
-  i64 count = 0;  // with padding, whose logits are −∞
-
-  Chunk(const Plan& plan, const Products& products) : p(plan), products(products) {
-    thread_local Scratch scratch;
-    vectors = scratch.get(3 * CHUNK * p.stride), spare = vectors + CHUNK * p.stride;
-  }
-
-  void gather(i64 group, i64 first, i64 end) {
-    begin = first, real = end - first, count = round_up(real, p.multiple);
-    const i64 ahead = 2 + 2048 / p.width;
-    for (i64 c = -ahead; c < real; c++) {
-      if (c + ahead < real) p.expect(p.id(group, first + c + ahead));
-      if (c < 0) continue;
-      const i64 id = p.id(group, first + c);
-      copy(vectors + c * p.stride, p.vector(id), p.width, p.padded, p.weight_step);
-      offsets[c] = p.offset(id, p.counts, group * p.slots + first + c);
-    }
-    std::fill(vectors + real * p.stride, vectors + count * p.stride, 0.f);
-    std::fill(offsets + real, offsets + count, -INFINITY);
-    left = products.left(vectors, p.stride, count, p.padded, spare);
-  }
-
-  Left transposed() const {
-    return products.left_transposed(vectors, p.stride, p.padded, count, spare + CHUNK * p.stride);
-  }
-
-  // Writes a panel's corrected logits, (count, lanes), and each lane's largest.
-  void logits(const float* by_feature, i64 lanes, const i64* hits, float* out,
-              float* largest) const {
-    products.multiply(left, by_feature, count, lanes, p.padded, out, lanes, false);
-    for (i64 i = 0; i < lanes * p.targets; i++)
-      if (in_range(hits[i] - begin, real))
-        out[(hits[i] - begin) * lanes + i / p.targets] = -INFINITY;
-    for (i64 j = 0; j < lanes; j += LANES) {
-      Vec top = splat(LOWEST), other = top;  // two chains, for speed
-      const float scale = p.scale;
-      for (i64 c = 0, n = count; c < n; c++, std::swap(top, other)) {
-        const Vec s = load(out + c * lanes + j) * scale + offsets[c];
-        store(out + c * lanes + j, s);
-        top = larger(s, top);
-      }
-      store(largest + j, larger(top, other));
-    }
-  }
-};

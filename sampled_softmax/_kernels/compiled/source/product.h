@@ -8,6 +8,8 @@
 #include <immintrin.h>
 #endif
 
+#include <vector>
+
 #include "simd.h"
 
 enum Arithmetic : i64 { FLOAT32, BFLOAT16, BFLOAT16_AMX };
@@ -198,4 +200,28 @@ class Products {
     asm volatile("" ::: "memory");
   }
 #endif
+};
+
+// A matrix (columns, inner) as the right operand of products, with zeros for further columns.
+class Panels {
+  std::vector<float> packed;
+  const i64 inner;
+
+ public:
+  const i64 columns;
+
+  Panels(const float* from, i64 count, i64 inner)
+      : packed(round_up(count, LANES) * inner), inner(inner), columns(round_up(count, LANES)) {
+    for (i64 first = 0; first < count; first += PANEL)
+      for (i64 k = 0, width = std::min<i64>(PANEL, columns - first); k < inner; k++)
+        copy(&packed[first * inner + k * width], from + first * inner + k,
+             std::min(width, count - first), 0, inner);
+  }
+
+  // out (rows, columns) = a · this.
+  void multiply(const Products& products, Left a, i64 rows, float* out) const {
+    for (i64 first = 0; first < columns; first += PANEL)
+      products.multiply(a, &packed[first * inner], rows, std::min<i64>(PANEL, columns - first),
+                        inner, out + first, columns, false);
+  }
 };

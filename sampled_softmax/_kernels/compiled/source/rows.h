@@ -6,10 +6,12 @@
 constexpr i64 PIECE = 1 << 14;  // floats that are worth a task
 
 // Writes the distinct ids in order, and returns how many there are. Each of `ids` becomes its
-// place among them, but for the negative ones, which stand for nothing.
-inline i64 number_distinct(std::vector<i64>& ids, i64 classes, i64* distinct, i64 room) {
+// place among them, but for the negative ones, which stand for nothing. `order` gets the indices of
+// the others, by place.
+inline i64 number_distinct(std::vector<i64>& ids, i64 classes, i64* distinct, i64 room,
+                           std::vector<uint32_t>& order) {
   require(ids.size() <= UINT32_MAX, "ValueError: too many rows in one gradient");
-  std::vector<uint32_t> order, next;
+  std::vector<uint32_t> next;
   order.reserve(ids.size());
   for (size_t i = 0; i < ids.size(); i++)
     if (ids[i] >= 0) order.push_back(i);
@@ -54,7 +56,8 @@ inline i64 merge(const Rows& in, const Rows& out) {
   require(in.width == out.width && in.classes > 0, "ValueError: the gradients differ in shape");
   in.merged();
   std::vector<i64> places(in.ids, in.ids + in.count);
-  const i64 count = number_distinct(places, in.classes, out.ids, out.count);
+  std::vector<uint32_t> order;
+  const i64 count = number_distinct(places, in.classes, out.ids, out.count, order);
   in_pieces(
       count, std::max(ceil_div(count, threads()), PIECE / (in.width + 1)), [&](i64 low, i64 high) {
         std::fill(out.values + low * in.width, out.values + high * in.width, 0.f);

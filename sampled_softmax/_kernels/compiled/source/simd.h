@@ -58,6 +58,10 @@ inline float sum(Vec v) {
   for (int n = 1; n < LANES; n *= 2) v = zip<0>(v, v) + zip<1>(v, v);
   return v[0];
 }
+inline float highest(Vec v) {
+  for (int n = 1; n < LANES; n *= 2) v = larger(zip<0>(v, v), zip<1>(v, v));
+  return v[0];
+}
 inline bool any(Mask m) { return sum(m ? splat(1) : Vec{}) > 0; }
 
 // e^x for x below 88, to about 2e-7 of itself; 0 below -88, and NaN for NaN.
@@ -75,6 +79,12 @@ inline Vec log1p(Vec x) {
   Vec series{};
   for (int n = 13; n > 0; n -= 2) series = series * square + 2.f / n;
   return z * series;
+}
+
+inline Vec tanh(Vec x) {
+  const Vec square = x * x, small = exp(-2 * larger(x, -x)), far = (1 - small) / (1 + small);
+  const Vec near = x + x * square * (-1.f / 3 + square * (2.f / 15 - square * (17.f / 315)));
+  return square < 0.03f ? near : x < 0 ? -far : far;  // near 0, 1 − small has few digits
 }
 
 // to[j][i] = from[i][j]. Both sizes are multiples of LANES.

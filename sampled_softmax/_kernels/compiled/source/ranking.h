@@ -1,0 +1,135 @@
+// Each row's k largest logits, or its target's rank, picked up while the sweep sums the softmax.
+#pragma once
+
+#include "by_row.h"
+
+// As Filter in problem.py. Either array may be null.
+struct Filter {
+  const bool* offered;
+  const i64* exclude;
+  i64 width;
+
+  // Writes which of `count` classes from `first` on are offered, and returns how many.
+  i64 choose(i64 first, i64 count, i64* chosen) const {
+    i64 found = 0;
+    for (i64 c = 0; c < count; c++) chosen[found] = c, found += !offered || offered[first + c];
+    return found;
+  }
+  const i64* begin(i64 row) const { return exclude + row * width; }
+  const i64* end(i64 row) const { return begin(row + 1); }
+};
+
+struct Entry {
+  float logit = -INFINITY;
+  i64 id = INT64_MAX;                         // until a class takes the place
+  bool operator<(const Entry& other) const {  // better; among equals, the lower id
+    return logit > other.logit || (logit == other.logit && id < other.id);
+  }
+};
+
+inline void top(const Problem& problem, const Filter& filter, i64 k, float* logits, i64* ids,
+                float* log_z) {
+  const Plan p(problem);
+  require(k > 0 && k <= p.slots && p.every_row && !p.ids, "ValueError: k must be in [1, V]");
+  const i64 parts = count_parts(p, p.blocks.size());
+  std::vector<Entry> heaps(p.rows * parts * k);  // each has its worst entry first
+
+  auto watcher = [&](const Block& block, i64 part) {
+    // What a lane's logit must beat. Nothing is at most NaN, so all enter until a heap is full.
+    std::vector<float> floors(block.lanes, INFINITY);
+    std::fill_n(floors.begin(), block.rows, NAN);
+    return [&, part, floors](i64 lane, i64 lanes, i64 slot, i64 count, const float* s,
+                             const float* largest) mutable {
+      i64 chosen[CHUNK], found = -1;
+      for (i64 j = 0; j < lanes; j += LANES) {
+        Vec best = load(largest + j);
+        if (!any(~(best <= load(&floors[lane + j])))) continue;
+        if (found < 0) found = filter.choose(slot, count, chosen);
+        if (found < count) best = splat(LOWEST);
+        for (i64 c = 0; found < count && c < found; c++)
+          best = larger(load(s + chosen[c] * lanes + j), best);
+        for (i64 i = j; found && i < j + LANES && lane + i < block.rows; i++) {
+          float& floor = floors[lane + i];
+          if (best[i - j] <= floor) continue;
+          const i64 row = p.row_in[block.lane + lane + i];
+          Entry* heap = &heaps[(row * parts + part) * k];
+          for (i64 c = 0; c < found; c++) {
+            const float logit = s[chosen[c] * lanes + i];
+            if (logit <= floor) continue;
+            const i64 id = slot + chosen[c];
+            if (std::binary_search(filter.begin(row), filter.end(row), id)) continue;
+            std::pop_heap(heap, heap + k);
+            heap[k - 1] = {std::isnan(logit) ? INFINITY : logit, id};
+            std::push_heap(heap, heap + k);
+            if (heap->id != INT64_MAX) floor = heap->logit;
+          }
+        }
+      }
+    };
+  };
+  by_row(p, 0, p.blocks.size(), log_z, nullptr, nullptr, watcher, [&](const Block& block) {
+    for (i64 lane = 0; lane < block.rows; lane++) {
+      const i64 row = p.row_in[block.lane + lane];
+      Entry* all = &heaps[row * parts * k];
+      std::sort(all, all + parts * k);
+      for (i64 i = 0; i < k; i++) {
+        logits[row * k + i] = all[i].logit;
+        ids[row * k + i] = all[i].id == INT64_MAX ? -1 : all[i].id;
+      }
+    }
+  });
+}
+
+// The targets' logits, by lane. They are rounded as the sweep rounds them, so that ties are ties.
+inline void swept_targets(const Plan& p, const Block& block, float* out) {
+  const Products products(p.arithmetic);
+  thread_local Scratch scratch;
+  float *logits = scratch.get(CHUNK * PANEL + block.lanes * p.padded), largest[PANEL];
+  float* by_feature = logits + CHUNK * PANEL;
+  pack_by_feature(p, block, products, by_feature);
+  Chunk chunk(p, products);
+  each_panel(block.lanes, [&](i64 lane, i64 lanes) {
+    const i64* rows = &p.row_in[block.lane + lane];
+    chunk.gather(lanes, [&](i64 i) { return p.target[std::max<i64>(rows[i], 0)]; });
+    chunk.logits(by_feature + lane * p.padded, rows, lanes, nullptr, logits, largest);
+    for (i64 i = 0; i < lanes; i++) out[lane + i] = logits[i * lanes + i];
+  });
+}
+
+// How many offered classes do not score below the target. A row's `exclude` holds its target.
+inline void rank(const Problem& problem, const Filter& filter, i64* ranks) {
+  const Plan p(problem);
+  require(p.targets == 1 && !p.ids && !p.discounts,
+          "ValueError: a rank is of one target among all");
+  const i64 parts = count_parts(p, p.blocks.size()), size = p.row_in.size();
+  std::vector<float> bars(size), log_z(p.rows);
+  std::vector<i64> ahead(parts * size);
+  parallel(p.blocks.size(), [&](i64 b) { swept_targets(p, p.blocks[b], &bars[p.blocks[b].lane]); });
+
+  auto watcher = [&](const Block& block, i64 part) {
+    std::vector<const i64*> next(block.rows);  // how far each row's `exclude` has been read
+    for (i64 i = 0; i < block.rows; i++) next[i] = filter.begin(p.row_in[block.lane + i]);
+    return [&, part, next](i64 lane, i64 lanes, i64 slot, i64 count, const float* s,
+                           const float*) mutable {
+      const float* bar = &bars[block.lane + lane];
+      i64 chosen[CHUNK], *counts = &ahead[part * size + block.lane + lane];
+      const i64 found = filter.choose(slot, count, chosen);
+      for (i64 j = 0; j < lanes; j += LANES) {
+        Mask below{};  // −1 for each
+        for (i64 c = 0; c < found; c++) below += load(s + chosen[c] * lanes + j) < load(bar + j);
+        for (i64 i = 0; i < LANES; i++) counts[j + i] += found + below[i];
+      }
+      for (i64 i = 0; i < lanes && lane + i < block.rows; i++) {
+        const i64 *&at = next[lane + i], *end = filter.end(p.row_in[block.lane + lane + i]);
+        for (i64 last = -1; at < end && *at < slot + count; last = *at++)
+          if (*at >= slot && *at != last && (!filter.offered || filter.offered[*at]))
+            counts[i] -= !(s[(*at - slot) * lanes + i] < bar[i]);
+      }
+    };
+  };
+  std::fill_n(ranks, p.rows, 0);
+  by_row(p, 0, p.blocks.size(), log_z.data(), nullptr, nullptr, watcher, [&](const Block& block) {
+    for (i64 lane = block.lane; lane < block.lane + block.rows; lane++)
+      for (i64 part = 0; part < parts; part++) ranks[p.row_in[lane]] += ahead[part * size + lane];
+  });
+}

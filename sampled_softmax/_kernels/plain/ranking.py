@@ -1,0 +1,78 @@
+"""Each row's k largest logits, and its target's rank."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._dtypes import sum_dtype
+from ..problem import LOWEST, Filter, Problem
+from . import logits as scores
+from .logits import Operands, gather, score
+
+
+def _tiles(p: Problem, k: int) -> Iterator[tuple[slice, list[slice]]]:
+    """Some rows, and their slices of the classes."""
+    size, tile = p.weight.shape[0], scores.tile_size(p.hidden)
+    if torch.compiler.is_exporting():  # loops are unrolled, and none may depend on the batch
+        yield slice(None), scores.slices(size, max(k, 4096, -(-size // 64)))
+        return
+    count, step = len(p.hidden), max(1, min(256, tile // (8 * k)))
+    for rows in scores.slices(count, step) or [slice(0, 0)]:
+        yield rows, scores.slices(size, max(k, tile // max(1, rows.stop - rows.start)))
+
+
+def _logits(p: Problem, o: Operands, rows: slice, slots: slice) -> Tensor:
+    return score(p, o, p.hidden[None, rows], slots)[0][0]
+
+
+def _filtered(values: Tensor, filter: Filter, rows: slice, slots: slice, nothing: float) -> Tensor:
+    if filter.offered is not None:
+        values = values.masked_fill(~filter.offered[slots], nothing)
+    if filter.exclude is not None:  # ids of other slices go to a column on either side
+        columns = (filter.exclude[rows] - slots.start).clamp(-1, slots.stop - slots.start) + 1
+        values = F.pad(values, (1, 1)).scatter_(1, columns, nothing)[:, 1:-1]
+    return values
+
+
+def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The k largest logits that pass the filter (N, k), their ids (N, k) and log Z (N, 1).
+
+    Where fewer pass, the rest are −inf with id −1.
+    """
+    o, results = gather(p), []
+    for rows, slices in _tiles(p, k):
+        best = p.hidden[rows, :0].to(sum_dtype(p.dtype))
+        ids, log_z = best.long(), best.new_full((best.shape[0], 1), -math.inf)
+        for slots in slices:
+            logits = _logits(p, o, rows, slots)
+            log_z = torch.logaddexp(log_z, logits.logsumexp(1, keepdim=True))
+            logits = _filtered(logits.clamp_(min=LOWEST), filter, rows, slots, -math.inf)
+            values, columns = logits.topk(min(k, logits.shape[1]))
+            best, places = torch.cat([best, values], 1).topk(k)
+            ids = torch.cat([ids, columns + slots.start], 1).gather(1, places)
+        results.append((best, ids, log_z))
+    best, ids, log_z = (torch.cat(parts) for parts in zip(*results, strict=True))
+    return (
+        best.masked_fill(best <= LOWEST, -math.inf),
+        ids.masked_fill(best == -math.inf, -1),
+        log_z,
+    )
+
+
+def rank(p: Problem, filter: Filter) -> Tensor:
+    """How many classes that pass the filter do not score below the target, (N,)."""
+    o, ranks = gather(p), []
+    for rows, slices in _tiles(p, 1):
+        # The targets go through the same product as the classes, so that ties are ties.
+        target = p.target[rows, 0]
+        offsets = None if o.offsets is None else o.offsets[:, target]
+        among = o._replace(vectors=o.vectors[:, target], offsets=offsets, corrections=None)
+        bar = _logits(p, among, rows, slice(None)).diagonal().unsqueeze(1)
+        ahead = torch.zeros_like(target)
+        for slots in slices:
+            ahead += _filtered(~(_logits(p, o, rows, slots) < bar), filter, rows, slots, 0).sum(1)
+        ranks.append(ahead)
+    return torch.cat(ranks)
