@@ -116,3 +116,10 @@ def test_the_tail_of_millions_of_classes():
     tail = ids >= 2**24
     assert_mean((tail / expected).sum(1), 2**20)
     assert_mean((ids[tail] % 2).double(), 0.5)  # float32 has no odd numbers there
+
+
+def test_learned_counts_soon_outweigh_their_flat_start():
+    head = SampledSoftmax(1, 100_000, 8)
+    for _ in range(4):
+        head(torch.zeros(2048, 1), torch.arange(2048))
+    assert head.proposal.probs[2048:].sum() == pytest.approx(0.2 * (1 - 2048 / 100_000))

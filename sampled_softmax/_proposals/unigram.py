@@ -38,7 +38,11 @@ class Unigram(Proposal):
 
 
 class LearnedUnigram(Proposal):
-    """q_c ∝ (1 + times that c was a target) ** power. Needs no counts and no order of ids."""
+    """q_c ∝ (α + times that c was a target) ** power. Needs no counts and no order of ids.
+
+    α is the share of the classes that have been targets, as in Witten and Bell's estimate, taking
+    those to be at least 1,024. With α = 1 throughout, q would be mostly flat for V targets.
+    """
 
     counts: Tensor
 
@@ -50,7 +54,8 @@ class LearnedUnigram(Proposal):
 
     def weights(self) -> Tensor:
         weights = _kernels.on_huge_pages(torch.empty_like(self.counts))
-        torch.add(self.counts, 1, out=weights)
+        seen = self.counts.count_nonzero().clamp_(min=min(1024, self.num_classes)).double()
+        torch.add(self.counts, seen / self.num_classes, out=weights)
         return weights if self.power == 1 else weights.pow_(self.power)
 
     def observe(self, batch: Batch, classes: Classes) -> None:

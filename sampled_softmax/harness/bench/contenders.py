@@ -102,8 +102,25 @@ def _exact(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None) -> Tensor
     return lib.functional.exact_cross_entropy(hidden, linear.weight, target, bias=linear.bias)
 
 
-def _topk(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None) -> Tensor:
-    return lib.functional.topk(hidden, linear.weight, 10, bias=linear.bias)[0]
+def _topk(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None, **filters: Any) -> Tensor:
+    return lib.functional.topk(hidden, linear.weight, 10, bias=linear.bias, **filters)[0]
+
+
+def _seen(linear: nn.Linear, target: Tensor) -> Tensor:
+    return torch.randint(linear.out_features, (len(target), 200))
+
+
+def _topk_unseen(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None) -> Tensor:
+    return _topk(hidden, linear, target, None, exclude=_seen(linear, target))
+
+
+def _topk_among(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None) -> Tensor:
+    return _topk(hidden, linear, target, None, among=torch.arange(0, linear.out_features, 10))
+
+
+def _rank(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None) -> Tensor:
+    seen = _seen(linear, target)
+    return lib.functional.rank(hidden, linear.weight, target, bias=linear.bias, exclude=seen)
 
 
 def _on_linear(loss: Callable[..., Tensor], backward: bool = True) -> Any:
@@ -138,21 +155,17 @@ def _matmuls(shape: Shape, route: str) -> Work:
     return work
 
 
-def _logits(shape: Shape, setting: tuple[str, int]) -> Work:
-    """The one product that an exact loss needs, a block of classes at a time."""
-    route, block = setting
-    hidden = torch.randn(shape.rows, shape.width)
-    blocks = torch.randn(shape.classes, shape.width).split(block)
-    out = torch.empty(shape.rows * block)
+def _logits(shape: Shape, setting: tuple[str, int, int]) -> Work:
+    """The one product that an exact loss needs, a tile of rows and classes at a time."""
+    route, rows, classes = setting
+    lefts = torch.randn(shape.rows, shape.width).split(rows)
+    rights = torch.randn(shape.classes, shape.width).split(classes)
     if route == "onednn":
-        hidden, blocks = hidden.to_mkldnn(), [each.to_mkldnn() for each in blocks]
+        lefts, rights = ([each.to_mkldnn() for each in side] for side in (lefts, rights))
 
     def work(_: Tensor) -> None:
-        for each in blocks:
-            if route == "onednn":
-                F.linear(hidden, each)
-            else:
-                torch.mm(hidden, each.t(), out=out[: shape.rows * len(each)].view(shape.rows, -1))
+        for right, left in itertools.product(rights, lefts):
+            F.linear(left, right)
 
     return work
 
@@ -188,6 +201,7 @@ _ONLY_AVX2 = {
     "MKL_ENABLE_INSTRUCTIONS": "AVX2",
     "ONEDNN_MAX_CPU_ISA": "AVX2",
 }
+_TILES = [("mm", 1024, 1024), ("onednn", 512, 1024), ("onednn", 1024, 1024), ("onednn", 4096, 1024)]
 _SPARSE = _ours(sparse=True)
 SUITES = {
     "layer": {
@@ -219,7 +233,10 @@ SUITES = {
     "exact": {
         "ours-exact": Contender(_on_linear(_exact, backward=False)),
         "ours-topk": Contender(_on_linear(_topk, backward=False)),
-        "matmul": Contender(_logits, list(itertools.product(("mm", "onednn"), (256, 1024))), 2),
+        "ours-topk-unseen": Contender(_on_linear(_topk_unseen, backward=False)),
+        "ours-topk-among": Contender(_on_linear(_topk_among, backward=False)),
+        "ours-rank": Contender(_on_linear(_rank, backward=False)),
+        "matmul": Contender(_logits, _TILES, 2),
         "linear-cross-entropy": Contender(_on_linear(_chunked, False), (64, 256, 1024), 1, 0.1),
     },
 }
