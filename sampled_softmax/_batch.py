@@ -49,9 +49,12 @@ def real_rows(batch: Batch) -> Tensor:
     return batch.hidden.masked_fill(~batch.valid.any(1, keepdim=True), 0)
 
 
-def as_scored(batch: Batch, scorer: Scorer) -> Batch:
-    """The rows as the scorer takes them."""
+def refuse_excluded(batch: Batch, scorer: Scorer) -> None:
     if scorer.excluded is not None:
         allowed = ~(scorer.excludes(batch.target) & batch.valid)
         require(allowed, "target holds an excluded class; if it is padding, make it ignore_index")
+
+
+def as_scored(batch: Batch, scorer: Scorer) -> Batch:
+    """The rows as the scorer multiplies them."""
     return batch._replace(hidden=scorer.unit(real_rows(batch))) if scorer.normalize else batch

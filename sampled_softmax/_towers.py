@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import _loss, _sampling
-from ._batch import Batch, as_batch, as_scored
+from ._batch import Batch, as_batch, as_scored, refuse_excluded
 from ._checks import check_tensor, class_ids, require
 from ._groups import slots_of
 from ._loss import Objective
@@ -62,7 +62,9 @@ def tower_cross_entropy(
     scorer = as_scorer(
         input.new_empty(0, 0), None, temperature, normalize, softcap, excluded_ids(excluded, size)
     )
-    batch = as_scored(as_batch(input, target, input.shape[-1], size, ignore_index), scorer)
+    batch = as_batch(input, target, input.shape[-1], size, ignore_index)
+    refuse_excluded(batch, scorer)
+    shown = as_scored(batch._replace(hidden=batch.hidden.detach()), scorer)
     scheme, stay = Scheme(num_samples, sampling, groups), ""
     if in_batch_probs is not None:
         _check_in_batch(in_batch_probs, size, batch, estimator, sampling)
@@ -70,7 +72,7 @@ def tower_cross_entropy(
         objective = objective._replace(remove_accidental_hits=remove_accidental_hits or None)
 
     def draw() -> tuple[Sample, Tensor]:
-        sample = _draw(proposal, batch, scheme, scorer, in_batch_probs, stay)
+        sample = _draw(proposal, shown, scheme, scorer, in_batch_probs, stay)
         needed = [sample.ids, batch.target[batch.valid], proposal._studies(len(batch.target))]
         if sample.own_ids is not None and sample.own_counts is not None:
             needed.append(sample.own_ids[sample.own_counts.isfinite()])
@@ -89,7 +91,7 @@ def tower_cross_entropy(
     scorer = scorer._replace(weight=vectors)
     if new:
         learn = torch.compiler.disable(_learn) if torch.compiler.is_compiling() else _learn
-        learn(proposal, batch, scorer, ids)
+        learn(proposal, shown, scorer, ids)
 
     def rows(of: Tensor) -> Tensor:  # what is not there is padding, or unused
         return torch.searchsorted(ids, of.contiguous()).clamp_(max=len(ids) - 1)
@@ -197,10 +199,9 @@ def two_tower_cross_entropy(
     drawn, m = standardised(candidates, batch, None), len(candidate_vectors)
     table = torch.cat([candidate_vectors[candidates.ids.argsort(stable=True)], target_vectors])
     rows = torch.arange(len(table), device=table.device)
-    scorer = as_scorer(table, None, temperature, normalize, softcap)
     return _loss.loss(
-        as_scored(batch._replace(target=rows[m:, None]), scorer),
-        scorer,
+        batch._replace(target=rows[m:, None]),
+        as_scorer(table, None, temperature, normalize, softcap),
         drawn._replace(ids=rows[None, :m]),
         objective,
         hits=slots_of(target.t(), drawn.ids).t(),

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import _kernels, _loss, _sampling
-from ._batch import Batch, as_batch, as_scored
+from ._batch import Batch, as_batch, as_scored, refuse_excluded
 from ._dtypes import sum_dtype, without_autocast
 from ._groups import in_groups, out_of_groups
 from ._layer import SampledSoftmax
@@ -81,21 +81,20 @@ def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) ->
         raise ValueError("target holds only padding, so there is no gradient to measure")
     leaves = [batch.hidden.requires_grad_(), head.weight.detach().to(dtype).requires_grad_()]
     bias = None if head.bias is None else head.bias.detach().to(dtype)
-    scorer, given = scorer._replace(weight=leaves[1], bias=bias), batch
-    batch = as_scored(given, scorer)
+    scorer = scorer._replace(weight=leaves[1], bias=bias)
+    refuse_excluded(batch, scorer)
+    scored = as_scored(batch, scorer)
     reduction = "sum" if head.reduction == "none" else head.reduction
     objective = head._objective()._replace(reduction=reduction, sparse=False)
     groups = _sampling.count_groups(head.proposal, len(batch.target), head.num_samples, head.groups)
 
     def gradients(sample: Sample | None) -> tuple[Tensor, ...]:
-        return torch.autograd.grad(
-            _loss.loss(as_scored(given, scorer), scorer, sample, objective), leaves
-        )
+        return torch.autograd.grad(_loss.loss(batch, scorer, sample, objective), leaves)
 
     def draw() -> Sample:
         with torch.no_grad():
             return _sampling.draw(
-                head.proposal, batch, head.num_samples, head.sampling, groups, scorer.excluded
+                head.proposal, scored, head.num_samples, head.sampling, groups, scorer.excluded
             )
 
     errors = [_Errors(exact) for exact in gradients(None)]
@@ -105,7 +104,7 @@ def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) ->
         for each, gradient in zip(errors, gradients(sample), strict=True):
             each.add(gradient)
         miss = (_log_z(batch, scorer, sample, head.estimator) - log_z).double()
-        sizes = _sample_sizes(batch, scorer, sample)
+        sizes = _sample_sizes(scored, scorer, sample)
         scalars.append([float(x.mean()) for x in (miss, miss**2, miss.expm1() ** 2, sizes)])
     means = map(sample_mean, torch.tensor(scalars, dtype=torch.float64).unbind(1))
     return GradientReport(errors[0].summary(), errors[1].summary(), *means)

@@ -33,18 +33,16 @@ def taught(v, d, m, steps=30, cells=None, scale=2.0, **options):
 
 @pytest.mark.parametrize("cells", [7, 1100])
 def test_expected_counts_are_those_of_the_draw_by_enumeration(cells, kernel):
-    """The draw has one random number a row, so an even grid of them enumerates it."""
-    v, r, points = 900, 20, 20_000
+    """The draw has two random numbers a row, so a Fibonacci lattice of them enumerates it."""
+    v, r, points, stride = 900, 20, 46_368, 28_657
     head, hidden = taught(v, 5, 64, cells=cells), torch.randn(1, 5)
     head.weight.data.normal_()  # the index is now as stale as can be
     index, expected = (
         index_for(head.proposal),
         table_for(head.proposal, 44, "stratified", None)[1].expected,
     )
-    target, grid = (
-        (torch.arange(points) % v)[:, None],
-        (torch.arange(points).double() + 0.5) / points,
-    )
+    target = (torch.arange(points) % v)[:, None]
+    grid = ((torch.tensor([[1], [stride]]) * torch.arange(points) % points).double() + 0.5) / points
     rows = _kernels.Problem(
         hidden.expand(points, -1), head.weight, None, target, target >= 0, ids=target[:99].t()
     )
@@ -55,7 +53,7 @@ def test_expected_counts_are_those_of_the_draw_by_enumeration(cells, kernel):
     used, e = counts.isfinite(), expected[0]
     seen = torch.bincount(ids[used], minlength=v) / points
     assert (e == 1).any() and used.equal(e[ids] < 1) and (of_targets > 0).all()
-    assert_close(of_targets[:v, 0], e + seen, rtol=1e-4, atol=1.5 / points)
+    assert_close(of_targets[:v, 0], e + seen, rtol=1e-4, atol=6 / points)
     assert_close(counts[used], of_targets[ids[used], 0], rtol=1e-4, atol=0)
     assert_close(e[:99] / discounts[0], of_targets[:99, 0], rtol=1e-4, atol=0)
 

@@ -26,7 +26,9 @@ class RePlay:
         from replay_loss import SampledSoftmaxLoss
 
         sizes = {"cardinality": size, "padding_value": size, "embedding_dim": WIDTH}
-        item = TensorFeatureInfo("item", FeatureType.CATEGORICAL, True, FeatureHint.ITEM_ID, **sizes)
+        item = TensorFeatureInfo(
+            "item", FeatureType.CATEGORICAL, True, FeatureHint.ITEM_ID, **sizes
+        )
         body = SasRec.from_params(TensorSchema(item), WIDTH, 1, 2, LENGTH, DROPOUT).body
         table = body.embedder.feature_embedders["item"].emb
         self.module = SasRec(body, SampledSoftmaxLoss(table, m) if ours else CESampled())
@@ -112,7 +114,9 @@ def run(args, loss, seed):
     validation = random.Random(0).sample([h[:-1] for h in held_out], min(len(held_out), 10_000))
     torch.manual_seed(seed)
     kind = {"replay": RePlay, "rectools": RecTools}[args.library]
-    library = kind([h[:-2] for h in held_out if len(h) > 3], len(names), loss == "ours", args.samples)
+    library = kind(
+        [h[:-2] for h in held_out if len(h) > 3], len(names), loss == "ours", args.samples
+    )
     history, seconds = [], 0.0
     for epoch in range(1, args.epochs + 1):
         start = time.perf_counter()
@@ -130,7 +134,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("library", choices=["replay", "rectools"])
     parser.add_argument("file", type=Path)
-    parser.add_argument("--losses", nargs="+", choices=["ours", "theirs"], default=["ours", "theirs"])
+    parser.add_argument(
+        "--losses", nargs="+", choices=["ours", "theirs"], default=["ours", "theirs"]
+    )
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--samples", type=int, default=128)
     parser.add_argument("--epochs", type=int, default=10)

@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     discounts: Tensor | None = None  # (N, m), float32; for this row, a slot's e is counts / this
     excluded: Tensor | None = None  # (X,), sorted, what "all" leaves out
     temperature: float = 1.0
-    normalize: bool = False  # the table's rows; `hidden` is taken as it is
+    normalize: bool = False  # `terms` and `fused` do so to `hidden`; elsewhere it has been done
     softcap: float | None = None
     dtype: torch.dtype = torch.float32  # of the matmuls
     every_row: bool = False  # or a row without a target is never looked at

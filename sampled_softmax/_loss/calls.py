@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._batch import Batch, as_batch, as_scored
+from .._batch import Batch, as_batch, refuse_excluded
 from .._proposals import Proposal
 from .._sampling import Candidates, Scheme, draw_and_learn, standardised
 from .._scorer import Scorer
@@ -45,7 +45,8 @@ def _batch(
     size, d = scorer.weight.shape
     batch = as_batch(input, target, d, size, ignore_index)
     objective.check(size)
-    return as_scored(batch, scorer)
+    refuse_excluded(batch, scorer)
+    return batch
 
 
 def _step(

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._batch import Batch, as_batch, as_scored
+from .._batch import Batch, as_batch, as_scored, refuse_excluded
 from .._checks import check_count, check_features, check_range, class_ids
 from .._dtypes import matmul_dtype
 from .._kernels import Filter, Problem
@@ -27,6 +27,7 @@ def rank(
 ) -> Tensor:
     size, d = scorer.weight.shape
     batch = as_scored(as_batch(input, target, d, size, ignore_index), scorer)
+    refuse_excluded(batch, scorer)
     if target.shape != input.shape[:-1]:
         rows, shape = tuple(input.shape[:-1]), tuple(target.shape)
         raise ValueError(f"target must have shape {rows}, one target a row, got {shape}")

@@ -46,7 +46,9 @@ def against_uniform(
     masses = ((masses if weights is None else masses * weights) / size).to(dtype).unsqueeze(1)
 
     log_z = _log_z(log_rest, own, batch, sample, rule)
-    hidden, log_z = (in_groups(each, len(masses), order) for each in (real_rows(batch), log_z))
+    hidden, log_z = (
+        in_groups(each, len(masses), order) for each in (scorer.unit(real_rows(batch)), log_z)
+    )
     bias = torch.zeros_like(masses) if bias is None else bias.to(dtype).unsqueeze(1)
     logit_sum = _logit_sum(scorer, hidden.to(dtype), scorer.unit(vectors.to(dtype)), bias, masses)
     return out_of_groups(masses.sum(2, keepdim=True) * log_z - logit_sum, len(own), order)

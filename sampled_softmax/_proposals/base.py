@@ -127,6 +127,10 @@ class Proposal(Stored):
         return type(self).observe is not Proposal.observe
 
     @property
+    def _reads_hidden(self) -> bool:
+        return self._learns
+
+    @property
     def _shape(self) -> tuple[int, ...]:
         return (self.num_classes,) if self.clusters == 1 else (self.clusters, self.num_classes)
 

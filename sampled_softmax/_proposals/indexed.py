@@ -18,10 +18,6 @@ from .unigram import LearnedUnigram
 _RECENT = 512  # hidden states that are kept, for their mean and covariance
 _SWEEP, _FEWEST, _MOST = 32, 256, 8192  # steps for filing all classes; bounds on one step's share
 _SORTING = 4  # times as fast as filing
-import os
-
-_X = eval(os.environ.get("X", "{}"))
-_SWEEP = _X.get("sweep", 32)
 
 
 class Filing(NamedTuple):
@@ -77,13 +73,13 @@ class Indexed(LearnedUnigram):
         cells: int | None = None,
         row_samples: int | None = None,
     ) -> None:
-        super().__init__(num_classes, _X.get("shared", 1.0))
+        super().__init__(num_classes)
         check_count("in_features", in_features)
         for name, value in (("cells", cells), ("row_samples", row_samples)):
             if value is not None:
                 check_count(name, value)
         self.in_features, self.cells, self.row_samples = in_features, cells, row_samples
-        i, j = _X.get("shape") or codes.count(num_classes, cells)
+        i, j = codes.count(num_classes, cells)
         shapes = {
             **dict.fromkeys(("centres", "sums", "codebook"), (i + j, in_features)),
             **{"offsets": (i + j,), "masses": (i, j), "loads": (i, j)},

@@ -63,6 +63,10 @@ class LearnedUnigram(Proposal):
         kernel = _kernels.choose(counts, dtype=torch.float64, contiguous=True)
         kernel.count_targets(counts, batch.target, batch.valid)
 
+    @property
+    def _reads_hidden(self) -> bool:
+        return type(self).observe is not LearnedUnigram.observe
+
 
 def _checked_power(power: float) -> float:
     if not 0 <= power < float("inf"):

@@ -126,7 +126,7 @@ def draw_own(
     if hidden.shape[1] != proposal.in_features:
         width = proposal.in_features
         raise ValueError(f"Indexed has in_features={width}, input has {hidden.shape[1]}")
-    index, uniform = index_for(proposal), _uniform(1, len(hidden), hidden.device)[0]
+    index, uniform = index_for(proposal), _uniform(2, len(hidden), hidden.device)
     rows = _kernels.Problem(
         hidden, index.centres, None, target, valid, ids=shared.ids, order=shared.order
     )

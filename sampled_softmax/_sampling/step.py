@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._batch import Batch
+from .._batch import Batch, as_scored
 from .._handles import from_handle
 from .._proposals import Lesson, Proposal
 from .._scorer import Scorer
@@ -69,6 +69,9 @@ def _eager(
     proposal: Proposal, batch: Batch, scorer: Scorer, *options: Any, compiled: bool = False
 ) -> Sample:
     m, sampling, groups = options
+    if scorer.normalize and proposal._reads_hidden:
+        with torch.no_grad():
+            batch = as_scored(batch, scorer)
     sample, new = draw_once(
         proposal,
         batch,

@@ -11,7 +11,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
 
 from .. import _kernels, _loss
-from .._batch import Batch, as_batch, as_scored, real_rows
+from .._batch import Batch, as_batch, real_rows, refuse_excluded
 from .._checks import check_features, check_range
 from .._head import Head
 from .._loss import ranking
@@ -134,7 +134,8 @@ class ShardedSampledSoftmax(Head, HasTables):
             raise ValueError(f"target must have shape {rows}, one target a row, got {shape}")
         own = as_batch(input, target, self.in_features, self.num_classes, self.ignore_index)
         check_range("target", own.target, self.num_classes)  # no shard would look it up
-        hidden, count = self._all_rows(real_rows(as_scored(own, self._scorer())))
+        refuse_excluded(own, self._scorer())
+        hidden, count = self._all_rows(real_rows(own))
         ids = all_gather(padded(own.target.where(own.valid, -1), count, -1), self._group)
         ids = self._here(ids.flatten(0, 1))
         here = ids >= 0

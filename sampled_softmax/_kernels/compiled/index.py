@@ -36,7 +36,7 @@ def draw_own(
     given = p.hidden.float(), uniform, expected, p.target, p.valid, p.ids, p.order
     held = [None if each is None else each.contiguous() for each in given]
     dtypes = float32, float64, float64, int64, torch.bool, int64, int64
-    sizes = count * index.centres.shape[1], count, clusters * len(index.cells)
+    sizes = count * index.centres.shape[1], 2 * count, clusters * len(index.cells)
     further = count * targets, count * targets, groups * m, groups * n
     out = (
         fresh((count, r), np.int64),

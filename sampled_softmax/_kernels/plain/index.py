@@ -11,6 +11,7 @@ from ..problem import Codes, Index, Problem
 
 _FAINTEST = -25  # of a code's logit under the row's best, so that no sum is 0
 _BELOW_ONE = 1 - 1e-15
+_CELL_TURN, _REPEAT_TURN = 0.41421356237309515, 0.6180339887498949  # irrational, so they spread
 
 
 def file(vectors: Tensor, weights: Tensor, codes: Codes) -> tuple[Tensor, Tensor]:
@@ -27,7 +28,10 @@ def file(vectors: Tensor, weights: Tensor, codes: Codes) -> tuple[Tensor, Tensor
 def draw_own(
     index: Index, expected: Tensor, uniform: Tensor, r: int, p: Problem
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """r evenly spaced points on the running sum of each row's q(c | h), from one offset a row.
+    """A row draws cells at r evenly spaced points, from its offset in ``uniform[0]`` (N,).
+
+    Its offset in ``uniform[1]`` picks the class in each, turned by the cell's number and by how
+    often the row has drawn that cell already.
 
     ``p`` has the rows and their groups' samples, and ``expected`` (K, V) each class's count e in
     those. With the own draws it becomes e + r·q(c | h). But a class with e = 1 is left to the
@@ -46,11 +50,15 @@ def draw_own(
     masses = index.masses.double()
     of_codes = a * (b @ masses.t())
 
-    points = (uniform[:, None] + torch.arange(r, device=uniform.device)) * (_BELOW_ONE / r)
-    i, points = _pick(of_codes, points)
-    j, points = _pick(masses[i] * b[:, None], points[..., None])
-    cells, tickets = i * fine + j[..., 0], index.starts[:, 1]
-    ticket = tickets[cells] + (points[..., 0] * (tickets[cells + 1] - tickets[cells])).long()
+    turns = torch.arange(r, device=uniform.device)
+    i, points = _pick(of_codes, (uniform[0, :, None] + turns) * (_BELOW_ONE / r))
+    cells = i * fine + _pick(masses[i] * b[:, None], points[..., None])[0][..., 0]
+    repeats = turns - torch.searchsorted(cells, cells)
+    points = (
+        uniform[1, :, None] + cells.double() * _CELL_TURN + repeats.double() * _REPEAT_TURN
+    ).frac_()
+    first, end = index.starts[cells, 1], index.starts[cells + 1, 1]
+    ticket = first + (points * (end - first)).long()
     own = index.members[torch.searchsorted(index.running, ticket, right=True) - 1].long()
 
     shared = out_of_groups(p.ids[:, None].expand(-1, n, -1), count, p.order)

@@ -165,8 +165,7 @@ class ByClass {
     for (i64 place = low; place < high; place++) {
       if (p.ids && place + 8 < high) p.expect(out.ids[place + 8]);
       copy(w, p.vector(p.ids ? out.ids[place] : place), p.width, 0, p.weight_step);
-      float *g = out.weight + place * p.width, factor = p.unit_factor(w);
-      blend(g, factor, w, -dot(g, w, p.width) * factor * factor * factor, p.width);
+      p.undo_normalizing(out.weight + place * p.width, w);
     }
   }
 

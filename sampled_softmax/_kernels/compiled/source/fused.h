@@ -15,7 +15,16 @@ struct Fused {
 
 // Returns how many rows the table's gradients have.
 inline i64 fused(const Problem& problem, const Fused& f, const TableGradients& out) {
-  const Plan p(problem, WAVE);
+  Plan p(problem, WAVE);
+  if (p.normalize) {
+    thread_local Scratch scratch;
+    float* units = scratch.get(p.rows * p.width);
+    in_pieces(p.rows, PIECE / p.width, [&](i64 first, i64 end) {
+      for (const float* h = p.hidden + first * p.width; first < end; first++, h += p.width)
+        blend(units + first * p.width, 0, h, p.unit_factor(h), p.width);
+    });
+    p.hidden = units;
+  }
   require(p.targets == 1 && !p.every_row, "ValueError: the fused loss takes one target a row");
   double total_weight = 0;
   for (i64 row = 0; row < p.rows; row++)
@@ -52,6 +61,8 @@ inline i64 fused(const Problem& problem, const Fused& f, const TableGradients& o
       losses[row] = weight * margins[lane], grad_rest[row] = pull, grad_logits[row] = -pull;
       blend(f.grad_hidden + row * p.width, pull, p.scored(p.target[row]),
             -pull * factors[row * (1 + p.own)] * p.scale, p.width);
+      if (p.normalize)
+        p.undo_normalizing(f.grad_hidden + row * p.width, problem.hidden + row * p.width);
     }
   };
 

@@ -17,7 +17,7 @@ struct Index {
 
 struct OwnDraw {
   const float* hidden;
-  const double *uniform, *expected;  // (rows,) and (clusters, classes)
+  const double *uniform, *expected;  // (2, rows) and (clusters, classes)
   const i64* target;
   const bool* valid;
   const i64 *ids, *order;
@@ -29,6 +29,7 @@ struct OwnDraw {
 
 constexpr float FAINTEST = -25;  // of a code's logit under the row's best, so that no sum is 0
 constexpr double BELOW_ONE = 1 - 1e-15;
+constexpr double CELL_TURN = 0.41421356237309515, REPEAT_TURN = 0.6180339887498949;
 
 // Where in [low, high) the point lies, from 0 to below 1. Anything else, NaN too, becomes one of
 // those.
@@ -54,8 +55,8 @@ class OwnDrawer {
   // What a task knows of its draws.
   struct Draws {
     std::vector<i64> place, size;  // of the part of `members` that holds the class
-    std::vector<i64> ticket;
-    std::vector<double> each;  // r·q(c | h) for one ticket
+    std::vector<double> point,
+        each;  // in the cell, and then in its tickets; r·q(c | h) for one of those
   };
 
  public:
@@ -123,37 +124,35 @@ class OwnDrawer {
     masses.multiply(products, {b, narrow, 1}, count, beneath);
 
     std::vector<double> sums(x.coarse + 1), points(r);
-    std::vector<i64> cells(r);
+    std::vector<i64> codes(r), cells(r);
     Draws draws{std::vector<i64>(count * r), std::vector<i64>(count * r),
-                std::vector<i64>(count * r), std::vector<double>(count * r)};
+                std::vector<double>(count * r), std::vector<double>(count * r)};
     for (i64 n = 0; n < count; n++, a += wide, b += narrow, beneath += wide) {
       double total = 0;
       for (i64 i = 0; i < x.coarse; i++) sums[i + 1] = total += a[i] * beneath[i];
       const double step = total / r * BELOW_ONE, inverse = 1 / total;
       for (i64 k = 0; k < r; k++) points[k] = (d.uniform[first + n] + k) * step;
-      search(sums.data() + 1, x.coarse, points.data(), r, cells.data());
-      for (i64 k = 0; k < r; k++) points[k] = within(points[k], sums[cells[k]], sums[cells[k] + 1]);
-      for (i64 k = 0; k < r; k += LANES) {
-        const i64 lanes = std::min<i64>(LANES, r - k);
-        const Mask js = pick_fine(b, &cells[k], &points[k], lanes, spare);
-        for (i64 l = 0; l < lanes; l++) {
-          const i64 i = cells[k + l], j = js[l], cell = i * x.fine + j, at = n * r + k + l;
-          const i64 *start = x.starts + 2 * cell, tickets = start[3] - start[1];
-          require(0 <= start[0] && start[0] < start[2] && start[2] <= x.classes,
-                  "ValueError: the index gives mass to a cell that is empty");
-          draws.place[at] = start[0], draws.size[at] = start[2] - start[0];
-          draws.ticket[at] = start[1] + i64(points[k + l] * tickets);
-          draws.each[at] = r * inverse * a[i] * b[j] * x.masses[cell] / tickets;
-        }
+      search(sums.data() + 1, x.coarse, points.data(), r, codes.data());
+      for (i64 k = 0; k < r; k++) points[k] = within(points[k], sums[codes[k]], sums[codes[k] + 1]);
+      for (i64 k = 0; k < r; k += LANES)
+        pick_fine(b, &codes[k], &points[k], std::min<i64>(LANES, r - k), spare, &cells[k]);
+      for (i64 k = 0, repeat = 0; k < r; k++) {
+        const i64 cell = cells[k], at = n * r + k;
+        const double turns =
+            d.uniform[d.rows + first + n] + cell * CELL_TURN + repeat * REPEAT_TURN;
+        repeat = k + 1 < r && cells[k + 1] == cell ? repeat + 1 : 0;
+        __builtin_prefetch(x.starts + 2 * cell);
+        draws.place[at] = cell, draws.point[at] = turns - i64(turns);
+        draws.each[at] = r * inverse * a[codes[k]] * b[cell - codes[k] * x.fine] * x.masses[cell];
       }
       correct_shared(first + n, a, b, inverse);
     }
     find_classes(first, count, draws);
   }
 
-  // The fine codes of up to LANES draws, whose points become those within their cells.
-  Mask pick_fine(const float* b, const i64* codes, double* points, i64 lanes, float* spare) const {
-    if (x.fine == 1) return Mask{};
+  // The cells of up to LANES draws, from their coarse codes and their points within those.
+  void pick_fine(const float* b, const i64* codes, const double* points, i64 lanes, float* spare,
+                 i64* cells) const {
     const i64 narrow = fine.columns;
     float* sums = spare + LANES * narrow;
     for (i64 l = 0; l < LANES; l++)
@@ -165,10 +164,7 @@ class OwnDrawer {
     for (i64 l = 0; l < lanes; l++) point[l] = std::min(points[l], 1 - 2e-7) * total[l];
     Mask js{};
     for (i64 j = 0; j < x.fine - 1; j++) js -= load(sums + j * LANES) <= point;
-    for (i64 l = 0; l < lanes; l++)
-      points[l] = within(points[l] * total[l], js[l] ? sums[(js[l] - 1) * LANES + l] : 0,
-                         sums[js[l] * LANES + l]);
-    return js;
+    for (i64 l = 0; l < lanes; l++) cells[l] = codes[l] * x.fine + js[l];
   }
 
   // The row's discounts, and its targets' counts.
@@ -186,21 +182,35 @@ class OwnDrawer {
   // All of a task's searches go in step, so that their cache misses overlap.
   void find_classes(i64 first, i64 count, Draws& draws) const {
     const i64 r = d.own, all = count * r;
+    std::vector<i64> ticket(all);
     i64 *place = draws.place.data(), *size = draws.size.data(), *ids = d.own_ids + first * r;
+    for (i64 i = 0; i < all; i++) {
+      const i64 *start = x.starts + 2 * place[i], tickets = start[3] - start[1];
+      require(0 <= start[0] && start[0] < start[2] && start[2] <= x.classes,
+              "ValueError: the index gives mass to a cell that is empty");
+      place[i] = start[0], size[i] = start[2] - start[0], draws.each[i] /= tickets;
+      ticket[i] = start[1] + i64(draws.point[i] * tickets);
+      __builtin_prefetch(x.running + place[i] + size[i] / 2);
+    }
     for (i64 most = *std::max_element(size, size + all); most > 1; most -= most / 2)
       for (i64 i = 0; i < all; i++) {
         const i64 half = size[i] / 2;
-        place[i] += half & -i64(x.running[place[i] + half] <= draws.ticket[i]);
+        place[i] += half & -i64(x.running[place[i] + half] <= ticket[i]);
         size[i] -= half;
+        __builtin_prefetch(size[i] > 1 ? (const void*)(x.running + place[i] + size[i] / 2)
+                                       : x.members + place[i]);
       }
-    for (i64 i = 0; i < all; i++) ids[i] = x.members[place[i]];
+    for (i64 i = 0; i < all; i++) {
+      require(in_range(ids[i] = x.members[place[i]], x.classes),
+              "IndexError: a class is outside the index");
+      __builtin_prefetch(d.expected + ids[i]);
+    }
     for (i64 n = 0; n < count; n++) {
       const i64 row = first + n;
       const bool* valid = d.valid + row * d.targets;
       const bool real = std::find(valid, valid + d.targets, true) < valid + d.targets;
       const double* shared = expected(group_of[row]);
       for (i64 i = n * r; i < (n + 1) * r; i++) {
-        require(in_range(ids[i], x.classes), "IndexError: a class is outside the index");
         const double e = shared[ids[i]], tickets = x.running[place[i] + 1] - x.running[place[i]];
         d.own_counts[first * r + i] = real && e != 1 ? e + tickets * draws.each[i] : INFINITY;
       }

@@ -43,6 +43,12 @@ struct Problem {
     return 1 / std::max(std::sqrt(dot(x, x, width)), 1e-12f);
   }
 
+  // From the gradient of x's unit vector to that of x.
+  void undo_normalizing(float* grad, const float* x) const {
+    const float factor = unit_factor(x);
+    blend(grad, factor, x, -dot(grad, x, width) * factor * factor * factor, width);
+  }
+
   // Copies the class's vector as it is scored, and zeros up to `padded`.
   void fetch(i64 id, float* to, i64 padded = 0) const {
     copy(to, vector(id), width, padded, weight_step);
