@@ -46,7 +46,7 @@ class Config:
 
     method: str = key("default", "the method to train with: NAME or NAME:option=value,...")
     methods: tuple[str, ...] = key(
-        ("full", "importance", "css", "tensorflow", "default"), "the methods to compare"
+        ("full", "importance", "css", "tensorflow", "default", "indexed"), "the methods to compare"
     )
     num_samples: int = key(512, "candidates for each row", POSITIVE)
     seeds: tuple[int, ...] = key((0,), "a run for each", SEED)
