@@ -2,12 +2,13 @@
 
     python examples/next_item.py interactions.txt
 
-Each line has a user and an item, and a user's lines are in time order. The last item of each user
-is the test, and the one before it the validation.
+Each line has a user and an item, or a header names those two among more columns. A user's lines are
+in time order. The last item of each user is the test, and the one before it the validation.
 """
 
 import argparse
 import copy
+import csv
 import random
 import re
 import sys
@@ -28,16 +29,24 @@ def read(path):
     """Each user's items, as numbers from 0, and the items' names."""
     data = Path(path).read_bytes()
     text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    histories, items = {}, {}
+    histories, items, (user, item, width) = {}, {}, (0, 1, 2)
     for number, line in enumerate(text.splitlines(), 1):
-        fields = [field.strip('" ') for field in re.split(r"[,;\t]", line) if field.strip('" ')]
-        fields = line.split() if len(fields) == 1 else fields
-        header = not histories and len(fields) == 2 and re.fullmatch(r"(?i)user.?(id)?", fields[0])
-        if header or not fields or line.startswith("#"):
+        mark = next((mark for mark in "\t;," if mark in line), None)
+        fields = next(csv.reader([line], delimiter=mark)) if mark else line.split()
+        fields = [field.strip('" ') for field in fields]
+        if not any(fields) or line.startswith("#"):
             continue
-        if len(fields) != 2:
+        titles = [re.sub(r"[ _-]?id$", "", field.lower()) for field in fields]
+        if "user" in titles and "item" in titles:
+            if histories:
+                raise ValueError(f"line {number} is a header: remove the lines above it")
+            user, item, width = titles.index("user"), titles.index("item"), len(fields)
+        elif len(fields) < width or any(fields[width:]) or not (fields[user] and fields[item]):
             raise ValueError(f"line {number} must have a user and an item, got {line[:60]!r}")
-        histories.setdefault(fields[0], []).append(items.setdefault(fields[1], len(items)))
+        else:
+            histories.setdefault(fields[user], []).append(
+                items.setdefault(fields[item], len(items))
+            )
     if not any(len(history) > 3 for history in histories.values()):
         raise ValueError("no user has the 4 items that training, validation and test need")
     return list(histories.values()), list(items)
