@@ -34,27 +34,34 @@ def taught(v, d, m, steps=30, cells=None, scale=2.0, **options):
 @pytest.mark.parametrize("cells", [7, 1100])
 def test_expected_counts_are_those_of_the_draw_by_enumeration(cells, kernel):
     """The draw has two random numbers a row, so a Fibonacci lattice of them enumerates it."""
-    v, r, points, stride = 900, 20, 46_368, 28_657
+    v, r, points, stride = 900, 20, 317_811, 196_418
     head, hidden = taught(v, 5, 64, cells=cells), torch.randn(1, 5)
     head.weight.data.normal_()  # the index is now as stale as can be
     index, expected = (
         index_for(head.proposal),
         table_for(head.proposal, 44, "stratified", None)[1].expected,
     )
-    target = (torch.arange(points) % v)[:, None]
     grid = ((torch.tensor([[1], [stride]]) * torch.arange(points) % points).double() + 0.5) / points
-    rows = _kernels.Problem(
-        hidden.expand(points, -1), head.weight, None, target, target >= 0, ids=target[:99].t()
-    )
-    ids, counts, of_targets, discounts = _kernels.for_problem(rows).draw_own(
-        index, expected, grid, r, rows
-    )
+    e, seen = expected[0], torch.zeros(v, dtype=torch.float64)
+    for part in grid.tensor_split(32, 1):
+        target = (torch.arange(part.shape[1]) % v)[:, None]
+        rows = _kernels.Problem(
+            hidden.expand(len(target), -1),
+            head.weight,
+            None,
+            target,
+            target >= 0,
+            ids=target[:99].t(),
+        )
+        ids, counts, of_targets, discounts = _kernels.for_problem(rows).draw_own(
+            index, expected, part, r, rows
+        )
+        used = counts.isfinite()
+        seen += torch.bincount(ids[used], minlength=v).double() / points
+        assert (e == 1).any() and used.equal(e[ids] < 1) and (of_targets > 0).all()
+        assert_close(counts[used], of_targets[ids[used], 0], rtol=1e-4, atol=0)
 
-    used, e = counts.isfinite(), expected[0]
-    seen = torch.bincount(ids[used], minlength=v) / points
-    assert (e == 1).any() and used.equal(e[ids] < 1) and (of_targets > 0).all()
-    assert_close(of_targets[:v, 0], e + seen, rtol=1e-4, atol=20 / points)
-    assert_close(counts[used], of_targets[ids[used], 0], rtol=1e-4, atol=0)
+    assert_close(of_targets[:v, 0], e + seen, rtol=1e-4, atol=7.5e-5)
     assert_close(e[:99] / discounts[0], of_targets[:99, 0], rtol=1e-4, atol=0)
 
 
@@ -162,8 +169,8 @@ def test_own_draws_cut_the_gradients_error(kernel):
     input = torch.randn(128, 16)
     target = head.log_prob(input).exp().multinomial(1)[:, 0]
     shared = SampledSoftmax.from_linear(head.to_linear(), 32, estimator="css")
-    ours, theirs = (gradient_error(each, input, target, 8) for each in (head, shared))
-    assert ours.hidden.mse.value < theirs.hidden.mse.value / 2
+    ours, theirs = (gradient_error(each, input, target, 128) for each in (head, shared))
+    assert ours.hidden.mse.value < theirs.hidden.mse.value / 3
     assert ours.effective_sample_size.value > 1.5 * theirs.effective_sample_size.value
 
 
