@@ -9,6 +9,7 @@ from .._dtypes import sum_dtype
 from .._scorer import unit
 from . import compiled, operators, plain
 from .choice import for_problem
+from .plain.logits import real_hidden
 from .problem import TENSORS, Filter, Problem, Terms
 
 
@@ -20,7 +21,7 @@ def most_kept(tensor: Tensor) -> int:
 def terms(p: Problem, sparse: bool) -> tuple[Tensor, Tensor]:
     """``log_rest`` (N, 1) and the targets' ``logits`` (N, T), as in ``Terms``, differentiable."""
     if p.normalize:
-        p = p._replace(hidden=unit(plain.real_hidden(p)))
+        p = p._replace(hidden=unit(real_hidden(p)))
     (groups, n, m), learning = p.sample, torch.is_grad_enabled()
     trains_table = p.weight.requires_grad or (p.bias is not None and p.bias.requires_grad)
     keep = learning and trains_table and groups * (n + 32) * m <= most_kept(p.hidden)

@@ -2,7 +2,6 @@
 
 from .draw import draw, tabulate
 from .index import draw_own, file
-from .logits import real_hidden
 from .loss import backward, forward, kept_size
 from .ranking import rank, top
 from .rows import clip, merged, scattered, update_rows
@@ -20,7 +19,6 @@ __all__ = [
     "masked_targets",
     "merged",
     "rank",
-    "real_hidden",
     "scattered",
     "tabulate",
     "top",

@@ -54,9 +54,9 @@ class OwnDrawer {
 
   // What a task knows of its draws.
   struct Draws {
-    std::vector<i64> place, size;  // of the part of `members` that holds the class
-    std::vector<double> point,
-        each;  // in the cell, and then in its tickets; r·q(c | h) for one of those
+    std::vector<i64> cell;
+    std::vector<double> point;  // in the cell, from 0 to below 1
+    std::vector<double> mass;   // r times the row's chance of the cell
   };
 
  public:
@@ -125,8 +125,8 @@ class OwnDrawer {
 
     std::vector<double> sums(x.coarse + 1), points(r);
     std::vector<i64> codes(r), cells(r);
-    Draws draws{std::vector<i64>(count * r), std::vector<i64>(count * r),
-                std::vector<double>(count * r), std::vector<double>(count * r)};
+    Draws draws{std::vector<i64>(count * r), std::vector<double>(count * r),
+                std::vector<double>(count * r)};
     for (i64 n = 0; n < count; n++, a += wide, b += narrow, beneath += wide) {
       double total = 0;
       for (i64 i = 0; i < x.coarse; i++) sums[i + 1] = total += a[i] * beneath[i];
@@ -142,8 +142,8 @@ class OwnDrawer {
             d.uniform[d.rows + first + n] + cell * CELL_TURN + repeat * REPEAT_TURN;
         repeat = k + 1 < r && cells[k + 1] == cell ? repeat + 1 : 0;
         __builtin_prefetch(x.starts + 2 * cell);
-        draws.place[at] = cell, draws.point[at] = turns - i64(turns);
-        draws.each[at] = r * inverse * a[codes[k]] * b[cell - codes[k] * x.fine] * x.masses[cell];
+        draws.cell[at] = cell, draws.point[at] = turns - i64(turns);
+        draws.mass[at] = r * inverse * a[codes[k]] * b[cell - codes[k] * x.fine] * x.masses[cell];
       }
       correct_shared(first + n, a, b, inverse);
     }
@@ -180,19 +180,21 @@ class OwnDrawer {
   }
 
   // All of a task's searches go in step, so that their cache misses overlap.
-  void find_classes(i64 first, i64 count, Draws& draws) const {
+  void find_classes(i64 first, i64 count, const Draws& draws) const {
     const i64 r = d.own, all = count * r;
+    std::vector<i64> place(all), size(all);  // of the part of `members` that holds the class
     std::vector<i64> ticket(all);
-    i64 *place = draws.place.data(), *size = draws.size.data(), *ids = d.own_ids + first * r;
+    std::vector<double> each(all);  // r·q(c | h) for one ticket
+    i64* ids = d.own_ids + first * r;
     for (i64 i = 0; i < all; i++) {
-      const i64 *start = x.starts + 2 * place[i], tickets = start[3] - start[1];
+      const i64 *start = x.starts + 2 * draws.cell[i], tickets = start[3] - start[1];
       require(0 <= start[0] && start[0] < start[2] && start[2] <= x.classes,
               "ValueError: the index gives mass to a cell that is empty");
-      place[i] = start[0], size[i] = start[2] - start[0], draws.each[i] /= tickets;
+      place[i] = start[0], size[i] = start[2] - start[0], each[i] = draws.mass[i] / tickets;
       ticket[i] = start[1] + i64(draws.point[i] * tickets);
       __builtin_prefetch(x.running + place[i] + size[i] / 2);
     }
-    for (i64 most = *std::max_element(size, size + all); most > 1; most -= most / 2)
+    for (i64 most = *std::max_element(size.begin(), size.end()); most > 1; most -= most / 2)
       for (i64 i = 0; i < all; i++) {
         const i64 half = size[i] / 2;
         place[i] += half & -i64(x.running[place[i] + half] <= ticket[i]);
@@ -212,7 +214,7 @@ class OwnDrawer {
       const double* shared = expected(group_of[row]);
       for (i64 i = n * r; i < (n + 1) * r; i++) {
         const double e = shared[ids[i]], tickets = x.running[place[i] + 1] - x.running[place[i]];
-        d.own_counts[first * r + i] = real && e != 1 ? e + tickets * draws.each[i] : INFINITY;
+        d.own_counts[first * r + i] = real && e != 1 ? e + tickets * each[i] : INFINITY;
       }
     }
   }
