@@ -34,7 +34,8 @@ class RePlay:
         self.module = SasRec(body, SampledSoftmaxLoss(table, m) if ours else CESampled())
         self.negatives = dict if ours else UniformNegativeSamplingTransform(size, m)
         self.optimizer = torch.optim.Adam(self.module.parameters(), 0.001)
-        self.size, self.training = size, self.padded(training, LENGTH + 1)
+        self.size = size
+        self.training = self.padded(training, LENGTH + 1)
 
     def padded(self, histories, length):
         return torch.tensor([[self.size] * (length - len(h)) + h[-length:] for h in histories])

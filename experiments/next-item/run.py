@@ -22,6 +22,7 @@ DATA, SEEDS = ("beauty", "video-games"), (0, 1, 2)
 SAMPLED = ("indexed", "default", "tensorflow", "uniform", "adaptive")
 METHODS = ["full", *(f"{name}:{m}" for m in (128, 512, 32) for name in SAMPLED)]
 METHODS += ["indexed:64", "default:2048", "uniform:3000"]
+GROUPED = [f"default:{m},groups={g}" for m in (128, 512) for g in (1, 4, 16, 64)]  # on Beauty only
 
 
 class Full(lib.SampledSoftmax):
@@ -102,7 +103,7 @@ def main():
     parser.add_argument("phase", choices=["train", "time"])
     parser.add_argument("data", type=Path, help="the folder with beauty.txt and video-games.txt")
     parser.add_argument("--sets", nargs="+", default=DATA)
-    parser.add_argument("--methods", nargs="+", default=METHODS)
+    parser.add_argument("--methods", nargs="+", default=METHODS + GROUPED)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
     parser.add_argument("--out", type=Path, default=HERE / "results")
@@ -111,7 +112,8 @@ def main():
         for data in args.sets:
             timed(args, data)
         return
-    jobs = [(args, d, m, s) for m in args.methods for d in args.sets for s in args.seeds]
+    pairs = [(d, m) for m in args.methods for d in args.sets if d == DATA[0] or m not in GROUPED]
+    jobs = [(args, *pair, seed) for pair in pairs for seed in args.seeds]
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
         list(pool.imap_unordered(train, jobs))
 
