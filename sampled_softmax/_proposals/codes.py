@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 
-def count(num_classes: int, cells: int | None) -> tuple[int, int]:
-    """I and J."""
-    cells = cells or 8192
+def count(cells: int | None) -> tuple[int, int]:
+    """I and J. They do not follow V, so a resized layer's state loads into a new one."""
+    cells = cells or 32768
     coarse = min(cells, 512)
     return coarse, math.ceil(cells / coarse)
 

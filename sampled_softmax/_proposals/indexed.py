@@ -38,8 +38,8 @@ class Indexed(LearnedUnigram):
     Args:
         num_classes: number of classes V.
         in_features: width of the hidden states.
-        cells: about how many. None chooses from V.
-        row_samples: how many of the layer's ``num_samples`` are the row's own. None is a quarter,
+        cells: about how many. None is 32,768.
+        row_samples: how many of the layer's ``num_samples`` are the row's own. None is half,
             and at most 64.
 
     Example:
@@ -79,7 +79,7 @@ class Indexed(LearnedUnigram):
             if value is not None:
                 check_count(name, value)
         self.in_features, self.cells, self.row_samples = in_features, cells, row_samples
-        i, j = codes.count(num_classes, cells)
+        i, j = codes.count(cells)
         shapes = {
             **dict.fromkeys(("centres", "sums", "codebook"), (i + j, in_features)),
             **{"offsets": (i + j,), "masses": (i, j), "loads": (i, j)},
@@ -139,7 +139,7 @@ class Indexed(LearnedUnigram):
         return torch.arange(phase, end, filing, device=self._device)
 
     def _row_samples(self, m: int) -> int:
-        r = self.row_samples or max(1, min(m // 4, 64))
+        r = self.row_samples or max(1, min(m // 2, 64))
         if r >= m:
             raise ValueError(
                 f"num_samples must be more than Indexed's {r} row_samples, so that the group's"
