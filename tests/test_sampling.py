@@ -123,3 +123,13 @@ def test_learned_counts_soon_outweigh_their_flat_start():
     for _ in range(4):
         head(torch.zeros(2048, 1), torch.arange(2048))
     assert head.proposal.probs[2048:].sum() == pytest.approx(0.2 * (1 - 2048 / 100_000))
+
+
+@pytest.mark.parametrize(
+    ("rows", "m", "groups"), [(1024, 32, 64), (750, 512, 3), (1024, 512, 4), (100, 2048, 1)]
+)
+def test_the_default_groups_draw_about_two_classes_for_each_row(rows, m, groups):
+    size = 10_000_000  # so that hardly any class is drawn twice
+    head = SampledSoftmax(1, size, m, proposal=Uniform(size), sparse=True)
+    head(torch.ones(rows, 1), torch.zeros(rows, dtype=torch.long)).backward()
+    assert round(head.weight.grad.coalesce().indices().numel() / m) == groups

@@ -1,6 +1,7 @@
-"""Turn GCIDE (gcide.dict.dz, from Debian's dict-gcide) into train.txt and valid.txt.
+"""Turn GCIDE (gcide.dict.dz, from Debian's dict-gcide) into three splits.
 
-A line is a paragraph of the dictionary, as lower-cased words. One in 200 is held out.
+A line is a paragraph of the dictionary, as lower-cased words. One in 200 goes to each of valid.txt
+and test.txt.
 """
 
 import gzip
@@ -12,6 +13,7 @@ source, folder = map(Path, sys.argv[1:])
 paragraphs = gzip.decompress(source.read_bytes()).decode("latin-1").lower().split("\n\n")
 lines = [" ".join(words) for text in paragraphs if (words := re.findall("[a-z]+", text))]
 folder.mkdir(parents=True, exist_ok=True)
-(folder / "valid.txt").write_text("\n".join(lines[100::200]) + "\n")
-del lines[100::200]
+for name, every in (("valid", 200), ("test", 199)):
+    (folder / f"{name}.txt").write_text("\n".join(lines[100::every]) + "\n")
+    del lines[100::every]
 (folder / "train.txt").write_text("\n".join(lines) + "\n")

@@ -21,7 +21,7 @@ import next_item as example  # noqa: E402
 DATA, SEEDS = ("beauty", "video-games"), (0, 1, 2)
 SAMPLED = ("indexed", "default", "tensorflow", "uniform", "adaptive")
 METHODS = ["full", *(f"{name}:{m}" for m in (128, 512, 32) for name in SAMPLED)]
-METHODS += ["indexed:64", "default:2048", "uniform:3000"]
+METHODS += ["indexed:64", "default:4096", "uniform:3000"]
 GROUPED = [f"default:{m},groups={g}" for m in (128, 512) for g in (1, 4, 16, 64)]  # on Beauty only
 
 

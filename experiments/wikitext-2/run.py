@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -14,8 +13,10 @@ from sampled_softmax.harness.training.methods import parse_method
 from sampled_softmax.harness.training.trainer import Trainer
 
 HERE = Path(__file__).resolve().parent
-CONFIG = HERE.parents[1] / "configs" / "wikitext-2.toml"
-EPOCH, RATES, SEEDS = 2039, [0.007, 0.014, 0.028], (0, 1, 2)
+sys.path.insert(0, str(HERE.parent))
+from study import SEEDS, Study, best_rate, with_rate  # noqa: E402
+
+EPOCH = 2039
 UNSAMPLED = ["full", "adaptive-softmax"]
 SIZES = {
     "tensorflow": (512, 128, 32),
@@ -29,67 +30,27 @@ TIMED = ["default:num_samples=512", "adaptive:num_samples=64", "indexed:num_samp
 GROUPED = [f"default:num_samples={m},groups={g}" for m in (32, 128, 512) for g in (1, 4, 16, 64)]
 
 
-def with_rate(method, lr):
-    return f"{method}{',' if ':' in method else ':'}lr={lr:g}"
+def tuned(study, method):
+    return study.tuned(method, "--steps", EPOCH)
 
 
-def runs(args, command, folder, *flags):
-    """Start or resume a command in its folder, and return its runs."""
-    out = args.out / folder.replace(":", "_")
-    results = out / "results.json"
-    if not (out / "report.html").exists():
-        flags = [
-            *flags,
-            "--config",
-            CONFIG,
-            "--out",
-            out,
-            *(["--data", args.data] * bool(args.data)),
-        ]
-        flags += ["--resume"] * results.exists()
-        command = [sys.executable, "-m", "sampled_softmax", command, *map(str, flags)]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    return json.loads(results.read_text())["runs"]
-
-
-def one(args, method, lr, seed, tuning=False):
-    label = with_rate(method, lr)
-    flags = ["--method", label, "--seed", seed, "--threads", 1, "--evals", 1]
-    flags += ["--steps", EPOCH, "--no-test"] * tuning
-    return runs(args, "train", f"{'tune' if tuning else 'final'}/{label}-{seed}", *flags)[0]
-
-
-def tuned(args, method):
-    """Validation perplexity after one epoch at each rate. The grid grows while its edge wins."""
-    scores, rates = {}, RATES
-    while rates:
-        for lr in rates:
-            scores[lr] = one(args, method, lr, 0, tuning=True)["valid_perplexity"]
-        best = best_rate(scores)
-        rates = [lr for lr in (best / 2, best * 2) if lr not in scores and len(scores) < 5]
-    return dict(sorted(scores.items()))
-
-
-def best_rate(scores):
-    return min(scores, key=lambda lr: (scores[lr] or float("inf"), lr))
-
-
-def seeds(args, method):
+def seeds(study, method):
     """Any number of groups takes the rate that was tuned for the default number."""
-    lr = best_rate(tuned(args, method.partition(",groups")[0]))
-    return [one(args, method, lr, seed) for seed in SEEDS]
+    lr = best_rate(tuned(study, method.partition(",groups")[0]))
+    return [study.one("final", method, lr, seed) for seed in SEEDS]
 
 
-def timed(args):
-    labels = [with_rate(each, best_rate(tuned(args, each))) for each in TIMED + UNSAMPLED[::-1]]
-    return runs(args, "compare", "timed", "--methods", *labels)
+def timed(study):
+    labels = [with_rate(each, best_rate(tuned(study, each))) for each in TIMED + UNSAMPLED[::-1]]
+    return study.runs("compare", "timed", "--methods", *labels)
 
 
-def step_seconds(args):
+def step_seconds(study):
     """After 300 steps each, the methods take turns of 40 steps, so that drift hits them alike."""
-    path = args.out / "steps.json"
+    path = study.out / "steps.json"
     if not path.exists():
-        config = updated(Config(), read_toml(CONFIG) | ({"data": args.data} if args.data else {}))
+        config = updated(Config(), read_toml(study.config))
+        config = updated(config, {"data": study.data or config.data})
         corpus, labels = load_corpus(config), SAMPLED + GROUPED
         trainers = [Trainer(config, corpus, parse_method(each, config), 0) for each in labels]
         seconds = dict.fromkeys(labels, 0.0)
@@ -111,18 +72,20 @@ def main():
     parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
     parser.add_argument("--only", nargs="+", help="methods, as this script spells them")
     args = parser.parse_args()
+    study = Study(HERE.parents[1] / "configs" / "wikitext-2.toml", args.out, args.data)
     if args.phase == "seeds":
         with ThreadPoolExecutor(args.jobs) as pool:
             for methods in [args.only] if args.only else [UNSAMPLED + SAMPLED, GROUPED]:
-                list(pool.map(lambda method: seeds(args, method), methods))
+                list(pool.map(lambda method: seeds(study, method), methods))
     elif args.phase == "timed":
-        timed(args), step_seconds(args)
+        timed(study), step_seconds(study)
     else:
         results = {
-            "tuning": {method: tuned(args, method) for method in UNSAMPLED + SAMPLED},
-            "timed": timed(args),
-            "step_seconds": step_seconds(args),
-            "seeds": [run for each in UNSAMPLED + SAMPLED + GROUPED for run in seeds(args, each)],
+            "format": 1,
+            "tuning": {method: tuned(study, method) for method in UNSAMPLED + SAMPLED},
+            "timed": timed(study),
+            "step_seconds": step_seconds(study),
+            "seeds": [run for each in UNSAMPLED + SAMPLED + GROUPED for run in seeds(study, each)],
         }
         (HERE / "results.json").write_text(json.dumps(results, indent=1) + "\n")
 

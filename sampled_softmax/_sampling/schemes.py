@@ -54,13 +54,11 @@ def _all_taken(proposal: Proposal, m: int, sampling: str, excluded: Tensor | Non
 
 
 def count_groups(proposal: Proposal, rows: int, num_samples: int, groups: int | None) -> int:
-    """Small samples gain the most from groups and cost the least, so they get the most."""
-    clusters = proposal.clusters
-    if groups is None:
-        return clusters * max(
-            1, rows // (clusters * max(16, num_samples // 2, num_samples**2 // 512))
-        )
-    return groups
+    """About two draws for each row: beyond that, a larger m is the better use of the time."""
+    if groups is not None:
+        return groups
+    most = proposal.clusters * max(16, num_samples // 2)  # rows for one group of each cluster
+    return proposal.clusters * max(1, (rows + most - 1) // most)
 
 
 def shapes_of(

@@ -1,0 +1,73 @@
+"""Print the study's tables from results/, and draw ndcg.png."""
+
+import json
+import statistics
+from pathlib import Path
+
+from sampled_softmax.harness.reports import figures
+
+HERE = Path(__file__).resolve().parent
+TITLES = {"beauty": "Beauty", "video-games": "Video Games"}
+NAMES = ("indexed", "adaptive", "default", "tensorflow", "uniform")
+PUBLISHED = {"published, full": (0.0327, "--"), "published, 3,000 negatives": (0.0295, ":")}
+
+
+class Row:
+    """One method's seeds on one data set."""
+
+    def __init__(self, data, method):
+        paths = (HERE / "results" / data).glob(f"{method.replace(':', '-')}-seed*.json")
+        self.runs = [json.loads(path.read_text()) for path in paths]
+        times = json.loads((HERE / "results" / f"{data}-time.json").read_text())
+        self.epoch = times["epoch_seconds"][method]
+        self.seconds = self.epoch * statistics.fmean(run["best_epoch"] for run in self.runs)
+        self.ndcg, self.spread = self.score("test", "ndcg")
+
+    def score(self, split, metric):
+        values = [run[split][metric] for run in self.runs]
+        return statistics.fmean(values), statistics.stdev(values)
+
+    def cell(self, split="test"):
+        return "{:.4f} ± {:.4f}".format(*self.score(split, "ndcg")).replace("0.", ".")
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|")
+
+
+def sizes(name):
+    paths = (HERE / "results" / "beauty").glob(f"{name}-*-seed0.json")
+    return sorted(int(m) for path in paths if (m := path.name.split("-")[1]).isdecimal())
+
+
+figure, axes = figures.panels(2, 2, sharey="row")
+for (data, title), (by_size, by_time) in zip(TITLES.items(), axes, strict=True):
+    print(title)
+    full = Row(data, "full")
+    for method in ["full", *(f"{name}:{m}" for name in NAMES for m in sizes(name))]:
+        (name, _, m), each = method.partition(":"), Row(data, method)
+        gap = f"{each.ndcg / full.ndcg - 1:+.1%}".replace("-", "−") if m else ""
+        hits = f"{each.score('test', 'hr')[0]:.4f}"[1:]
+        row(f"`{name}`", m, hits, each.cell(), gap, f"{each.epoch:.1f}", f"{each.seconds:.0f}")
+    for name in NAMES:
+        rows = [Row(data, f"{name}:{m}") for m in sizes(name)]
+        y, spread = [each.ndcg for each in rows], [each.spread for each in rows]
+        by_size.errorbar(sizes(name), y, spread, fmt="o-", markersize=4, label=name)
+        by_time.errorbar([each.seconds for each in rows], y, spread, fmt="o", markersize=4)
+    by_time.errorbar(full.seconds, full.ndcg, full.spread, fmt="ks", markersize=4)
+    for panel in (by_size, by_time):
+        panel.axhline(full.ndcg, color="black", linewidth=0.8, label="full")
+        for label, (value, style) in PUBLISHED.items() if data == "beauty" else ():
+            panel.axhline(value, color="grey", linestyle=style, linewidth=0.8, label=label)
+        panel.set(xscale="log", title=title)
+        panel.minorticks_off()
+    by_size.set_xticks(marks := [32, 128, 512, 4096], marks)
+    by_time.set_xticks(marks := [30, 60, 120, 240, 480], marks)
+    by_size.set(xlabel="candidates a row", ylabel="test NDCG@10")
+    by_time.set(xlabel="training seconds to the best epoch")
+figures.save(figure, HERE / "ndcg.png")
+
+print("Groups, on Beauty's validation split")
+for m in (128, 512):
+    rows = [Row("beauty", f"default:{m},groups={groups}") for groups in (1, 4, 16, 64)]
+    row(m, *(f"{each.cell('valid')} ({each.epoch:.1f} s)" for each in rows))
