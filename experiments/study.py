@@ -1,5 +1,6 @@
 """What the language-model studies share: commands that resume, and the search for a rate."""
 
+import argparse
 import json
 import subprocess
 import sys
@@ -49,3 +50,14 @@ class Study(NamedTuple):
             best = best_rate(scores)
             rates = [lr for lr in (best / 2, best * 2) if lr not in scores and len(scores) < 5]
         return dict(sorted(scores.items()))
+
+
+def parser_for(name, description, phases):
+    """The options of the study whose config and output folder have this name."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("phase", choices=phases)
+    parser.add_argument("--data", help="a local copy of the corpus, in place of the config's")
+    parser.add_argument("--out", type=Path, default=Path("runs", name))
+    parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
+    parser.set_defaults(config=Path(__file__).resolve().parents[1] / "configs" / f"{name}.toml")
+    return parser

@@ -1,6 +1,5 @@
 """The GCIDE study. Each phase can be stopped and started again; see README.md."""
 
-import argparse
 import json
 import statistics
 import sys
@@ -11,7 +10,7 @@ from sampled_softmax.harness.reports import perplexity as report
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from study import SEEDS, Study, best_rate, with_rate  # noqa: E402
+from study import SEEDS, Study, best_rate, parser_for, with_rate  # noqa: E402
 
 SIZES = {"tensorflow": (512, 2048), "default": (128, 512), "indexed": (32,)}
 SAMPLED = [f"{name}:num_samples={m}" for name, sizes in SIZES.items() for m in sizes]
@@ -43,13 +42,8 @@ def show():
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("phase", choices=["tune", "timed", "report"])
-    parser.add_argument("--data", help="the folder that prepare.py wrote, if not the config's")
-    parser.add_argument("--out", type=Path, default=Path("runs/gcide"))
-    parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
-    args = parser.parse_args()
-    study = Study(HERE.parents[1] / "configs" / "gcide.toml", args.out, args.data)
+    args = parser_for("gcide", __doc__, ["tune", "timed", "report"]).parse_args()
+    study = Study(args.config, args.out, args.data)
     if args.phase == "report":
         return show()
     with ThreadPoolExecutor(args.jobs) as pool:

@@ -1,6 +1,5 @@
 """The WikiText-2 quality study. Each phase can be stopped and started again; see README.md."""
 
-import argparse
 import json
 import sys
 import time
@@ -14,7 +13,7 @@ from sampled_softmax.harness.training.trainer import Trainer
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from study import SEEDS, Study, best_rate, with_rate  # noqa: E402
+from study import SEEDS, Study, best_rate, parser_for, with_rate  # noqa: E402
 
 EPOCH = 2039
 UNSAMPLED = ["full", "adaptive-softmax"]
@@ -65,14 +64,10 @@ def step_seconds(study):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("phase", choices=["seeds", "timed", "collect"])
-    parser.add_argument("--data", help="a local copy of the corpus")
-    parser.add_argument("--out", type=Path, default=Path("runs/wikitext-2"))
-    parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
+    parser = parser_for("wikitext-2", __doc__, ["seeds", "timed", "collect"])
     parser.add_argument("--only", nargs="+", help="methods, as this script spells them")
     args = parser.parse_args()
-    study = Study(HERE.parents[1] / "configs" / "wikitext-2.toml", args.out, args.data)
+    study = Study(args.config, args.out, args.data)
     if args.phase == "seeds":
         with ThreadPoolExecutor(args.jobs) as pool:
             for methods in [args.only] if args.only else [UNSAMPLED + SAMPLED, GROUPED]:
