@@ -7,6 +7,7 @@ from torch import Tensor
 
 from . import _kernels
 from ._checks import check_features, class_ids, require
+from ._groups import without_padding
 from ._scorer import Scorer
 
 
@@ -45,8 +46,7 @@ def as_batch(
 
 
 def real_rows(batch: Batch) -> Tensor:
-    """The hidden states, with 0 for rows of padding, which may hold NaN."""
-    return batch.hidden.masked_fill(~batch.valid.any(1, keepdim=True), 0)
+    return without_padding(batch.hidden, batch.valid)
 
 
 def refuse_excluded(batch: Batch, scorer: Scorer) -> None:

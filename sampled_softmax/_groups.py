@@ -1,7 +1,13 @@
-"""Groups of rows, and each group's sorted sample."""
+"""Rows, their groups, and each group's sorted sample."""
 
 import torch
 from torch import Tensor
+
+
+def without_padding(hidden: Tensor, valid: Tensor) -> Tensor:
+    """Rows with no valid target become 0, since 0 times their NaN would reach the gradients."""
+    real = valid if valid.shape[1] == 1 else valid.any(1, True)
+    return hidden.where(real, real)  # False is the 0
 
 
 def in_groups(rows: Tensor, groups: int, order: Tensor | None = None) -> Tensor:

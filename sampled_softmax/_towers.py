@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import _loss, _sampling
-from ._batch import Batch, as_batch, as_scored, refuse_excluded
+from ._batch import Batch, as_batch, refuse_excluded
 from ._checks import check_tensor, class_ids, require
 from ._groups import slots_of
 from ._loss import Objective
@@ -64,7 +64,7 @@ def tower_cross_entropy(
     )
     batch = as_batch(input, target, input.shape[-1], size, ignore_index)
     refuse_excluded(batch, scorer)
-    shown = as_scored(batch._replace(hidden=batch.hidden.detach()), scorer)
+    shown = _sampling.shown_to(proposal, batch._replace(hidden=batch.hidden.detach()), scorer)
     scheme, stay = Scheme(num_samples, sampling, groups), ""
     if in_batch_probs is not None:
         _check_in_batch(in_batch_probs, size, batch, estimator, sampling)

@@ -3,7 +3,7 @@
 from .candidates import Candidates, Sample, standardised
 from .in_batch import draw_with_targets
 from .schemes import Scheme, check_proposal, check_sampling, count_groups, draw
-from .step import draw_and_learn, draw_once
+from .step import draw_and_learn, draw_once, shown_to
 
 __all__ = [
     "Candidates",
@@ -16,5 +16,6 @@ __all__ = [
     "draw_and_learn",
     "draw_once",
     "draw_with_targets",
+    "shown_to",
     "standardised",
 ]

@@ -40,6 +40,14 @@ def draw_and_learn(proposal: Proposal, batch: Batch, scorer: Scorer, scheme: Sch
     return Sample(ids, expected, of_targets, order if ordered else None, *(own if r else ()))
 
 
+def shown_to(proposal: Proposal, batch: Batch, scorer: Scorer) -> Batch:
+    """The rows as they are scored, if the proposal will look at them."""
+    if not (scorer.normalize and proposal._reads_hidden):
+        return batch
+    with torch.no_grad():
+        return as_scored(batch, scorer)
+
+
 def draw_once(
     proposal: Proposal,
     batch: Batch,
@@ -69,9 +77,7 @@ def _eager(
     proposal: Proposal, batch: Batch, scorer: Scorer, *options: Any, compiled: bool = False
 ) -> Sample:
     m, sampling, groups = options
-    if scorer.normalize and proposal._reads_hidden:
-        with torch.no_grad():
-            batch = as_scored(batch, scorer)
+    batch = shown_to(proposal, batch, scorer)
     sample, new = draw_once(
         proposal,
         batch,

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._dtypes import sum_dtype, without_autocast
-from ..._groups import in_groups
+from ..._groups import in_groups, without_padding
 from ..._scorer import unit
 from ..problem import LOWEST, Problem
 
@@ -38,11 +38,7 @@ def slices(m: int, step: int) -> list[slice]:
 
 
 def real_hidden(p: Problem) -> Tensor:
-    """Rows of padding become 0, since 0 times their NaN would still reach the gradients."""
-    if p.every_row:
-        return p.hidden
-    real = p.valid if p.valid.shape[1] == 1 else p.valid.any(1, True)
-    return p.hidden.where(real, real)  # False is the 0
+    return p.hidden if p.every_row else without_padding(p.hidden, p.valid)
 
 
 def gathered_ids(p: Problem) -> Tensor:
