@@ -1,12 +1,18 @@
-"""What the language-model studies share: commands that resume, and the search for a rate."""
+"""What the studies share: commands that resume, the search for a rate, and timing in turns."""
 
 import argparse
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import NamedTuple
 
+import torch
+
+from sampled_softmax.harness import machine
+
+HERE = Path(__file__).resolve().parent
 RATES, SEEDS = (0.007, 0.014, 0.028), (0, 1, 2)
 
 
@@ -18,21 +24,60 @@ def best_rate(scores):
     return min(scores, key=lambda lr: (scores[lr] or float("inf"), lr))
 
 
+def row(*cells):
+    """Print a row of a Markdown table."""
+    print("|", " | ".join(map(str, cells)), "|")
+
+
+def kept(path, measure):
+    """The result in ``path``, which is measured only if it is not there yet."""
+    if not path.exists():
+        text = json.dumps({"format": 1, **measure()})
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text + "\n")
+    return json.loads(path.read_text())
+
+
+def timed_in_turns(methods, steps, turns, warmup=300):
+    """Seconds a step, of functions that take a number of steps. Drift hits them all alike."""
+    for train in methods.values():
+        train(warmup)
+    seconds = dict.fromkeys(methods, 0.0)
+    for _ in range(turns):
+        for label, train in methods.items():
+            start = time.perf_counter()
+            train(steps)
+            seconds[label] += (time.perf_counter() - start) / (steps * turns)
+    return {**machine.describe(torch.device("cpu")), "step_seconds": seconds}
+
+
 class Study(NamedTuple):
-    config: Path
+    """Language-model runs: checkpoints go to ``out``, and what is finished to ``results``."""
+
+    name: str
     out: Path
+    results: Path
     data: str | None = None
+
+    @property
+    def config(self):
+        return HERE.parent / "configs" / f"{self.name}.toml"
 
     def runs(self, command, folder, *flags):
         """Start or resume a command in its folder, and return its runs."""
-        out = self.out / folder.replace(":", "_")
-        results = out / "results.json"
-        if not (out / "report.html").exists():
-            flags = [*flags, "--config", self.config, "--out", out]
-            flags += ["--data", self.data] * bool(self.data) + ["--resume"] * results.exists()
-            command = [sys.executable, "-m", "sampled_softmax", command, *map(str, flags)]
-            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        return json.loads(results.read_text())["runs"]
+        folder = folder.replace(":", "_")
+        out = self.out / folder
+
+        def measure():
+            words = [command, *flags, "--config", self.config, "--out", out]
+            words += ["--data", self.data] * bool(self.data)
+            words += ["--resume"] * (out / "results.json").exists()
+            words = [sys.executable, "-m", "sampled_softmax", *map(str, words)]
+            subprocess.run(words, check=True, stdout=subprocess.DEVNULL)
+            results = json.loads((out / "results.json").read_text())
+            return {key: results[key] for key in ("hardware", "runs")}
+
+        return kept(self.results / f"{folder}.json", measure)["runs"]
 
     def one(self, folder, method, lr, seed, *flags):
         """A run on one thread, unless the flags say otherwise."""
@@ -52,12 +97,14 @@ class Study(NamedTuple):
         return dict(sorted(scores.items()))
 
 
-def parser_for(name, description, phases):
-    """The options of the study whose config and output folder have this name."""
+def parse(name, description, phases):
+    """The options of the study whose config and folder have this name, and the study."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("phase", choices=phases)
+    parser.add_argument("--only", nargs="+", help="methods to train, as the script spells them")
     parser.add_argument("--data", help="a local copy of the corpus, in place of the config's")
     parser.add_argument("--out", type=Path, default=Path("runs", name))
+    parser.add_argument("--results", type=Path, default=HERE / name / "results")
     parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
-    parser.set_defaults(config=Path(__file__).resolve().parents[1] / "configs" / f"{name}.toml")
-    return parser
+    args = parser.parse_args()
+    return args, Study(name, args.out, args.results, args.data)

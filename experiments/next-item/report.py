@@ -2,11 +2,15 @@
 
 import json
 import statistics
+import sys
 from pathlib import Path
 
 from sampled_softmax.harness.reports import figures
 
 HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent))
+from study import row  # noqa: E402
+
 TITLES = {"beauty": "Beauty", "video-games": "Video Games"}
 NAMES = ("indexed", "adaptive", "default", "tensorflow", "uniform")
 PUBLISHED = {"published, full": (0.0327, "--"), "published, 3,000 negatives": (0.0295, ":")}
@@ -19,7 +23,7 @@ class Row:
         paths = (HERE / "results" / data).glob(f"{method.replace(':', '-')}-seed*.json")
         self.runs = [json.loads(path.read_text()) for path in paths]
         times = json.loads((HERE / "results" / f"{data}-time.json").read_text())
-        self.epoch = times["epoch_seconds"][method]
+        self.epoch = times["step_seconds"][method] * times["epoch_steps"]
         self.seconds = self.epoch * statistics.fmean(run["best_epoch"] for run in self.runs)
         self.ndcg, self.spread = self.score("test", "ndcg")
 
@@ -29,10 +33,6 @@ class Row:
 
     def cell(self, split="test"):
         return "{:.4f} ± {:.4f}".format(*self.score(split, "ndcg")).replace("0.", ".")
-
-
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|")
 
 
 def sizes(name):

@@ -2,23 +2,21 @@
 
 import argparse
 import collections
-import json
+import functools
 import multiprocessing
-import statistics
 import sys
-import time
 from pathlib import Path
 
 import torch
 
 import sampled_softmax as lib
-from sampled_softmax.harness import machine
 
 HERE = Path(__file__).resolve().parent
-sys.path.insert(0, str(HERE.parents[1] / "examples"))
+sys.path[:0] = str(HERE.parent), str(HERE.parents[1] / "examples")
 import next_item as example  # noqa: E402
+from study import SEEDS, kept, timed_in_turns  # noqa: E402
 
-DATA, SEEDS = ("beauty", "video-games"), (0, 1, 2)
+DATA = "beauty", "video-games"
 SAMPLED = ("indexed", "default", "tensorflow", "uniform", "adaptive")
 METHODS = ["full", *(f"{name}:{m}" for m in (128, 512, 32) for name in SAMPLED)]
 METHODS += ["indexed:64", "default:4096", "uniform:3000"]
@@ -58,44 +56,39 @@ def load(folder, data):
     return [[ids[item] for item in history] for history in histories], len(names)
 
 
-def train(job):
-    args, data, method, seed = job
-    path = args.out / data / f"{method.replace(':', '-')}-seed{seed}.json"
-    if path.exists():
-        return
+def train(folder, data, method, seed):
     torch.set_num_threads(1)
-    histories, size = load(args.data, data)
+    histories, size = load(folder, data)
     torch.manual_seed(seed)
     model = build(method, size)
     history = list(example.fit(model, histories))
     held_out = [each for each in histories if len(each) > 2]
-    result = {"format": 1, "method": method, "seed": seed}
+    result = {"method": method, "seed": seed}
     result["best_epoch"] = max(history, key=lambda record: record["ndcg"])["epoch"]
     result["valid"] = example.evaluate(model, [each[:-1] for each in held_out])
     result["test"] = example.evaluate(model, held_out)
     result["valid_ndcg_by_epoch"] = [round(record["ndcg"], 5) for record in history]
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps(result) + "\n")
     print(data, method, seed, result["best_epoch"], result["valid"], flush=True)
+    return result
 
 
-def timed(args, data):
-    """Seconds an epoch. After 300 steps each, methods take turns of 20 steps, on all threads."""
-    histories, size = load(args.data, data)
+def timed(folder, data, methods):
+    """Whole training steps, on all threads."""
+    histories, size = load(folder, data)
     training = [each[:-2] for each in histories if len(each) > 3]
-    models = {method: build(method, size) for method in args.methods}
-    optimizers = {method: lib.optim.RowAdam(models[method].parameters()) for method in models}
-    times = {method: [] for method in models}
-    for turn in range(-1, 10):
-        for method, model in models.items():
-            steps = 20 if turn >= 0 or method == "full" else 300
-            users = [training[i] for i in torch.randint(len(training), (steps * example.USERS,))]
-            start = time.perf_counter()
-            example.train_epoch(model, optimizers[method], users)
-            times[method] += [(time.perf_counter() - start) / len(users)] * (turn >= 0)
-    seconds = {method: statistics.fmean(each) * len(training) for method, each in times.items()}
-    result = {"format": 1, **machine.describe(torch.device("cpu")), "epoch_seconds": seconds}
-    (args.out / f"{data}-time.json").write_text(json.dumps(result, indent=1) + "\n")
+
+    def stepper(method):
+        model = build(method, size)
+        optimizer = lib.optim.RowAdam(model.parameters())
+
+        def run(steps):
+            users = torch.randint(len(training), (steps * example.USERS,)).tolist()
+            example.train_epoch(model, optimizer, [training[user] for user in users])
+
+        return run
+
+    result = timed_in_turns({method: stepper(method) for method in methods}, steps=20, turns=10)
+    return result | {"epoch_steps": len(training) / example.USERS}
 
 
 def main():
@@ -106,16 +99,28 @@ def main():
     parser.add_argument("--methods", nargs="+", default=METHODS + GROUPED)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
-    parser.add_argument("--out", type=Path, default=HERE / "results")
+    parser.add_argument("--results", type=Path, default=HERE / "results")
     args = parser.parse_args()
+    methods = {
+        data: [method for method in args.methods if data == "beauty" or method not in GROUPED]
+        for data in args.sets
+    }
     if args.phase == "time":
         for data in args.sets:
-            timed(args, data)
+            measure = functools.partial(timed, args.data, data, methods[data])
+            kept(args.results / f"{data}-time.json", measure)
         return
-    pairs = [(d, m) for m in args.methods for d in args.sets if d == DATA[0] or m not in GROUPED]
-    jobs = [(args, *pair, seed) for pair in pairs for seed in args.seeds]
+    jobs = [
+        (
+            args.results / data / f"{method.replace(':', '-')}-seed{seed}.json",
+            functools.partial(train, args.data, data, method, seed),
+        )
+        for data in args.sets
+        for method in methods[data]
+        for seed in args.seeds
+    ]
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
-        list(pool.imap_unordered(train, jobs))
+        pool.starmap(kept, jobs, chunksize=1)
 
 
 if __name__ == "__main__":

@@ -1,19 +1,20 @@
 """The WikiText-2 quality study. Each phase can be stopped and started again; see README.md."""
 
-import json
+import functools
+import statistics
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from sampled_softmax.harness.config import Config, read_toml, updated
 from sampled_softmax.harness.data.corpus import load_corpus
+from sampled_softmax.harness.reports import perplexity as report
 from sampled_softmax.harness.training.methods import parse_method
 from sampled_softmax.harness.training.trainer import Trainer
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from study import SEEDS, Study, best_rate, parser_for, with_rate  # noqa: E402
+from study import SEEDS, best_rate, kept, parse, row, timed_in_turns, with_rate  # noqa: E402
 
 EPOCH = 2039
 UNSAMPLED = ["full", "adaptive-softmax"]
@@ -26,7 +27,12 @@ SIZES = {
 }
 SAMPLED = [f"{name}:num_samples={m}" for name, sizes in SIZES.items() for m in sizes]
 TIMED = ["default:num_samples=512", "adaptive:num_samples=64", "indexed:num_samples=32"]
-GROUPED = [f"default:num_samples={m},groups={g}" for m in (32, 128, 512) for g in (1, 4, 16, 64)]
+RULE = {32: 64, 128: 16, 512: 4}  # the groups that the default takes at each m
+GRID = {
+    m: [f"default:num_samples={m}" + f",groups={g}" * (g != rule) for g in (1, 4, 16, 64)]
+    for m, rule in RULE.items()
+}
+GROUPED = [method for methods in GRID.values() for method in methods if method not in SAMPLED]
 
 
 def tuned(study, method):
@@ -45,44 +51,52 @@ def timed(study):
 
 
 def step_seconds(study):
-    """After 300 steps each, the methods take turns of 40 steps, so that drift hits them alike."""
-    path = study.out / "steps.json"
-    if not path.exists():
+    def train(trainer, steps):
+        for _ in range(steps):
+            trainer.step()
+
+    def measure():
         config = updated(Config(), read_toml(study.config))
         config = updated(config, {"data": study.data or config.data})
-        corpus, labels = load_corpus(config), SAMPLED + GROUPED
-        trainers = [Trainer(config, corpus, parse_method(each, config), 0) for each in labels]
-        seconds = dict.fromkeys(labels, 0.0)
-        for turn in range(-1, 20):
-            for label, trainer in zip(labels, trainers, strict=True):
-                start = time.perf_counter()
-                for _ in range(40 if turn >= 0 else 300):
-                    trainer.step()
-                seconds[label] += (time.perf_counter() - start) / 800 * (turn >= 0)
-        path.write_text(json.dumps(seconds))
-    return json.loads(path.read_text())
+        corpus = load_corpus(config)
+        methods = {
+            each: functools.partial(train, Trainer(config, corpus, parse_method(each, config), 0))
+            for each in SAMPLED + GROUPED
+        }
+        return timed_in_turns(methods, steps=40, turns=20)
+
+    return kept(study.results / "steps.json", measure)["step_seconds"]
+
+
+def show(study):
+    """Print the tables of README.md, and draw its figure."""
+    runs = {method: seeds(study, method) for method in UNSAMPLED + SAMPLED + GROUPED}
+    valid = {m: statistics.fmean(run["valid_perplexity"] for run in runs[m]) for m in runs}
+    cells = {method: report.table(runs[method])[1][2:4] for method in runs}
+    step = {method: f"{1000 * seconds:.1f}" for method, seconds in step_seconds(study).items()}
+    for method in UNSAMPLED + SAMPLED:
+        name, _, m = method.partition(":num_samples=")
+        gap = f"{valid[method] / valid['full'] - 1:+.1%}".replace("-", "−")
+        rate, (validation, test) = best_rate(tuned(study, method)), cells[method]
+        row(f"`{name}`", m, rate, validation, gap, test, step.get(method, ""))
+    for m, methods in GRID.items():
+        row(m, *(f"{cells[method][0]} ({step[method]} ms)" for method in methods))
+    alone = [run | {"method": run["method"].rpartition("lr=")[0][:-1]} for run in timed(study)]
+    for run in alone:
+        row(f"`{run['method']}`", f"{run['valid_perplexity']:.1f}", f"{run['train_seconds']:.0f}")
+    report.plot(alone, HERE / "perplexity.png")
 
 
 def main():
-    parser = parser_for("wikitext-2", __doc__, ["seeds", "timed", "collect"])
-    parser.add_argument("--only", nargs="+", help="methods, as this script spells them")
-    args = parser.parse_args()
-    study = Study(args.config, args.out, args.data)
-    if args.phase == "seeds":
+    args, study = parse("wikitext-2", __doc__, ["train", "time", "report"])
+    if args.phase == "train":
         with ThreadPoolExecutor(args.jobs) as pool:
             for methods in [args.only] if args.only else [UNSAMPLED + SAMPLED, GROUPED]:
                 list(pool.map(lambda method: seeds(study, method), methods))
-    elif args.phase == "timed":
+    elif args.phase == "time":
         timed(study), step_seconds(study)
     else:
-        results = {
-            "format": 1,
-            "tuning": {method: tuned(study, method) for method in UNSAMPLED + SAMPLED},
-            "timed": timed(study),
-            "step_seconds": step_seconds(study),
-            "seeds": [run for each in UNSAMPLED + SAMPLED + GROUPED for run in seeds(study, each)],
-        }
-        (HERE / "results.json").write_text(json.dumps(results, indent=1) + "\n")
+        show(study)
 
 
 if __name__ == "__main__":
