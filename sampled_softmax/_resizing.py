@@ -11,10 +11,8 @@ from ._dtypes import sum_dtype
 
 def resized(rows: Tensor, size: int, fill: Tensor | float | None = None) -> Tensor:
     """A copy with ``size`` rows. New ones hold ``fill``, by default the mean of the old."""
-    result, kept = (
-        _kernels.on_huge_pages(rows.new_empty(size, *rows.shape[1:])),
-        min(size, len(rows)),
-    )
+    result = _kernels.on_huge_pages(rows.new_empty(size, *rows.shape[1:]))
+    kept = min(size, len(rows))
     result[:kept] = rows[:kept]
     if size > kept:
         result[kept:] = mean_row(rows) if fill is None else fill

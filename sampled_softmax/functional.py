@@ -13,7 +13,8 @@ from ._loss import Objective, ranking
 from ._proposals import Classes, Proposal
 from ._sampling import Candidates, Scheme
 from ._scorer import Ids, Scorer, as_scorer, excluded_ids
-from ._towers import in_batch_cross_entropy, tower_cross_entropy, two_tower_cross_entropy
+from ._towers import tower_cross_entropy
+from ._vectors import in_batch_cross_entropy, two_tower_cross_entropy
 
 __all__ = [
     "Batch",

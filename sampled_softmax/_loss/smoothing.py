@@ -37,10 +37,8 @@ def against_uniform(
         bias = None if bias is None else bias.unsqueeze(0)
     else:
         ids, order = sample.ids, sample.order
-        masses, vectors = (
-            sample.expected_counts.reciprocal(),
-            _kernels.rows_of(vectors, ids, sparse),
-        )
+        masses = sample.expected_counts.reciprocal()
+        vectors = _kernels.rows_of(vectors, ids, sparse)
         bias = None if bias is None else _kernels.rows_of(bias, ids, sparse)
         weights = None if weights is None else weights[ids]
     masses = ((masses if weights is None else masses * weights) / size).to(dtype).unsqueeze(1)

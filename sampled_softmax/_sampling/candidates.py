@@ -66,10 +66,8 @@ def standardised(given: Candidates, batch: Batch, scorer: Scorer | None) -> Samp
     ids, moved = torch.atleast_2d(ids).contiguous().sort(stable=True)
     expected = torch.atleast_2d(expected).detach().double().gather(1, moved)
     if order is not None:
-        order, size = (
-            class_ids("candidates.order", order),
-            -(-len(batch.target) // len(ids)) * len(ids),
-        )
+        order = class_ids("candidates.order", order)
+        size = -(-len(batch.target) // len(ids)) * len(ids)
         message = f"candidates.order must be a permutation of the {size} padded rows"
         if order.shape != (size,):
             raise ValueError(f"{message}, got shape {tuple(order.shape)}")

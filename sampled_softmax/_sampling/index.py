@@ -37,16 +37,13 @@ class _Lists:
     def advance(self, share: float) -> None:
         """Do the work up to this share of it."""
         while self.done < share * 2 * len(self.parts):
-            self._count(self.done) if self.done < len(self.parts) else self._place(
-                self.done - len(self.parts)
-            )
+            placing, number = divmod(self.done, len(self.parts))
+            (self._place if placing else self._count)(number)
             self.done += 1
 
     def _count(self, number: int) -> None:
         part, starts = self.parts[number], self.starts
-        cells = torch.clamp(
-            self.source.homes[part], 0, len(starts) - 2, out=self.cells[part]
-        ).long()
+        cells = self.cells[part].copy_(self.source.homes[part]).clamp_(0, len(starts) - 2).long()
         tickets = self.shares[part].copy_(self.source.tickets[part].clamp(min=1)).long()
         starts[1:, 0].scatter_add_(0, cells, torch.ones_like(cells))
         starts[1:, 1].scatter_add_(0, cells, tickets)
@@ -83,10 +80,9 @@ _MADE: weakref.WeakKeyDictionary[Indexed, _Made] = weakref.WeakKeyDictionary()
 
 def index_for(proposal: Indexed) -> Index:
     made = _MADE.get(proposal) or _MADE.setdefault(proposal, _Made())
-    wanted = [
-        (Filing(proposal.homes, proposal.tickets), 1.0),
-        *filter(None, [proposal._upcoming()]),
-    ]
+    wanted = [(Filing(proposal.homes, proposal.tickets), 1.0)]
+    if upcoming := proposal._upcoming():
+        wanted.append(upcoming)
     scoring = proposal.centres, proposal.offsets, proposal.masses
     with torch.inference_mode(False):
         made.lists = tuple(_sorted(made, *each, proposal.masses.numel()) for each in wanted)
@@ -95,17 +91,14 @@ def index_for(proposal: Indexed) -> Index:
             centres, offsets, masses = (each.float().nan_to_num(0, 0, 0) for each in scoring)
             masses = masses.clamp_(1e-12, 1) * (lists.totals > 0).view(masses.shape)
             parts = lists.cells, lists.shares, lists.members, lists.running, lists.starts
-            made.index, made.source = (
-                Index(centres, offsets, masses, *parts),
-                (stamps, lists, scoring),
-            )
+            made.index = Index(centres, offsets, masses, *parts)
+            made.source = stamps, lists, scoring
     return made.index
 
 
 def _sorted(made: _Made, filing: Filing, share: float, cells: int) -> _Lists:
     stamps = [*map(stamp, filing)]
-    lists = next((each for each in made.lists if each.stamps == stamps), None) or _Lists(
-        filing, cells
-    )
+    begun = next((each for each in made.lists if each.stamps == stamps), None)
+    lists = begun or _Lists(filing, cells)
     lists.advance(share)
     return lists

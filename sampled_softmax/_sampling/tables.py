@@ -47,9 +47,7 @@ def _tabulate(kernel: Kernel, q: Tensor, m: int, sampling: str, excluded: Tensor
         return kernel.tabulate(q, m, sampling)
     q = q.index_fill(1, excluded, 0)
     table = kernel.tabulate(q.div_(q.sum(1, True)), m, sampling)
-    if (
-        sampling != "bernoulli"
-    ):  # rounding must not leave a point beyond the last class that is left
+    if sampling != "bernoulli":  # rounding must not leave a point beyond the last class allowed
         ids = torch.arange(q.shape[1], device=q.device)
         table.running_sum.masked_fill_(ids >= ids.index_fill(0, excluded, 0).amax(), torch.inf)
     # Padding may look one up, and a row's own draws leave alone what has a count of 1.

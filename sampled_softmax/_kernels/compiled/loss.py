@@ -13,20 +13,11 @@ from .library import address, bfloat16_arithmetic, call, count_from, kernel
 from .memory import fresh, recycled
 from .rows import as_gradient
 
-# Of hidden, and of a Problem's tensors from target on
 _DTYPES = (
-    float32,
-    int64,
-    torch.bool,
-    float64,
-    int64,
-    int64,
-    float64,
-    int64,
-    int64,
-    float64,
-    float32,
-    int64,
+    *(float32, int64, torch.bool),  # hidden, target, valid
+    *(float64, int64),  # target_counts, left_out
+    *(int64, float64, int64),  # ids, counts, order
+    *(int64, float64, float32, int64),  # own_ids, own_counts, discounts, excluded
 )
 
 
@@ -103,10 +94,8 @@ def _with_table_gradients(name: str, p: Problem, *arguments: int | bytes) -> Tab
 def backward(
     p: Problem, terms: Terms, grad_rest: Tensor, grad_logits: Tensor, sparse: bool
 ) -> tuple[Tensor, Tensor]:
-    grads, sizes = (
-        (grad_rest.contiguous(), grad_logits.contiguous()),
-        (len(p.target), p.target.numel()),
-    )
+    grads = grad_rest.contiguous(), grad_logits.contiguous()
+    sizes = len(p.target), p.target.numel()
     pointers = map(address, grads, (float32, float32), sizes)
     ids, weight, bias = _with_table_gradients("backward", p, _pack_terms(p, terms), *pointers)
     if p.ids is None:

@@ -18,10 +18,8 @@ def _pack(target: Tensor, valid: Tensor, num_classes: int) -> bytes:
 
 
 def masked_targets(target: Tensor, ignore_index: int, num_classes: int) -> tuple[Tensor, Tensor]:
-    target, out = (
-        target.contiguous(),
-        (fresh(target.shape, np.int64), fresh(target.shape, np.bool_)),
-    )
+    target = target.contiguous()
+    out = fresh(target.shape, np.int64), fresh(target.shape, np.bool_)
     given = struct.pack("Pq", address(target, int64, target.numel()), ignore_index)
     if count_from("mask_targets", given, _pack(*out, num_classes)):  # the other names the culprit
         return plain.masked_targets(target, ignore_index, num_classes)

@@ -56,10 +56,8 @@ def forward(p: Problem, slopes: bool, keep: bool) -> Terms:
     if p.own_counts is not None:
         own = logits[:, targets:] - p.own_counts.log().to(wide.dtype)
         shared, log_rest = log_rest, torch.cat([log_rest, own], 1).logsumexp(1, keepdim=True)
-        left, shares = (
-            (shared - log_rest).exp(),
-            F.pad((own - log_rest).exp(), (targets, 0), value=1),
-        )
+        left = (shared - log_rest).exp()
+        shares = F.pad((own - log_rest).exp(), (targets, 0), value=1)
         factors = shares if factors is None else factors * shares
         if mean is not None:
             mean = (
