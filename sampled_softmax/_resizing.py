@@ -8,6 +8,8 @@ from torch import Tensor
 from . import _kernels
 from ._dtypes import sum_dtype
 
+_PART = 1 << 16  # rows that are copied at a time
+
 
 def resized(rows: Tensor, size: int, fill: Tensor | float | None = None) -> Tensor:
     """A copy with ``size`` rows. New ones hold ``fill``, by default the mean of the old."""
@@ -20,10 +22,15 @@ def resized(rows: Tensor, size: int, fill: Tensor | float | None = None) -> Tens
 
 
 def mean_row(rows: Tensor, without: Tensor | None = None) -> Tensor:
+    """Of the finite rows, since a bias of −inf is a common way to shut a class out."""
     wide = sum_dtype(rows.dtype) if rows.is_floating_point() else torch.float64
-    if without is None:
-        return rows.sum(0, dtype=wide) / len(rows)
-    return (rows.sum(0, dtype=wide) - rows[without].sum(0, dtype=wide)) / (len(rows) - len(without))
+    counted = rows.reshape(len(rows), -1).sum(1, dtype=wide).isfinite()
+    if without is not None:
+        counted[without] = False
+    counted = counted.view(-1, *[1] * (rows.dim() - 1))
+    parts = zip(rows.split(_PART), counted.split(_PART), strict=True)
+    sums = [part.where(chosen, 0).sum(0, dtype=wide) for part, chosen in parts]
+    return torch.stack(sums).sum(0) / counted.sum().clamp(min=1)
 
 
 def replace_data(param: Tensor, rows: Tensor) -> None:

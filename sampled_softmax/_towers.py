@@ -54,6 +54,8 @@ def tower_cross_entropy(
     _sampling.check_proposal(proposal, size)
     _sampling.check_sampling(proposal, num_samples, sampling, groups)
     check_tensor("input", input)
+    if not callable(tower):
+        raise TypeError(f"tower must be a function from ids to vectors, got {type(tower).__name__}")
     check_scoring(temperature, normalize, softcap)
     objective = Objective(estimator, remove_accidental_hits, reduction=reduction).under(sampling)
     objective.check(size)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import _loss
 from ._batch import Batch
+from ._checks import check_tensor
 from ._loss import Objective, ranking
 from ._proposals import Classes, Proposal
 from ._sampling import Candidates, Scheme
@@ -152,5 +153,6 @@ def _scorer(
     softcap: float | None,
     excluded: Ids | None,
 ) -> Scorer:
+    check_tensor("weight", weight)
     ids = excluded_ids(excluded, weight.shape[0]) if weight.dim() else None
     return as_scorer(weight, bias, temperature, normalize, softcap, ids)

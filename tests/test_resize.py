@@ -43,6 +43,24 @@ def test_what_was_learned_stays(head, size):
     assert_close(run(fresh), run(head))
 
 
+@pytest.mark.parametrize("excluded", [None, [0]])
+def test_a_bias_of_minus_infinity_stays_out_of_the_mean(excluded):
+    head = SampledSoftmax(4, 70_000, excluded=excluded)
+    head.bias.data[0] = -torch.inf
+    head.resize(70_001)
+    assert_close(head.bias[-1], head.bias[1:-1].mean())
+    assert_close(head.weight[-1], head.weight[bool(excluded) : -1].mean(0), atol=1e-7, rtol=0)
+
+
+def test_a_forgotten_optimizer_is_told_of_resize(head):
+    optimizer, input, target = RowAdam(head.parameters()), torch.randn(5, 4), torch.arange(5)
+    head(input, target).backward()
+    optimizer.step()
+    head.resize(70)
+    with pytest.raises(ValueError, match="give its resize the optimizer"):
+        optimizer.step()
+
+
 def test_new_classes_hardly_disturb_the_old():
     head, input = make(), torch.randn(50, 4) * 5
     before = head.log_prob(input)

@@ -15,6 +15,7 @@ from sampled_softmax import Indexed, LearnedUnigram, Uniform
 from sampled_softmax.functional import (
     Candidates,
     in_batch_cross_entropy,
+    topk,
     tower_cross_entropy,
     two_tower_cross_entropy,
 )
@@ -178,3 +179,13 @@ def test_bad_arguments(options, message):
     given = {"tower": lambda ids: torch.zeros(len(ids), 4), "target": torch.arange(3)} | options
     with pytest.raises(ValueError, match=message):
         tower_cross_entropy(torch.zeros(3, 4), proposal=LearnedUnigram(60), num_samples=8, **given)
+
+
+def test_a_table_and_a_tower_are_told_apart():
+    input, target, table = torch.zeros(3, 4), torch.arange(3), torch.zeros(60, 4)
+    with pytest.raises(TypeError, match="tower must be a function"):
+        tower_cross_entropy(input, table, target, Uniform(60))
+    with pytest.raises(TypeError, match="weight must be a tensor"):
+        topk(input, table.__getitem__, 2)
+    with pytest.raises(TypeError, match=r"an instance of Proposal, got <class .*Uniform"):
+        tower_cross_entropy(input, table.__getitem__, target, Uniform)

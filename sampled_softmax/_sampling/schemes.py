@@ -42,7 +42,8 @@ def check_sampling(proposal: Proposal, num_samples: int, sampling: str, groups: 
 
 def check_proposal(proposal: Proposal, num_classes: int) -> None:
     if not isinstance(proposal, Proposal):
-        raise TypeError(f"proposal must be a Proposal, got {type(proposal).__name__}")
+        kind = proposal if isinstance(proposal, type) else type(proposal).__name__
+        raise TypeError(f"proposal must be an instance of Proposal, got {kind}")
     if proposal.num_classes != num_classes:
         raise ValueError(f"proposal has {proposal.num_classes} classes, expected {num_classes}")
 

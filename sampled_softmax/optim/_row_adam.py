@@ -115,5 +115,6 @@ def _check(state: dict[str, Tensor], param: Tensor) -> None:
         if state[name].shape not in shapes:
             raise ValueError(
                 f"RowAdam's {name} has shape {tuple(state[name].shape)}, which does not fit its"
-                f" parameter of shape {tuple(param.shape)}"
+                f" parameter of shape {tuple(param.shape)}. If a layer grew, give its resize"
+                " the optimizer too"
             )
