@@ -1,16 +1,11 @@
-"""What the studies share: commands that resume, the search for a rate, and timing in turns."""
+"""What the studies share: results that are kept, commands that resume, the search for a rate."""
 
 import argparse
 import json
 import subprocess
 import sys
-import time
 from pathlib import Path
 from typing import NamedTuple
-
-import torch
-
-from sampled_softmax.harness import machine
 
 HERE = Path(__file__).resolve().parent
 RATES, SEEDS = (0.007, 0.014, 0.028), (0, 1, 2)
@@ -36,19 +31,6 @@ def kept(path, measure):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text + "\n")
     return json.loads(path.read_text())
-
-
-def timed_in_turns(methods, steps, turns, warmup=300):
-    """Seconds a step, of functions that take a number of steps. Drift hits them all alike."""
-    for train in methods.values():
-        train(warmup)
-    seconds = dict.fromkeys(methods, 0.0)
-    for _ in range(turns):
-        for label, train in methods.items():
-            start = time.perf_counter()
-            train(steps)
-            seconds[label] += (time.perf_counter() - start) / (steps * turns)
-    return {**machine.describe(torch.device("cpu")), "step_seconds": seconds}
 
 
 class Study(NamedTuple):

@@ -2,7 +2,7 @@
 
 import argparse
 import copy
-import json
+import functools
 import math
 import random
 import sys
@@ -12,8 +12,9 @@ from pathlib import Path
 import torch
 
 HERE = Path(__file__).resolve().parent
-sys.path.insert(0, str(HERE.parents[1] / "examples"))
+sys.path[:0] = str(HERE.parent), str(HERE.parents[1] / "examples")
 from next_item import DROPOUT, LENGTH, USERS, WIDTH, read  # noqa: E402
+from study import kept  # noqa: E402
 
 
 class RePlay:
@@ -128,7 +129,8 @@ def run(args, loss, seed):
         if (best := max(history, key=lambda record: record["ndcg"])) is history[-1]:
             state = copy.deepcopy(library.module.state_dict())
     library.module.load_state_dict(state)
-    return {"best": best, "test": scores(library, held_out), "validation": history}
+    test = scores(library, held_out)
+    return {"threads": args.threads, "best": best, "test": test, "validation": history}
 
 
 def main():
@@ -145,13 +147,10 @@ def main():
     parser.add_argument("--out", type=Path, default=HERE / "results")
     args = parser.parse_args()
     torch.set_num_threads(args.threads)
-    args.out.mkdir(parents=True, exist_ok=True)
     for seed in args.seeds:
         for loss in args.losses:
             path = args.out / f"{args.library}-{loss}-{args.samples}-seed{seed}.json"
-            if not path.exists():
-                result = {"format": 1, "threads": args.threads, **run(args, loss, seed)}
-                path.write_text(json.dumps(result) + "\n")
+            kept(path, functools.partial(run, args, loss, seed))
 
 
 if __name__ == "__main__":

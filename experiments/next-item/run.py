@@ -14,7 +14,8 @@ import sampled_softmax as lib
 HERE = Path(__file__).resolve().parent
 sys.path[:0] = str(HERE.parent), str(HERE.parents[1] / "examples")
 import next_item as example  # noqa: E402
-from study import SEEDS, kept, timed_in_turns  # noqa: E402
+from study import SEEDS, kept  # noqa: E402
+from timing import timed_in_turns  # noqa: E402
 
 DATA = "beauty", "video-games"
 SAMPLED = ("indexed", "default", "tensorflow", "uniform", "adaptive")

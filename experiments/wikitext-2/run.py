@@ -14,7 +14,8 @@ from sampled_softmax.harness.training.trainer import Trainer
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from study import SEEDS, best_rate, kept, parse, row, timed_in_turns, with_rate  # noqa: E402
+from study import SEEDS, best_rate, kept, parse, row, with_rate  # noqa: E402
+from timing import timed_in_turns  # noqa: E402
 
 EPOCH = 2039
 UNSAMPLED = ["full", "adaptive-softmax"]
