@@ -19,7 +19,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from sampled_softmax import Indexed, SampledSoftmax
+from sampled_softmax import SampledSoftmax
 from sampled_softmax.optim import RowAdam
 
 WIDTH, LENGTH, DROPOUT, USERS = 64, 50, 0.1, 128
@@ -174,10 +174,7 @@ if __name__ == "__main__":
     print(f"{len(histories)} users, {len(names)} items, {sum(map(len, histories))} interactions")
 
     torch.manual_seed(0)
-    proposal = Indexed(len(names), WIDTH)
-    model = SASRec(
-        SampledSoftmax(WIDTH, len(names), 128, proposal=proposal, bias=False, sparse=True)
-    )
+    model = SASRec(SampledSoftmax(WIDTH, len(names), num_samples=4096, bias=False, sparse=True))
     for record in fit(model, histories, args.epochs):
         print("epoch {epoch}: validation NDCG@10 {ndcg:.4f}".format(**record))
     scores = evaluate(model, [history for history in histories if len(history) > 2])
