@@ -1,11 +1,14 @@
 """The WikiText-2 quality study. Each phase can be stopped and started again; see README.md."""
 
 import functools
+import math
 import statistics
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from sampled_softmax import Uniform
+from sampled_softmax._sampling import count_groups
 from sampled_softmax.harness.config import Config, read_toml, updated
 from sampled_softmax.harness.data.corpus import load_corpus
 from sampled_softmax.harness.reports import perplexity as report
@@ -17,7 +20,7 @@ sys.path.insert(0, str(HERE.parent))
 from study import SEEDS, best_rate, kept, parse, row, with_rate  # noqa: E402
 from timing import timed_in_turns  # noqa: E402
 
-EPOCH = 2039
+EPOCH, ROWS = 2039, 1024  # steps, and tokens in each
 UNSAMPLED = ["full", "adaptive-softmax"]
 SIZES = {
     "tensorflow": (512, 128, 32),
@@ -28,10 +31,12 @@ SIZES = {
 }
 SAMPLED = [f"{name}:num_samples={m}" for name, sizes in SIZES.items() for m in sizes]
 TIMED = ["default:num_samples=512", "adaptive:num_samples=64", "indexed:num_samples=32"]
-RULE = {32: 64, 128: 16, 512: 4}  # the groups that the default takes at each m
-GRID = {
-    m: [f"default:num_samples={m}" + f",groups={g}" * (g != rule) for g in (1, 4, 16, 64)]
-    for m, rule in RULE.items()
+GRID = {  # the default's own number of groups is left unsaid, so that its runs serve both tables
+    m: [
+        f"default:num_samples={m}" + f",groups={g}" * (g != count_groups(Uniform(2), ROWS, m, None))
+        for g in (1, 4, 16, 64)
+    ]
+    for m in (32, 128, 512)
 }
 GROUPED = [method for methods in GRID.values() for method in methods if method not in SAMPLED]
 
@@ -72,7 +77,10 @@ def step_seconds(study):
 def show(study):
     """Print the tables of README.md, and draw its figure."""
     runs = {method: seeds(study, method) for method in UNSAMPLED + SAMPLED + GROUPED}
-    valid = {m: statistics.fmean(run["valid_perplexity"] for run in runs[m]) for m in runs}
+    valid = {
+        method: statistics.fmean(run["valid_perplexity"] or math.inf for run in runs[method])
+        for method in runs
+    }
     cells = {method: report.table(runs[method])[1][2:4] for method in runs}
     step = {method: f"{1000 * seconds:.1f}" for method, seconds in step_seconds(study).items()}
     for method in UNSAMPLED + SAMPLED:
