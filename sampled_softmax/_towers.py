@@ -64,7 +64,7 @@ def tower_cross_entropy(
     )
     batch = as_batch(input, target, input.shape[-1], size, ignore_index)
     refuse_excluded(batch, scorer)
-    shown = _sampling.shown_to(proposal, batch._replace(hidden=batch.hidden.detach()), scorer)
+    shown = _sampling.shown_to(proposal, batch, scorer)
     scheme, stay = Scheme(num_samples, sampling, groups), ""
     if in_batch_probs is not None:
         _check_in_batch(in_batch_probs, size, batch, estimator, sampling)

@@ -35,9 +35,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     except OSError as error:
         _fail(first_line(error))
     except (MemoryError, RuntimeError) as error:
-        if not isinstance(error, MemoryError | torch.OutOfMemoryError) and "allocate" not in str(
-            error
-        ):
+        typed = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if not (typed or "allocate" in str(error)):  # torch's CPU allocator has no type of its own
             raise
         _fail("out of memory: lower --width, --batch-size, --num-samples or --max-vocab")
     except KeyboardInterrupt:

@@ -19,11 +19,7 @@ SPLITS = {
     "test": {"test", "testing"},
 }
 _EVAL = {"eval", "evaluation"}  # validation too, where nothing has one of its usual names
-_OUTPUTS = (
-    "results.json",
-    "variance.json",
-    "bench.json",
-)  # mark our own folders, which are no data
+_OUTPUTS = ("results.json", "variance.json", "bench.json")  # mark our own folders: no data
 log = logging.getLogger(__name__)
 
 

@@ -140,6 +140,6 @@ inline void copy(float* to, const float* from, i64 n, i64 padded, i64 step = 1) 
 template <int CLOSENESS = 2>
 inline void prefetch(const float* row, i64 n) {
   for (i64 i = 0; i < n; i += 16) __builtin_prefetch(row + i, 0, CLOSENESS);
-  asm volatile(
-      "");  // or GCC finds that a function which only prefetches does nothing, and drops it
+  // Without this GCC finds that a function which only prefetches does nothing, and drops it.
+  asm volatile("");
 }
