@@ -3,8 +3,13 @@
 import time
 
 import torch
+from study import kept
 
 from sampled_softmax.harness import machine
+from sampled_softmax.harness.config import Config, read_toml, updated
+from sampled_softmax.harness.data.corpus import load_corpus
+from sampled_softmax.harness.training.methods import UNSAMPLED, parse_method
+from sampled_softmax.harness.training.trainer import Trainer
 
 WARMUP = 300  # steps
 
@@ -20,3 +25,22 @@ def timed_in_turns(methods, steps, turns):
             train(steps)
             seconds[label] += (time.perf_counter() - start) / (steps * turns)
     return {**machine.describe(torch.device("cpu")), "step_seconds": seconds}
+
+
+def step_seconds(study, methods, turns):
+    """Of a study's language models. A turn is 40 steps, or 2 for a method that does not sample."""
+    thinning = {method: 20 if method in UNSAMPLED else 1 for method in methods}
+
+    def stepper(config, corpus, method):
+        trainer = Trainer(config, corpus, parse_method(method, config), 0)
+        return lambda steps: [trainer.step() for _ in range(steps // thinning[method])]
+
+    def measure():
+        config = updated(Config(), read_toml(study.config))
+        config = updated(config, {"data": study.data or config.data})
+        corpus = load_corpus(config)
+        result = timed_in_turns({m: stepper(config, corpus, m) for m in methods}, 40, turns)
+        seconds = {method: thinning[method] * result["step_seconds"][method] for method in methods}
+        return result | {"step_seconds": seconds}
+
+    return kept(study.results / "steps.json", measure)["step_seconds"]

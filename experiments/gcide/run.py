@@ -1,6 +1,5 @@
 """The GCIDE study. Each phase can be stopped and started again; see README.md."""
 
-import statistics
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,46 +8,65 @@ from sampled_softmax.harness.reports import perplexity as report
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from study import SEEDS, best_rate, parse, row, with_rate  # noqa: E402
+from study import SEEDS, best_rate, parse, row  # noqa: E402
+from timing import step_seconds  # noqa: E402
 
-SIZES = {"tensorflow": (512, 2048), "default": (128, 512), "indexed": (32,)}
+EPOCH, TURNS = 5481, 64
+SIZES = {"tensorflow": (128, 512, 2048), "default": (128, 512, 2048), "indexed": (32,)}
 SAMPLED = [f"{name}:num_samples={m}" for name, sizes in SIZES.items() for m in sizes]
+VARIED = [  # each takes the rate of what stands before its first comma
+    "default:num_samples=128,groups=64",
+    "default:num_samples=512,groups=16",
+    "default:num_samples=512,power=0.75",
+    "default:num_samples=512,proposal=unigram,power=1",
+]
 UNSAMPLED = ["adaptive-softmax", "full"]
+METHODS = SAMPLED + VARIED + UNSAMPLED
+PACE = "tensorflow:num_samples=512"  # its epoch is the time that every method gets
 
 
-def compare(study, folder, tuning, *flags):
-    """A command for each seed, in which the methods run one after another."""
-    labels = [with_rate(method, best_rate(scores)) for method, scores in tuning.items()]
-    flags = "--methods", *labels, *flags
-    return [
-        run
-        for seed in SEEDS
-        for run in study.runs("compare", f"{folder}-{seed}", "--seeds", seed, *flags)
-    ]
+def epoch(study, method):
+    lr = best_rate(study.tuned(method))
+    return [study.one("epoch", method, lr, seed, "--evals", 6) for seed in SEEDS]
 
 
-def timed(study):
-    """An epoch each. Then each gets the time of the first one's epoch, to anneal its rate in."""
-    tuning = {method: study.tuned(method) for method in SAMPLED}
-    epoch = compare(study, "epoch", tuning)
-    seconds = round(statistics.fmean(run["train_seconds"] for run in epoch[:: len(tuning)]))
-    budget = "--seconds", seconds, "--evals", 1
-    tuning |= {method: study.tuned(method, *budget, "--threads", 0) for method in UNSAMPLED}
-    return epoch, compare(study, "equal-time", tuning, *budget)
+def equal_time(study, method):
+    """As many steps as fit, so that a drift in the machine's speed changes no perplexity."""
+    seconds = step_seconds(study, METHODS, TURNS)
+    steps = "--steps", round(EPOCH * seconds[PACE] / seconds[method])
+    scores = (
+        study.tuned(method, *steps) if method in UNSAMPLED else study.tuned(method.split(",")[0])
+    )
+    return [study.one("equal-time", method, best_rate(scores), seed, *steps) for seed in SEEDS]
+
+
+def show(study):
+    """Print the tables of README.md, and draw its figure."""
+    seconds, curves = step_seconds(study, METHODS, TURNS), []
+    for method in SAMPLED:
+        label, _, valid, test, _, _ = report.table(runs := epoch(study, method))[1]
+        row(f"`{label}`", valid, test, f"{EPOCH * seconds[method]:.0f}")
+        for run in runs:
+            history = [
+                at | {"train_seconds": at["step"] * seconds[method]} for at in run["history"]
+            ]
+            curves.append(run | {"method": method, "history": history})
+    for method in METHODS:
+        label, _, valid, test, steps, _ = report.table(equal_time(study, method))[1]
+        row(f"`{label}`", f"{int(steps):,}", valid, test)
+    report.plot(curves, HERE / "perplexity.png")
 
 
 def main():
-    args, study = parse("gcide", __doc__, ["tune", "time", "report"])
-    if args.phase == "tune":
+    args, study = parse("gcide", __doc__, ["time", "train", "report"])
+    step_seconds(study, METHODS, TURNS)  # first and alone, since the runs need it
+    if args.phase == "train":
+        methods = args.only or METHODS
         with ThreadPoolExecutor(args.jobs) as pool:
-            list(pool.map(study.tuned, args.only or SAMPLED))
-        return
-    epoch, equal_time = timed(study)
-    if args.phase == "report":
-        for cells in [*report.table(epoch), *report.table(equal_time)]:
-            row(*cells)
-        unrated = [run | {"method": run["method"].partition(",")[0]} for run in epoch]
-        report.plot(unrated, HERE / "perplexity.png")
+            list(pool.map(lambda each: epoch(study, each), (m for m in methods if m in SAMPLED)))
+            list(pool.map(lambda each: equal_time(study, each), methods))
+    elif args.phase == "report":
+        show(study)
 
 
 if __name__ == "__main__":

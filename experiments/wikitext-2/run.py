@@ -1,6 +1,5 @@
 """The WikiText-2 quality study. Each phase can be stopped and started again; see README.md."""
 
-import functools
 import math
 import statistics
 import sys
@@ -9,18 +8,15 @@ from pathlib import Path
 
 from sampled_softmax import Uniform
 from sampled_softmax._sampling import count_groups
-from sampled_softmax.harness.config import Config, read_toml, updated
-from sampled_softmax.harness.data.corpus import load_corpus
 from sampled_softmax.harness.reports import perplexity as report
-from sampled_softmax.harness.training.methods import parse_method
-from sampled_softmax.harness.training.trainer import Trainer
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from study import SEEDS, best_rate, kept, parse, row, with_rate  # noqa: E402
-from timing import timed_in_turns  # noqa: E402
+from study import SEEDS, best_rate, parse, row, with_rate  # noqa: E402
+from timing import step_seconds  # noqa: E402
 
 EPOCH, ROWS = 2039, 1024  # steps, and tokens in each
+TURNS = 20
 UNSAMPLED = ["full", "adaptive-softmax"]
 SIZES = {
     "tensorflow": (512, 128, 32),
@@ -56,24 +52,6 @@ def timed(study):
     return study.runs("compare", "timed", "--methods", *labels)
 
 
-def step_seconds(study):
-    def train(trainer, steps):
-        for _ in range(steps):
-            trainer.step()
-
-    def measure():
-        config = updated(Config(), read_toml(study.config))
-        config = updated(config, {"data": study.data or config.data})
-        corpus = load_corpus(config)
-        methods = {
-            each: functools.partial(train, Trainer(config, corpus, parse_method(each, config), 0))
-            for each in SAMPLED + GROUPED
-        }
-        return timed_in_turns(methods, steps=40, turns=20)
-
-    return kept(study.results / "steps.json", measure)["step_seconds"]
-
-
 def show(study):
     """Print the tables of README.md, and draw its figure."""
     runs = {method: seeds(study, method) for method in UNSAMPLED + SAMPLED + GROUPED}
@@ -82,7 +60,8 @@ def show(study):
         for method in runs
     }
     cells = {method: report.table(runs[method])[1][2:4] for method in runs}
-    step = {method: f"{1000 * seconds:.1f}" for method, seconds in step_seconds(study).items()}
+    seconds = step_seconds(study, SAMPLED + GROUPED, TURNS)
+    step = {method: f"{1000 * seconds[method]:.1f}" for method in seconds}
     for method in UNSAMPLED + SAMPLED:
         name, _, m = method.partition(":num_samples=")
         gap = f"{valid[method] / valid['full'] - 1:+.1%}".replace("-", "−")
@@ -103,7 +82,7 @@ def main():
             for methods in [args.only] if args.only else [UNSAMPLED + SAMPLED, GROUPED]:
                 list(pool.map(lambda method: seeds(study, method), methods))
     elif args.phase == "time":
-        timed(study), step_seconds(study)
+        timed(study), step_seconds(study, SAMPLED + GROUPED, TURNS)
     else:
         show(study)
 
