@@ -78,6 +78,10 @@ class Study(NamedTuple):
             rates = [lr for lr in (best / 2, best * 2) if lr not in scores and len(scores) < 5]
         return dict(sorted(scores.items()))
 
+    def seeds(self, folder, method, scores, *flags):
+        """A run for each seed, at the rate that has the best of ``scores``."""
+        return [self.one(folder, method, best_rate(scores), seed, *flags) for seed in SEEDS]
+
 
 def parse(name, description, phases):
     """The options of the study whose config and folder have this name, and the study."""

@@ -8,7 +8,7 @@ from sampled_softmax.harness.reports import perplexity as report
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from study import SEEDS, best_rate, parse, row  # noqa: E402
+from study import parse, row  # noqa: E402
 from timing import step_seconds  # noqa: E402
 
 EPOCH, TURNS = 5481, 64
@@ -26,8 +26,7 @@ PACE = "tensorflow:num_samples=512"  # its epoch is the time that every method g
 
 
 def epoch(study, method):
-    lr = best_rate(study.tuned(method))
-    return [study.one("epoch", method, lr, seed, "--evals", 6) for seed in SEEDS]
+    return study.seeds("epoch", method, study.tuned(method), "--evals", 6)
 
 
 def equal_time(study, method):
@@ -37,7 +36,7 @@ def equal_time(study, method):
     scores = (
         study.tuned(method, *steps) if method in UNSAMPLED else study.tuned(method.split(",")[0])
     )
-    return [study.one("equal-time", method, best_rate(scores), seed, *steps) for seed in SEEDS]
+    return study.seeds("equal-time", method, scores, *steps)
 
 
 def show(study):

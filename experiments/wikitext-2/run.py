@@ -12,7 +12,7 @@ from sampled_softmax.harness.reports import perplexity as report
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from study import SEEDS, best_rate, parse, row, with_rate  # noqa: E402
+from study import best_rate, parse, row, with_rate  # noqa: E402
 from timing import step_seconds  # noqa: E402
 
 EPOCH, ROWS = 2039, 1024  # steps, and tokens in each
@@ -43,8 +43,7 @@ def tuned(study, method):
 
 def seeds(study, method):
     """Any number of groups takes the rate that was tuned for the default number."""
-    lr = best_rate(tuned(study, method.partition(",groups")[0]))
-    return [study.one("final", method, lr, seed) for seed in SEEDS]
+    return study.seeds("final", method, tuned(study, method.partition(",groups")[0]))
 
 
 def timed(study):
