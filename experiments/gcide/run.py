@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from sampled_softmax.harness.reports import perplexity as report
+from sampled_softmax.harness.training.methods import UNSAMPLED
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
@@ -20,8 +21,7 @@ VARIED = [  # each takes the rate of what stands before its first comma
     "default:num_samples=512,power=0.75",
     "default:num_samples=512,proposal=unigram,power=1",
 ]
-UNSAMPLED = ["adaptive-softmax", "full"]
-METHODS = SAMPLED + VARIED + UNSAMPLED
+METHODS = [*SAMPLED, *VARIED, *reversed(UNSAMPLED)]
 PACE = "tensorflow:num_samples=512"  # its epoch is the time that every method gets
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from sampled_softmax import Uniform
 from sampled_softmax._sampling import count_groups
 from sampled_softmax.harness.reports import perplexity as report
+from sampled_softmax.harness.training.methods import UNSAMPLED
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
@@ -17,7 +18,6 @@ from timing import step_seconds  # noqa: E402
 
 EPOCH, ROWS = 2039, 1024  # steps, and tokens in each
 TURNS = 20
-UNSAMPLED = ["full", "adaptive-softmax"]
 SIZES = {
     "tensorflow": (512, 128, 32),
     "default": (512, 128, 32, 16),
@@ -26,6 +26,7 @@ SIZES = {
     **dict.fromkeys(("css", "css-bernoulli", "importance"), (512,)),
 }
 SAMPLED = [f"{name}:num_samples={m}" for name, sizes in SIZES.items() for m in sizes]
+METHODS = [*UNSAMPLED, *SAMPLED]
 TIMED = ["default:num_samples=512", "adaptive:num_samples=64", "indexed:num_samples=32"]
 GRID = {  # the default's own number of groups is left unsaid, so that its runs serve both tables
     m: [
@@ -47,13 +48,14 @@ def seeds(study, method):
 
 
 def timed(study):
-    labels = [with_rate(each, best_rate(tuned(study, each))) for each in TIMED + UNSAMPLED[::-1]]
+    methods = [*TIMED, *reversed(UNSAMPLED)]
+    labels = [with_rate(each, best_rate(tuned(study, each))) for each in methods]
     return study.runs("compare", "timed", "--methods", *labels)
 
 
 def show(study):
     """Print the tables of README.md, and draw its figure."""
-    runs = {method: seeds(study, method) for method in UNSAMPLED + SAMPLED + GROUPED}
+    runs = {method: seeds(study, method) for method in METHODS + GROUPED}
     valid = {
         method: statistics.fmean(run["valid_perplexity"] or math.inf for run in runs[method])
         for method in runs
@@ -61,7 +63,7 @@ def show(study):
     cells = {method: report.table(runs[method])[1][2:4] for method in runs}
     seconds = step_seconds(study, SAMPLED + GROUPED, TURNS)
     step = {method: f"{1000 * seconds[method]:.1f}" for method in seconds}
-    for method in UNSAMPLED + SAMPLED:
+    for method in METHODS:
         name, _, m = method.partition(":num_samples=")
         gap = f"{valid[method] / valid['full'] - 1:+.1%}".replace("-", "−")
         rate, (validation, test) = best_rate(tuned(study, method)), cells[method]
@@ -78,7 +80,7 @@ def main():
     args, study = parse("wikitext-2", __doc__, ["train", "time", "report"])
     if args.phase == "train":
         with ThreadPoolExecutor(args.jobs) as pool:
-            for methods in [args.only] if args.only else [UNSAMPLED + SAMPLED, GROUPED]:
+            for methods in [args.only] if args.only else [METHODS, GROUPED]:
                 list(pool.map(lambda method: seeds(study, method), methods))
     elif args.phase == "time":
         timed(study), step_seconds(study, SAMPLED + GROUPED, TURNS)
