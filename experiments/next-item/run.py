@@ -20,7 +20,7 @@ from timing import timed_in_turns  # noqa: E402
 DATA = "beauty", "video-games"
 SAMPLED = ("indexed", "default", "tensorflow", "uniform", "adaptive")
 METHODS = ["full", *(f"{name}:{m}" for m in (128, 512, 32) for name in SAMPLED)]
-METHODS += ["indexed:64", "default:4096", "uniform:3000"]
+METHODS += ["indexed:64", "default:4096", "tensorflow:4096", "uniform:3000"]
 GROUPED = [f"default:{m},groups={g}" for m in (128, 512) for g in (1, 4, 16, 64)]  # on Beauty only
 
 
