@@ -6,13 +6,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from . import _loss, _resizing, _sources
+from . import _loss, _resizing
 from ._checks import check_count, check_features
 from ._head import Head
 from ._loss import ranking
 from ._proposals import LearnedUnigram, Proposal
 from ._sampling import Scheme
 from ._scorer import Ids, Scorer, excluded_ids
+from ._sources import Source
 
 
 class SampledSoftmax(Head):
@@ -52,7 +53,7 @@ class SampledSoftmax(Head):
         torch.Size([4, 8, 5])
     """
 
-    _outgrown: tuple[int, ...] | None = None  # see _sources
+    _source: Source | None = None
 
     def __init__(
         self,
@@ -170,12 +171,12 @@ class SampledSoftmax(Head):
         self.num_classes, self._excluded = num_classes, left
 
     def _scorer(self) -> Scorer:
-        if self._outgrown is not None:
-            raise RuntimeError(
-                f"the nn.Linear that this layer was made from now has a weight of shape"
-                f" {self._outgrown}, and the layer still has the old one: call from_linear again"
-            )
+        if self._source is not None:
+            self._source.check(self)
         return super()._scorer()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_source"}
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, num_samples: int = 512, **options: Any) -> Self:
@@ -190,7 +191,7 @@ class SampledSoftmax(Head):
         options |= {"bias": linear.bias is not None, "device": "meta"}
         head = cls(linear.in_features, linear.out_features, num_samples, **options)
         head.weight, head.bias = linear.weight, linear.bias
-        _sources.watch(linear, head)
+        head._source = Source(linear)
         return head.train(linear.training)
 
     def to_linear(self) -> nn.Linear:

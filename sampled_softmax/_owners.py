@@ -23,13 +23,17 @@ def sharded_parameters() -> dict[int, Any]:
     return {id(p): layer for layer in layers for p in layer.parameters(recurse=False)}
 
 
+def living_modules() -> list[nn.Module]:
+    return [each for each in gc.get_objects() if issubclass(type(each), nn.Module)]
+
+
 def sparse_parameters() -> set[int]:
     """The ``id`` of each parameter whose every table module has ``sparse=True``.
 
     A parameter does not know its modules, so this searches the heap. It is for one-off use.
     """
     verdicts: dict[int, bool] = {}
-    for each in gc.get_objects():
+    for each in living_modules():
         if issubclass(type(each), TABLE_MODULES):
             for param in vars(each).get("_parameters", {}).values():
                 verdicts[id(param)] = verdicts.get(id(param), True) and bool(

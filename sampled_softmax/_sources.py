@@ -1,39 +1,38 @@
-"""Notices when the model that a layer was made from puts a table of another size in its place.
-
-Transformers' ``resize_token_embeddings`` can do that, and the layer would still train the old one.
-"""
+"""Whether the model that a layer was made from still has the table that the layer trains."""
 
 import weakref
-from typing import Any
 
 from torch import nn
 
-_LAYERS: weakref.WeakKeyDictionary[nn.Module, weakref.WeakSet[Any]] = weakref.WeakKeyDictionary()
+from ._owners import living_modules
 
 
-def watch(linear: nn.Linear, layer: nn.Module) -> None:
-    """The layer's ``_outgrown`` will be the shape of a table that has replaced its own."""
-    _LAYERS.setdefault(linear, weakref.WeakSet()).add(layer)
+class Source:
+    """The ``nn.Linear`` that ``from_linear`` was given, and the places where models hold it.
 
+    Transformers' ``resize_token_embeddings`` and PEFT put another module in such a place, and
+    leave no sign on the old one. Nothing here keeps a module or a table alive.
+    """
 
-def _on_parameter(module: nn.Module, name: str, new: nn.Parameter | None) -> None:
-    if (
-        name == "weight"
-        and new is not None
-        and new.dim() == 2
-        and _LAYERS
-        and isinstance(module, nn.Linear)
-    ):
-        for layer in _LAYERS.get(module, ()):
-            layer._outgrown = None if new.shape == layer.weight.shape else tuple(new.shape)
+    def __init__(self, linear: nn.Linear) -> None:
+        self.linear = weakref.ref(linear)
+        self.original = [id(param) for param in linear.parameters()]
+        self.places = [
+            (weakref.ref(parent), name)
+            for parent in living_modules()
+            for name, child in vars(parent).get("_modules", {}).items()
+            if child is linear
+        ]
 
-
-def _on_module(parent: nn.Module, name: str, new: nn.Module | None) -> None:
-    old = parent._modules.get(name)
-    if isinstance(old, nn.Linear) and isinstance(new, nn.Linear) and old in _LAYERS:
-        _LAYERS[new] = _LAYERS[old]
-        _on_parameter(new, "weight", new.weight)  # type: ignore[arg-type]
-
-
-nn.modules.module.register_module_parameter_registration_hook(_on_parameter)
-nn.modules.module.register_module_module_registration_hook(_on_module)
+    def check(self, head: nn.Module) -> None:
+        known = self.original + [id(param) for param in head.parameters()]
+        for module in [self.linear()] + [getattr(at(), name, None) for at, name in self.places]:
+            if not isinstance(module, nn.Module) or any(each is head for each in module.modules()):
+                continue
+            for name, param in module.named_parameters():
+                if id(param) not in known:
+                    raise RuntimeError(
+                        "the nn.Linear that this layer was made from has since been changed or"
+                        f" replaced, and the layer would not train its new {name}, of shape"
+                        f" {tuple(param.shape)}: call from_linear again"
+                    )

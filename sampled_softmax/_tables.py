@@ -1,5 +1,6 @@
 """Buffers that hold statistics or settings, and so must never be rounded, wiped or averaged."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -18,6 +19,11 @@ class HasTables(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._tables: list[str] = []
+        _watch_ddp()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        _watch_ddp()
 
     def register_table(self, name: str, table: Tensor) -> None:
         """Keep ``table`` as the attribute ``name``, and in ``state_dict``."""
@@ -61,4 +67,6 @@ def _hide_from_ddp(parent: nn.Module, name: str, child: nn.Module | None) -> Non
                 parent.parameters_to_ignore |= {f"{path}.{n}".lstrip(".") for n in module._tables}
 
 
-nn.modules.module.register_module_module_registration_hook(_hide_from_ddp)
+@functools.cache
+def _watch_ddp() -> None:
+    nn.modules.module.register_module_module_registration_hook(_hide_from_ddp)

@@ -1,0 +1,35 @@
+"""The library is a guest in its user's process."""
+
+import subprocess
+import sys
+
+import torch
+from torch import nn
+
+from sampled_softmax import SampledSoftmax
+
+
+def test_importing_registers_no_hook():
+    code = """if True:
+        import sys, torch
+
+        def hooks():
+            modules = torch.nn.modules.module, sys.modules["torch.optim.optimizer"]
+            found = {k: v for m in modules for k, v in vars(m).items() if k.endswith("_hooks")}
+            assert len(found) > 6
+            return {name: len(each) for name, each in found.items()}
+
+        before = hooks()
+        import sampled_softmax, sampled_softmax.distributed
+        assert hooks() == before
+    """
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_other_modules_behave_as_before_once_a_layer_exists():
+    linear = nn.Linear(3, 20)
+    SampledSoftmax.from_linear(linear, 4)(torch.zeros(1, 3), torch.tensor([0]))
+    assert nn.LazyLinear(4)(torch.zeros(2, 3)).shape == (2, 4)
+    scripted = torch.jit.script(nn.Sequential(nn.Linear(3, 3)))
+    scripted.add_module("0", torch.jit.script(linear))
+    assert scripted.state_dict()["0.weight"].shape == (20, 3)
