@@ -6,17 +6,17 @@ from pathlib import Path
 
 import pytest
 import torch
-from first_release import LAYERS, build, train
+from releases import FIRST, LATER_LAYERS, LAYERS, SECOND, build, records, train
 from torch.testing import assert_close
 
 from sampled_softmax import Adaptive, SampledSoftmax
 from sampled_softmax.harness.cli import main
 
-SAMPLE = Path(__file__).parent / "data" / "format-1"
+SAMPLES = [(FIRST, name) for name in LAYERS] + [(SECOND, name) for name in LAYERS | LATER_LAYERS]
 
 
 def test_a_layers_state_dict():
-    (path,) = SAMPLE.glob("run/*/checkpoint.pt")
+    (path,) = FIRST.glob("run/*/checkpoint.pt")
     model = torch.load(path, weights_only=True)["model"]
     saved = {key.removeprefix("head."): model[key] for key in model if key.startswith("head.")}
     head = SampledSoftmax(2, 8, 3, proposal=Adaptive(8, 2, clusters=2))
@@ -26,7 +26,7 @@ def test_a_layers_state_dict():
 
 
 def test_a_run_resumes_and_evaluates(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(shutil.copytree(SAMPLE, tmp_path / "copy"))
+    monkeypatch.chdir(shutil.copytree(FIRST, tmp_path / "copy"))
     results = json.loads(Path("run/results.json").read_text())
     (run,), results["runs"] = results["runs"], []  # as if stopped after the last checkpoint
     Path("run/results.json").write_text(json.dumps(results))
@@ -40,23 +40,31 @@ def test_a_run_resumes_and_evaluates(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("form", ["pt", "pickle"])
-@pytest.mark.parametrize("name", LAYERS)
-def test_a_layer_and_its_optimizer_go_on_as_they_did(name, form):
+@pytest.mark.parametrize("sample, name", SAMPLES, ids=lambda each: Path(each).name)
+def test_a_layer_and_its_optimizer_go_on_as_they_did(sample, name, form):
     if form == "pickle":
-        head, optimizer = torch.load(SAMPLE / f"{name}.pickle", weights_only=False)
+        head, optimizer = torch.load(sample / f"{name}.pickle", weights_only=False)
     else:
-        (head, optimizer), saved = build(name), torch.load(SAMPLE / f"{name}.pt")
+        (head, optimizer), saved = build(name), torch.load(sample / f"{name}.pt")
+        head.resize(len(saved["head"]["weight"]))
         head.load_state_dict(saved["head"])
         optimizer.load_state_dict(saved["optimizer"])
-    assert_close(head.state_dict(), torch.load(SAMPLE / f"{name}.pt")["head"], rtol=0, atol=0)
+    assert_close(head.state_dict(), torch.load(sample / f"{name}.pt")["head"], rtol=0, atol=0)
     tolerance = 0.03 if name == "bfloat16" else 1e-4  # its steps were rounded to the nearest
-    later = torch.load(SAMPLE / f"{name}.later.pt")
+    later = torch.load(sample / f"{name}.later.pt")
     assert (head.weight - later).abs().max() > 3 * tolerance
     assert_close(train(head, optimizer, 5), later, rtol=0, atol=tolerance)
 
 
+@pytest.mark.parametrize("sample", [FIRST, SECOND])
+def test_the_public_records(sample):
+    loaded = torch.load(sample / "records.pickle", weights_only=False)
+    assert [*map(type, loaded)] == [*map(type, records())]
+    assert_close(loaded, records())
+
+
 def test_an_interrupted_run_ends_as_the_unbroken_one_did(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(SAMPLE, tmp_path / "copy"))
+    monkeypatch.chdir(shutil.copytree(FIRST, tmp_path / "copy"))
     main(["compare", "--resume", "--out", "interrupted"])
     ours, theirs = (
         [

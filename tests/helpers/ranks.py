@@ -3,10 +3,9 @@
 import contextlib
 import copy
 import sys
-from pathlib import Path
 
-import first_release
 import pytest
+import releases
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
@@ -366,16 +365,17 @@ def the_usual_checkpoint_resumes_shards():
         assert_close(train(*second, (4, 5)), train(*first, (4, 5)), rtol=0, atol=0)
 
 
-def the_first_releases_shards_go_on_as_they_did():
-    sample = Path(__file__).parent / "data" / "format-1"
-    head = ShardedSampledSoftmax(3, 20, 6, sparse=True, estimator="css")
-    first_release.train(head, optimizer := RowAdam(head.parameters(), 0.05), 1)
-    dcp.load(state := checkpoint_of(head, optimizer), checkpoint_id=sample / "sharded")
-    head.load_state_dict(state["head"])
-    for pair in ((head, optimizer), torch.load(sample / f"shard{RANK}.pickle", weights_only=False)):
-        later = torch.load(sample / f"shard{RANK}.later.pt")
-        assert_close(first_release.train(*pair, 5), later, rtol=0, atol=1e-4)
-        assert pair[0].state_dict()["ranks"] == 2
+def the_releases_shards_go_on_as_they_did():
+    for sample in releases.SHARDED:
+        head, optimizer = releases.build_shard(sample)
+        releases.train(head, optimizer, 1)
+        dcp.load(state := checkpoint_of(head, optimizer), checkpoint_id=sample / "sharded")
+        head.load_state_dict(state["head"])
+        pickled = torch.load(sample / f"shard{RANK}.pickle", weights_only=False)
+        for pair in ((head, optimizer), pickled):
+            later = torch.load(sample / f"shard{RANK}.later.pt")
+            assert_close(releases.train(*pair, 5), later, rtol=0, atol=1e-4)
+            assert pair[0].state_dict()["ranks"] == 2
 
 
 FOLDER, *names = sys.argv[1:]

@@ -233,7 +233,7 @@ def test_config_files(flags, out, tmp_path, capsys):
         assert message in refusal(capsys, "train", "--config", path, *flags)
 
 
-@pytest.mark.parametrize("path", sorted(Path(__file__).parents[1].glob("configs/*.toml")), ids=str)
+@pytest.mark.parametrize("path", sorted(Path(__file__).parents[2].glob("configs/*.toml")), ids=str)
 def test_the_shipped_configs_load(path):
     config = updated(Config(), read_toml(path))
     assert all(parse_method(label, config) for label in config.methods)

@@ -26,11 +26,11 @@ CHECKS = [
     "one_call_clips_a_model_with_shards",
     "an_ignored_row_may_hold_nan",
     "the_usual_checkpoint_resumes_shards",
-    "the_first_releases_shards_go_on_as_they_did",
+    "the_releases_shards_go_on_as_they_did",
     "save",
     "plain_ddp_and_fsdp_refuse_sparse_gradients",
 ]
-RANKS = Path(__file__).with_name("ranks.py")
+RANKS = Path(__file__).parents[1] / "helpers" / "ranks.py"
 
 
 def torchrun(ranks, *args):

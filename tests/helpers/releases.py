@@ -1,20 +1,27 @@
-"""What the samples in data/format-1 hold. Run there with commit 324ad7b on the path, it made them.
+"""What the stored samples hold. Run in a sample's folder with its commit on the path, it made them.
 
-The sharded layer's needed ``torchrun --nproc-per-node 2``.
+The sharded layers' needed ``torchrun --nproc-per-node 2``.
 """
 
 import os
 import signal
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from own_proposal import Recent
 
+import sampled_softmax as lib
 from sampled_softmax import Adaptive, LogUniform, SampledSoftmax, Unigram
 from sampled_softmax.distributed import ShardedSampledSoftmax
+from sampled_softmax.functional import Batch, Candidates, Classes
 from sampled_softmax.optim import RowAdam
 
+DATA = Path(__file__).parents[1] / "data"
+FIRST, SECOND = DATA / "format-1", DATA / "format-1-d37cf14"  # the first is commit 324ad7b's
+COSINE = {"normalize": True, "softcap": 9.0, "temperature": 0.2}
+PADDED = {"excluded": [0, 19], "ignore_index": 0}
 LAYERS = {
     "dense": lambda: {},
     "sparse": lambda: {"sparse": True, "temperature": 0.5},
@@ -24,12 +31,18 @@ LAYERS = {
     "own": lambda: {"proposal": Recent(20)},
     "bfloat16": lambda: {"dtype": torch.bfloat16},
 }
+LATER_LAYERS = {
+    "indexed": lambda: {"proposal": lib.Indexed(20, 3, 4), "sparse": True, **COSINE, **PADDED},
+    "excluded": lambda: {"label_smoothing": 0.1, **PADDED},
+    "resized": lambda: {"proposal": lib.Indexed(20, 3, 4), "class_weight": torch.ones(20)},
+}
+SHARDED = {FIRST: {}, SECOND: PADDED}
 RUN = "compare --data text.txt --width 2 --num-samples 3 --batch-size 2 --sequence-length 4"
 RUN += " --steps 12 --evals 2 --methods full default --threads 1"
 
 
 def build(name):
-    head = SampledSoftmax(3, 20, 6, groups=2, **LAYERS[name]())
+    head = SampledSoftmax(3, 20, 6, groups=2, **(LAYERS | LATER_LAYERS)[name]())
     return head, RowAdam(head.parameters(), 0.05, rowwise=name == "adaptive")
 
 
@@ -37,16 +50,25 @@ def train(head, optimizer, steps):
     torch.manual_seed(steps)
     for _ in range(steps):
         optimizer.zero_grad()
-        head(torch.randn(8, 3).to(head.weight.dtype), torch.randint(20, (8,))).backward()
+        input, target = torch.randn(8, 3).to(head.weight.dtype), torch.randint(20, (8,))
+        head(input, target % 19 if head.ignore_index == 0 else target).backward()
         optimizer.step()
     optimizer.zero_grad()
     return head.weight.detach().clone()
 
 
-def make_layers():
-    for name in LAYERS:
+def records():
+    ids, ones = torch.arange(2), torch.ones(2, 2)
+    return Batch(ones, ids, ids > 0), Candidates(ids, ones[0]), Classes(ones, None, 0.5)
+
+
+def make_layers(names):
+    torch.save(records(), "records.pickle")
+    for name in names:
         head, optimizer = build(name)
         train(head, optimizer, 9)
+        if name == "resized":
+            head.resize(25, optimizer)
         torch.save({"head": head.state_dict(), "optimizer": optimizer.state_dict()}, f"{name}.pt")
         torch.save((head, optimizer), f"{name}.pickle")
         torch.save(train(head, optimizer, 5), f"{name}.later.pt")
@@ -70,10 +92,14 @@ def make_runs():
     main([*RUN.split(), "--out", "interrupted"])
 
 
+def build_shard(sample):
+    head = ShardedSampledSoftmax(3, 20, 6, sparse=True, estimator="css", **SHARDED[sample])
+    return head, RowAdam(head.parameters(), 0.05)
+
+
 def make_shards():
     dist.init_process_group("gloo")
-    head = ShardedSampledSoftmax(3, 20, 6, sparse=True, estimator="css")
-    optimizer = RowAdam(head.parameters(), 0.05)
+    head, optimizer = build_shard(Path.cwd())
     train(head, optimizer, 9)
     state = {"head": head.state_dict(), "optimizer": head.optimizer_state(optimizer)}
     dcp.save(state, checkpoint_id="sharded")
@@ -83,6 +109,8 @@ def make_shards():
 
 if __name__ == "__main__" and "RANK" in os.environ:
     make_shards()
-elif __name__ == "__main__":
-    make_layers()
+elif __name__ == "__main__" and Path.cwd() == FIRST:
+    make_layers(LAYERS)
     make_runs()
+elif __name__ == "__main__":
+    make_layers(LAYERS | LATER_LAYERS)

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 
 import sampled_softmax
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 MODULES = [
     each.name
     for each in pkgutil.walk_packages(sampled_softmax.__path__, "sampled_softmax.")

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from sampled_softmax import LogUniform, SampledSoftmax, compat
 
-CASES = json.loads((Path(__file__).parent / "data" / "tensorflow.json").read_text())["cases"]
+CASES = json.loads((Path(__file__).parents[1] / "data" / "tensorflow.json").read_text())["cases"]
 
 
 @pytest.mark.parametrize("case", CASES)
