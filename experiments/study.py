@@ -2,10 +2,14 @@
 
 import argparse
 import json
+import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 from typing import NamedTuple
+
+from filelock import FileLock  # comes with torch
 
 HERE = Path(__file__).resolve().parent
 RATES, SEEDS = (0.007, 0.014, 0.028), (0, 1, 2)
@@ -24,13 +28,73 @@ def row(*cells):
     print("|", " | ".join(map(str, cells)), "|")
 
 
-def kept(path, measure):
-    """The result in ``path``, which is measured only if it is not there yet."""
-    if not path.exists():
-        text = json.dumps({"format": 1, **measure()})
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text + "\n")
-    return json.loads(path.read_text())
+def parsed(text):
+    """The run in this JSON text, or None if it is cut short or is something else."""
+    try:
+        run = json.loads(text)
+    except ValueError:
+        return None
+    return run if isinstance(run, dict) and "format" in run else None
+
+
+class Results(NamedTuple):
+    """A study's finished runs: ``folder``/results.jsonl has a line for each, under its name."""
+
+    folder: Path
+    read_only: bool = False
+
+    @property
+    def path(self):
+        return self.folder / "results.jsonl"
+
+    def read(self):
+        """Every run, by name."""
+        runs = dict(self.loose_files())
+        lines = self.path.read_bytes().splitlines() if self.path.exists() else []
+        for number, line in enumerate(lines, 1):
+            if (run := parsed(line)) and "name" in run:
+                runs[run["name"]] = run
+            elif line.strip():
+                warnings.warn(f"{self.path}: line {number} is not a whole run", stacklevel=1)
+        return runs
+
+    def loose_files(self):
+        """Runs in the older layout, NAME.json for each, whose default folder was results/."""
+        for root in (self.folder / "results", self.folder):
+            for path in sorted([*root.glob("*.json"), *root.glob("*/*.json")]):
+                if run := parsed(path.read_bytes()):
+                    yield path.relative_to(root).as_posix().removesuffix(".json"), run
+
+    def kept(self, name, measure=None):
+        """The run of this name, which is measured only if it is not there yet."""
+        if run := self.read().get(name):
+            return run
+        if self.read_only:
+            sys.exit(f"{self.path} has no run {name}: README.md says how to measure it")
+        self.append(name, measure())
+        return self.read()[name]
+
+    def append(self, name, run):
+        """Safe from any thread or process. Of two runs with one name, the first stays."""
+        line = json.dumps({"format": 1, "name": name, **run}).encode() + b"\n"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(f"{self.path}.lock"), self.path.open("a+b") as file:
+            if name in self.read():
+                return
+            file.seek(0)
+            unended = file.read().rpartition(b"\n")[2]
+            if parsed(unended):
+                line = b"\n" + line
+            elif unended:  # a kill cut it short
+                file.truncate(file.tell() - len(unended))
+            file.write(line)
+
+
+def command(*words, **options):
+    """Run the ``sampled-softmax`` command."""
+    subprocess.run(
+        [sys.executable, "-m", "sampled_softmax", *map(str, words)], check=True, **options
+    )
 
 
 class Study(NamedTuple):
@@ -38,28 +102,27 @@ class Study(NamedTuple):
 
     name: str
     out: Path
-    results: Path
+    results: Results
     data: str | None = None
 
     @property
     def config(self):
         return HERE.parent / "configs" / f"{self.name}.toml"
 
-    def runs(self, command, folder, *flags):
+    def runs(self, subcommand, folder, *flags):
         """Start or resume a command in its folder, and return its runs."""
         folder = folder.replace(":", "_")
         out = self.out / folder
 
         def measure():
-            words = [command, *flags, "--config", self.config, "--out", out]
+            words = [subcommand, *flags, "--config", self.config, "--out", out]
             words += ["--data", self.data] * bool(self.data)
             words += ["--resume"] * (out / "results.json").exists()
-            words = [sys.executable, "-m", "sampled_softmax", *map(str, words)]
-            subprocess.run(words, check=True, stdout=subprocess.DEVNULL)
+            command(*words, stdout=subprocess.DEVNULL)
             results = json.loads((out / "results.json").read_text())
             return {key: results[key] for key in ("hardware", "runs")}
 
-        return kept(self.results / f"{folder}.json", measure)["runs"]
+        return self.results.kept(folder, measure)["runs"]
 
     def one(self, folder, method, lr, seed, *flags):
         """A run on one thread, unless the flags say otherwise."""
@@ -83,14 +146,40 @@ class Study(NamedTuple):
         return [self.one(folder, method, best_rate(scores), seed, *flags) for seed in SEEDS]
 
 
+def add_folders(parser, name):
+    option = parser.add_argument
+    option("--out", type=Path, default=Path("runs", name), help="the folder for working files")
+    option("--results", type=Path, default=HERE / name, help="the folder of results.jsonl")
+
+
 def parse(name, description, phases):
     """The options of the study whose config and folder have this name, and the study."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("phase", choices=phases)
     parser.add_argument("--only", nargs="+", help="methods to train, as the script spells them")
     parser.add_argument("--data", help="a local copy of the corpus, in place of the config's")
-    parser.add_argument("--out", type=Path, default=Path("runs", name))
-    parser.add_argument("--results", type=Path, default=HERE / name / "results")
+    add_folders(parser, name)
     parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
     args = parser.parse_args()
-    return args, Study(name, args.out, args.results, args.data)
+    results = Results(args.results, read_only=args.phase == "report")
+    return args, Study(name, args.out, results, args.data)
+
+
+def measure_missing(name, description, runs, figures):
+    """The command line of a study that is a table of named runs.
+
+    Each is a function of a working folder and of the flags that are not the study's own, and
+    returns its result. ``figures`` names, by run, a file in that folder to keep as RUN.png.
+    """
+    parser = argparse.ArgumentParser(description=description, allow_abbrev=False)
+    parser.add_argument("--only", nargs="+", choices=runs, default=list(runs), help="these runs")
+    add_folders(parser, name)
+    args, flags = parser.parse_known_args()
+    results = Results(args.results)
+    for run in args.only:
+        if run in results.read():
+            print(f"{run}: already in {args.results}")
+            continue
+        results.append(run, runs[run](args.out / run, flags))
+        if run in figures:
+            shutil.copy(args.out / run / figures[run], args.results / f"{run}.png")

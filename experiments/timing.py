@@ -3,7 +3,6 @@
 import time
 
 import torch
-from study import kept
 
 from sampled_softmax.harness import machine
 from sampled_softmax.harness.config import Config, read_toml, updated
@@ -43,4 +42,4 @@ def step_seconds(study, methods, turns):
         seconds = {method: thinning[method] * result["step_seconds"][method] for method in methods}
         return result | {"step_seconds": seconds}
 
-    return kept(study.results / "steps.json", measure)["step_seconds"]
+    return study.results.kept("steps", measure)["step_seconds"]

@@ -53,7 +53,7 @@ def show(study):
     for method in METHODS:
         label, _, valid, test, steps, _ = report.table(equal_time(study, method))[1]
         row(f"`{label}`", f"{int(steps):,}", valid, test)
-    report.plot(curves, HERE / "perplexity.png")
+    report.plot(curves, study.results.folder / "perplexity.png")
 
 
 def main():

@@ -1,8 +1,5 @@
 """Whether Indexed's cells stay useful at millions of classes, on made-up tables. See README.md."""
 
-import json
-from pathlib import Path
-
 import torch
 
 import sampled_softmax as lib
@@ -35,6 +32,5 @@ def errors(size):
         yield name, {"hidden": report.hidden.mse.value, "log_z": report.log_z_mse.value}
 
 
-if __name__ == "__main__":
-    results = {"format": 1, "mse": {size: dict(errors(size)) for size in (100_000, 4_000_000)}}
-    Path(__file__).with_suffix(".json").write_text(json.dumps(results, indent=1) + "\n")
+def measure():
+    return {"mse": {size: dict(errors(size)) for size in (100_000, 4_000_000)}}

@@ -14,7 +14,7 @@ import torch
 HERE = Path(__file__).resolve().parent
 sys.path[:0] = str(HERE.parent), str(HERE.parents[1] / "examples")
 from next_item import DROPOUT, LENGTH, USERS, WIDTH, read  # noqa: E402
-from study import kept  # noqa: E402
+from study import Results  # noqa: E402
 
 
 class RePlay:
@@ -144,13 +144,13 @@ def main():
     parser.add_argument("--samples", type=int, default=128)
     parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
-    parser.add_argument("--out", type=Path, default=HERE / "results")
+    parser.add_argument("--out", type=Path, default=HERE, help="the folder of results.jsonl")
     args = parser.parse_args()
     torch.set_num_threads(args.threads)
     for seed in args.seeds:
         for loss in args.losses:
-            path = args.out / f"{args.library}-{loss}-{args.samples}-seed{seed}.json"
-            kept(path, functools.partial(run, args, loss, seed))
+            name = f"{args.library}-{loss}-{args.samples}-seed{seed}"
+            Results(args.out).kept(name, functools.partial(run, args, loss, seed))
 
 
 if __name__ == "__main__":

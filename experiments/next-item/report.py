@@ -1,6 +1,6 @@
-"""Print the study's tables from results/, and draw ndcg.png."""
+"""Print the study's tables from results.jsonl, and draw ndcg.png beside it."""
 
-import json
+import argparse
 import statistics
 import sys
 from pathlib import Path
@@ -9,20 +9,29 @@ from sampled_softmax.harness.reports import figures
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from study import row  # noqa: E402
+from run import METHODS, run_name  # noqa: E402
+from study import SEEDS, Results, row  # noqa: E402
 
 TITLES = {"beauty": "Beauty", "video-games": "Video Games"}
 NAMES = ("indexed", "adaptive", "default", "tensorflow", "uniform")
 PUBLISHED = {"published, full": (0.0327, "--"), "published, 3,000 negatives": (0.0295, ":")}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--results", type=Path, default=HERE, help="the folder of results.jsonl")
+results = Results(parser.parse_args().results, read_only=True)
+trained = {name: run for name, run in results.read().items() if "method" in run}
 
 
 class Row:
     """One method's seeds on one data set."""
 
     def __init__(self, data, method):
-        paths = (HERE / "results" / data).glob(f"{method.replace(':', '-')}-seed*.json")
-        self.runs = [json.loads(path.read_text()) for path in paths]
-        times = json.loads((HERE / "results" / f"{data}-time.json").read_text())
+        stem = run_name(data, method, seed="")
+        seeds = {*SEEDS, *(run["seed"] for name, run in trained.items() if name.startswith(stem))}
+        self.runs = [results.kept(run_name(data, method, seed)) for seed in sorted(seeds)]
+        times = results.kept(f"{data}-time")
+        if method not in times["step_seconds"]:
+            sys.exit(f"{results.path} has no time for {method} in the run {data}-time")
         self.epoch = times["step_seconds"][method] * times["epoch_steps"]
         self.seconds = self.epoch * statistics.fmean(run["best_epoch"] for run in self.runs)
         self.ndcg, self.spread = self.score("test", "ndcg")
@@ -36,8 +45,9 @@ class Row:
 
 
 def sizes(name):
-    paths = (HERE / "results" / "beauty").glob(f"{name}-*-seed0.json")
-    return sorted(int(m) for path in paths if (m := path.name.split("-")[1]).isdecimal())
+    """The study's values of m for this method, and any others that were trained."""
+    methods = {*METHODS, *(run["method"] for run in trained.values())}
+    return sorted(int(m) for each in methods if (m := each.removeprefix(f"{name}:")).isdecimal())
 
 
 figure, axes = figures.panels(2, 2, sharey="row")
@@ -65,7 +75,7 @@ for (data, title), (by_size, by_time) in zip(TITLES.items(), axes, strict=True):
     by_time.set_xticks(marks := [30, 60, 120, 240, 480], marks)
     by_size.set(xlabel="candidates a row", ylabel="test NDCG@10")
     by_time.set(xlabel="training seconds to the best epoch")
-figures.save(figure, HERE / "ndcg.png")
+figures.save(figure, results.folder / "ndcg.png")
 
 print("Groups, on Beauty's validation split")
 for m in (128, 512):

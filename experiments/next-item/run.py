@@ -1,4 +1,4 @@
-"""The next-item study. A finished run is kept in results/, so it can be stopped and resumed."""
+"""The next-item study. Finished runs are kept in results.jsonl, so it can stop and resume."""
 
 import argparse
 import collections
@@ -14,7 +14,7 @@ import sampled_softmax as lib
 HERE = Path(__file__).resolve().parent
 sys.path[:0] = str(HERE.parent), str(HERE.parents[1] / "examples")
 import next_item as example  # noqa: E402
-from study import SEEDS, kept  # noqa: E402
+from study import SEEDS, Results  # noqa: E402
 from timing import timed_in_turns  # noqa: E402
 
 DATA = "beauty", "video-games"
@@ -29,6 +29,10 @@ class Full(lib.SampledSoftmax):
         return lib.functional.exact_cross_entropy(input, self.weight, target)
 
 
+def run_name(data, method, seed):
+    return f"{data}/{method.replace(':', '-')}-seed{seed}"
+
+
 def build(method, size):
     """``method`` is NAME:m, and may go on with whole-number options, as in default:512,groups=8."""
     if method == "full":
@@ -36,14 +40,14 @@ def build(method, size):
     name, _, rest = method.partition(":")
     m, *changes = rest.split(",")
     changes = {key: int(value) for key, value in (each.split("=") for each in changes)}
-    own = {key: changes.pop(key) for key in ("cells", "row_samples") if key in changes}
+    index = {key: changes.pop(key) for key in ("cells", "row_samples") if key in changes}
     options = {
         # A correction that is the same for all items cancels, so this is the uncorrected loss.
         "uniform": lambda: {"proposal": lib.Uniform(size), "sampling": "iid"},
         "tensorflow": lambda: {"proposal": lib.LogUniform(size), "sampling": "unique", "groups": 1},
         "default": dict,
         "adaptive": lambda: {"proposal": lib.Adaptive(size, example.WIDTH)},
-        "indexed": lambda: {"proposal": lib.Indexed(size, example.WIDTH, **own)},
+        "indexed": lambda: {"proposal": lib.Indexed(size, example.WIDTH, **index)},
     }[name]() | changes
     head = lib.SampledSoftmax(example.WIDTH, size, int(m), bias=False, sparse=True, **options)
     return example.SASRec(head)
@@ -100,8 +104,9 @@ def main():
     parser.add_argument("--methods", nargs="+", default=METHODS + GROUPED)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
-    parser.add_argument("--results", type=Path, default=HERE / "results")
+    parser.add_argument("--results", type=Path, default=HERE, help="the folder of results.jsonl")
     args = parser.parse_args()
+    results = Results(args.results)
     methods = {
         data: [method for method in args.methods if data == "beauty" or method not in GROUPED]
         for data in args.sets
@@ -109,19 +114,16 @@ def main():
     if args.phase == "time":
         for data in args.sets:
             measure = functools.partial(timed, args.data, data, methods[data])
-            kept(args.results / f"{data}-time.json", measure)
+            results.kept(f"{data}-time", measure)
         return
     jobs = [
-        (
-            args.results / data / f"{method.replace(':', '-')}-seed{seed}.json",
-            functools.partial(train, args.data, data, method, seed),
-        )
+        (run_name(data, method, seed), functools.partial(train, args.data, data, method, seed))
         for data in args.sets
         for method in methods[data]
         for seed in args.seeds
     ]
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
-        pool.starmap(kept, jobs, chunksize=1)
+        pool.starmap(results.kept, jobs, chunksize=1)
 
 
 if __name__ == "__main__":

@@ -6,8 +6,6 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from sampled_softmax import Uniform
-from sampled_softmax._sampling import count_groups
 from sampled_softmax.harness.reports import perplexity as report
 from sampled_softmax.harness.training.methods import UNSAMPLED
 
@@ -16,7 +14,7 @@ sys.path.insert(0, str(HERE.parent))
 from study import best_rate, parse, row, with_rate  # noqa: E402
 from timing import step_seconds  # noqa: E402
 
-EPOCH, ROWS = 2039, 1024  # steps, and tokens in each
+EPOCH = 2039  # steps
 TURNS = 20
 SIZES = {
     "tensorflow": (512, 128, 32),
@@ -28,12 +26,10 @@ SIZES = {
 SAMPLED = [f"{name}:num_samples={m}" for name, sizes in SIZES.items() for m in sizes]
 METHODS = [*UNSAMPLED, *SAMPLED]
 TIMED = ["default:num_samples=512", "adaptive:num_samples=64", "indexed:num_samples=32"]
-GRID = {  # the default's own number of groups is left unsaid, so that its runs serve both tables
-    m: [
-        f"default:num_samples={m}" + f",groups={g}" * (g != count_groups(Uniform(2), ROWS, m, None))
-        for g in (1, 4, 16, 64)
-    ]
-    for m in (32, 128, 512)
+DEFAULT_GROUPS = {32: 64, 128: 16, 512: 4}  # by m: what the layer chooses for a step's 1,024 rows
+GRID = {  # the default number of groups is left unsaid, so that its runs serve both tables
+    m: [f"default:num_samples={m}" + f",groups={g}" * (g != default) for g in (1, 4, 16, 64)]
+    for m, default in DEFAULT_GROUPS.items()
 }
 GROUPED = [method for methods in GRID.values() for method in methods if method not in SAMPLED]
 
@@ -73,7 +69,7 @@ def show(study):
     alone = [run | {"method": run["method"].rpartition("lr=")[0][:-1]} for run in timed(study)]
     for run in alone:
         row(f"`{run['method']}`", f"{run['valid_perplexity']:.1f}", f"{run['train_seconds']:.0f}")
-    report.plot(alone, HERE / "perplexity.png")
+    report.plot(alone, study.results.folder / "perplexity.png")
 
 
 def main():

@@ -1,0 +1,51 @@
+"""Measure the gradient errors that results.jsonl lacks. Other flags go to variance: --data PATH."""
+
+import json
+import sys
+from pathlib import Path
+
+import catalogue
+
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent))
+from study import command, measure_missing  # noqa: E402
+
+CHECKPOINT = "runs/wikitext-2/final/default_num_samples=512,lr=0.014-0"
+CONFIG = HERE.parents[1] / "configs" / "wikitext-2.toml"
+PLAN = "--warmup", 1024, "--batches", 3, "--draws", 16
+
+
+def variance(options, methods):
+    def measure(out, flags):
+        words = *options, *flags, "--methods", *methods, *PLAN
+        command("variance", *words, "--out", out, "--overwrite")
+        return json.loads((out / "variance.json").read_text())
+
+    return measure
+
+
+INDEXED, ADAPTIVE = "indexed:estimator=css", "adaptive:estimator=css"
+RUNS = {
+    "three-epochs": variance(
+        ["--checkpoint", CHECKPOINT, "--samples", 512],
+        [
+            "tensorflow",
+            INDEXED,
+            f"{INDEXED},groups=64",
+            f"{INDEXED},row_samples=256",
+            f"{INDEXED},row_samples=256,groups=64",
+            f"{INDEXED},row_samples=384",
+            f"{INDEXED},row_samples=384,cells=262144",
+            "default",
+            ADAPTIVE,
+            f"{ADAPTIVE},groups=64",
+        ],
+    ),
+    "variance": variance(
+        ["--config", CONFIG], ["importance", "css", "tensorflow", "default", ADAPTIVE, INDEXED]
+    ),
+    "catalogue": lambda out, flags: catalogue.measure(),
+}
+
+if __name__ == "__main__":
+    measure_missing("gradient-error", __doc__, RUNS, figures={"variance": "variance.png"})
