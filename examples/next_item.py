@@ -2,8 +2,9 @@
 
     python examples/next_item.py interactions.txt
 
-Each line has a user and an item, or a header names those two among more columns. A user's lines are
-in time order. The last item of each user is the test, and the one before it the validation.
+Each line has a user and an item, or a header names those two among more columns, and titles may
+stand above it. A user's lines are in time order. The last item of each user is the test, and the
+one before it the validation.
 """
 
 import argparse
@@ -23,30 +24,59 @@ from sampled_softmax import SampledSoftmax
 from sampled_softmax.optim import RowAdam
 
 WIDTH, LENGTH, DROPOUT, USERS = 64, 50, 0.1, 128
+# A line, which goes on past any line break inside a quoted field
+LINE = re.compile(r'(?:(?<![^\t;,\n])(?:"[^"]*")+(?=[\t;,\n])|.)*\n')
+
+
+def split(line, marks):
+    """A line's fields, parted by the first of these marks that it has, or else by white space."""
+    unquoted = re.sub('"[^"]*"', "", line)
+    mark = next((mark for mark in marks if mark in unquoted), None)
+    fields = next(csv.reader([line], delimiter=mark, skipinitialspace=True)) if mark else None
+    return [field.strip('" \t\n') for field in fields or line.split()]
+
+
+def columns(fields):
+    """The user's column, the item's and the number of columns, if these fields are a header."""
+    names = [re.sub(r"[ _-]?id$", "", field.lower()) for field in fields]
+    if "user" in names and "item" in names:
+        return names.index("user"), names.index("item"), len(names)
+
+
+def table(text):
+    """The columns, and each row's line number and fields. It says which lines it leaves out."""
+    marks, header, rows, unread, end = "\t;,", None, [], [], 0
+    for line in LINE.findall(re.sub(r"\r\n?", "\n", text) + "\n"):
+        number, end = end + 1, end + line.count("\n")
+        if not rows and (hint := re.fullmatch(r"(?i)sep=(.)[\s;,]*", line)):  # Excel's
+            marks = hint[1]
+        elif re.match(r"#(?![\t;,])", line):
+            unread.append(number)
+        elif found := columns(fields := split(line, marks)):
+            # A title or two may be as wide as the header. More such lines are data.
+            wide = sum(sum(map(bool, row)) >= sum(map(bool, fields)) for _, row in rows)
+            if header or wide > 2 or len(rows) > 100:
+                raise ValueError(f"line {number} is a header, but there is data above it")
+            unread += [above for above, _ in rows]
+            marks, header, rows = sorted(marks, key=line.count, reverse=True), found, []
+        elif any(fields):
+            rows.append((number, fields))
+    if unread:
+        shown = ", ".join(map(str, sorted(unread)[:9])) + ", ..." * (len(unread) > 9)
+        note = f"titles or comments, not read: line {shown} ({len(unread)} in all)"
+        print(note, file=sys.stderr)
+    return header or (0, 1, 2), rows
 
 
 def read(path):
     """Each user's items, as numbers from 0, and the items' names."""
     data = Path(path).read_bytes()
     text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    histories, items, (user, item, width) = {}, {}, (0, 1, 2)
-    for number, line in enumerate(text.splitlines(), 1):
-        mark = next((mark for mark in "\t;," if mark in line), None)
-        fields = next(csv.reader([line], delimiter=mark)) if mark else line.split()
-        fields = [field.strip('" ') for field in fields]
-        if not any(fields) or line.startswith("#"):
-            continue
-        titles = [re.sub(r"[ _-]?id$", "", field.lower()) for field in fields]
-        if "user" in titles and "item" in titles:
-            if histories:
-                raise ValueError(f"line {number} is a header: remove the lines above it")
-            user, item, width = titles.index("user"), titles.index("item"), len(fields)
-        elif len(fields) < width or any(fields[width:]) or not (fields[user] and fields[item]):
-            raise ValueError(f"line {number} must have a user and an item, got {line[:60]!r}")
-        else:
-            histories.setdefault(fields[user], []).append(
-                items.setdefault(fields[item], len(items))
-            )
+    histories, items, ((user, item, width), rows) = {}, {}, table(text)
+    for number, fields in rows:
+        if len(fields) < width or any(fields[width:]) or not (fields[user] and fields[item]):
+            raise ValueError(f"line {number} must have a user and an item, got {fields!s:.60}")
+        histories.setdefault(fields[user], []).append(items.setdefault(fields[item], len(items)))
     if not any(len(history) > 3 for history in histories.values()):
         raise ValueError("no user has the 4 items that training, validation and test need")
     return list(histories.values()), list(items)

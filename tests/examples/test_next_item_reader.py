@@ -1,0 +1,85 @@
+"""examples/next_item.py reads interactions as people save them, and says what it leaves out."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "next_item.py"
+EXPECTED = [[0, 1, 2, 0], [1]], ["x", "y", "z"]
+
+
+def lines(form):
+    return "\n".join(form.format(user=u, item=i) for u, i in zip("aabaa", "xyyzx", strict=True))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8"):
+        (path := tmp_path / "clicks").write_bytes(text.encode(encoding))
+        return runpy.run_path(str(EXAMPLE))["read"](path)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [
+        ("", "{user} {item}"),
+        ("\ufeffUser ID;Item ID\r\n", '"{user}";"{item}"\r'),
+        ("item_id,time,user_id\n", "{item},0,{user}"),
+    ],
+)
+def test_interactions_as_people_save_them(header, form, read, capsys):
+    assert read(header + lines(form)) == EXPECTED
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("opening", "form", "unread"),
+    [
+        ("Weekly clicks\nuser item\n", "{user} {item}", "1 (1 in all)"),
+        ("Clicks in week 3\n\nuser,item\n", "{user},{item}", "1 (1 in all)"),
+        ("Clicks;;\n;;\nMay, 2024;;\nitem;time;user\n", "{item};0;{user}", "1, 3 (2 in all)"),
+        ("By,me\nOn,Monday\nFrom,the shop\nuser,item,time\n", "{user},{item},0", "1, 2, 3 (3 in"),
+        ("sep=;\nClicks\n# of May\nuser;item\n", "{user};{item}", "2, 3 (2 in all)"),
+    ],
+)
+def test_titles_above_the_header_are_skipped_and_named(opening, form, unread, read, capsys):
+    assert read(opening + lines(form)) == EXPECTED
+    assert f"not read: line {unread}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("mark", ",;\t|")
+@pytest.mark.parametrize("header", ["", "user{0}item\r\n"])
+def test_excels_separator_line(header, mark, encoding, read, capsys):
+    text = f"sep={mark}\r\n" + header.format(mark) + lines("{user}" + mark + "{item}\r")
+    assert read(text, encoding) == EXPECTED
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("above", "line"),
+    [(lines("{user},{item}") + "\n", 6), ("user,item\na,x\n", 3), ("a\n" * 101, 102)],
+    ids=["rows", "another table", "many narrow rows"],
+)
+def test_data_above_a_header_is_refused(above, line, read):
+    with pytest.raises(ValueError, match=f"line {line} is a header, but there is data above it"):
+        read(above + "user,item\n" + lines("{user},{item}"))
+
+
+@pytest.mark.parametrize("row", ["c,w", "#7,w"])
+def test_a_row_that_passes_for_a_title_or_a_comment_is_named(row, read, capsys):
+    assert read(f"{row}\nuser,item\n" + lines("{user},{item}")) == EXPECTED
+    assert "not read: line 1 " in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("review", ["good; cheap", '"say ""hi"",\nb,w,ok"', '12" wide; good'])
+def test_other_columns_may_hold_any_text(review, read):
+    assert read("user,item,review\n" + lines("{user},{item}," + review)) == EXPECTED
+
+
+def test_an_error_counts_every_line_of_the_file(read):
+    with pytest.raises(ValueError, match="line 6 must have a user and an item"):
+        read('sep=,\nClicks\nuser,item,review\na,x,"two\nlines"\na,,\n')
