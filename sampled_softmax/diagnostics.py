@@ -6,13 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import _kernels, _loss, _sampling
-from ._batch import Batch, as_batch, as_scored, refuse_excluded
-from ._dtypes import sum_dtype, without_autocast
-from ._groups import in_groups, out_of_groups
+from ._core.batch import Batch, as_batch, as_seen
+from ._core.dtypes import sum_dtype, without_autocast
+from ._core.groups import in_groups, out_of_groups
+from ._core.sample import Sample
+from ._core.scorer import Scorer
+from ._kernels.autograd import terms
 from ._layer import SampledSoftmax
-from ._sampling import Sample
-from ._scorer import Scorer
+from ._loss.estimators import ESTIMATORS, as_problem, log_normaliser
+from ._loss.objective import loss
+from ._sampling.sampler import sampler_for
 from .montecarlo import Estimate, effective_sample_size, sample_mean
 
 __all__ = ["GradientError", "GradientReport", "gradient_error"]
@@ -76,31 +79,24 @@ def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) ->
     scorer = head._scorer()
     dtype = sum_dtype(scorer.weight.dtype)
     hidden = input.detach().to(dtype, copy=True)
-    batch = as_batch(hidden, target, head.in_features, head.num_classes, head.ignore_index)
+    batch = as_batch(hidden, target, scorer, head.num_classes, head.ignore_index)
     if not batch.valid.any():
         raise ValueError("target holds only padding, so there is no gradient to measure")
     leaves = [batch.hidden.requires_grad_(), head.weight.detach().to(dtype).requires_grad_()]
     bias = None if head.bias is None else head.bias.detach().to(dtype)
     scorer = scorer._replace(weight=leaves[1], bias=bias)
-    refuse_excluded(batch, scorer)
-    scored = as_scored(batch, scorer)
+    scored = as_seen(batch, scorer)
     reduction = "sum" if head.reduction == "none" else head.reduction
     objective = head._objective()._replace(reduction=reduction, sparse=False)
-    groups = _sampling.count_groups(head.proposal, len(batch.target), head.num_samples, head.groups)
+    sampler = sampler_for(head.proposal, scored, head._scheme(), scorer.excluded)
 
     def gradients(sample: Sample | None) -> tuple[Tensor, ...]:
-        return torch.autograd.grad(_loss.loss(batch, scorer, sample, objective), leaves)
-
-    def draw() -> Sample:
-        with torch.no_grad():
-            return _sampling.draw(
-                head.proposal, scored, head.num_samples, head.sampling, groups, scorer.excluded
-            )
+        return torch.autograd.grad(loss(batch, scorer, sample, objective), leaves)
 
     errors = [_Errors(exact) for exact in gradients(None)]
     log_z, scalars = _log_z(batch, scorer, None, head.estimator), []
     for _ in range(draws):
-        sample = draw()
+        sample = sampler.draw(scored)
         for each, gradient in zip(errors, gradients(sample), strict=True):
             each.add(gradient)
         miss = (_log_z(batch, scorer, sample, head.estimator) - log_z).double()
@@ -156,15 +152,15 @@ def _dot(a: Tensor, b: Tensor) -> float:
 @torch.no_grad()
 def _log_z(batch: Batch, scorer: Scorer, sample: Sample | None, estimator: str) -> Tensor:
     """log Ẑ of the rows that have a target."""
-    rule = _loss.ESTIMATORS["importance" if estimator == "importance" else "css"]
-    terms = _kernels.terms(_loss.as_problem(batch, scorer, sample, rule), sparse=False)
-    return _loss.log_normaliser(*terms, batch, rule)[batch.valid.any(1)]
+    rule = ESTIMATORS["importance" if estimator == "importance" else "css"]
+    log_sum, target_logits = terms(as_problem(batch, scorer, sample, rule), sparse=False)
+    return log_normaliser(log_sum, target_logits, batch, rule)[batch.valid.any(1)]
 
 
 @torch.no_grad()
 def _sample_sizes(batch: Batch, scorer: Scorer, sample: Sample) -> Tensor:
     """The effective sample size of each row that has a target."""
-    ids, expected, _, order, own_ids, own_counts, discounts = sample
+    ids, order, of_rows = sample.shared.ids, sample.shared.order, sample.rows
 
     def logits(hidden: Tensor, ids: Tensor) -> Tensor:  # (..., n, d) and (..., m) give (..., n, m)
         bias = 0 if scorer.bias is None else scorer.bias[ids].unsqueeze(-2)
@@ -173,10 +169,11 @@ def _sample_sizes(batch: Batch, scorer: Scorer, sample: Sample) -> Tensor:
     count, sizes = len(batch.hidden), []
     grouped = in_groups(torch.arange(count, device=ids.device), len(ids), order)
     for rows in grouped.split(max(1, (1 << 22) // ids.numel()), 1):
-        log_weights = logits(batch.hidden[rows], ids) - expected.log()[:, None]
-        if own_ids is not None and own_counts is not None and discounts is not None:
-            own = logits(batch.hidden[rows, None], own_ids[rows])[:, :, 0] - own_counts[rows].log()
-            log_weights = torch.cat([log_weights + discounts[rows].log(), own], 2)
+        log_weights = logits(batch.hidden[rows], ids) - sample.shared.expected_counts.log()[:, None]
+        if of_rows is not None:
+            further = logits(batch.hidden[rows, None], of_rows.row_ids[rows])[:, :, 0]
+            further = further - of_rows.row_expected_counts[rows].log()
+            log_weights = torch.cat([log_weights + of_rows.count_ratios[rows].log(), further], 2)
         sizes.append(effective_sample_size(log_weights))
     found = out_of_groups(torch.cat(sizes, 1), count, order)
     return found.nan_to_num(0.0)[batch.valid.any(1)]  # an empty sample has size 0

@@ -7,15 +7,17 @@ Everywhere ``input`` is (..., d), ``weight`` (V, d) and ``bias`` (V,). ``target`
 import torch
 from torch import Tensor
 
-from . import _loss
-from ._batch import Batch
-from ._checks import check_tensor
+from . import _step
+from ._core.batch import Batch
+from ._core.checks import check_tensor
+from ._core.sample import Candidates
+from ._core.scorer import Ids, Scorer, as_scorer, excluded_ids
 from ._loss import Objective, ranking
-from ._proposals import Classes, Proposal
-from ._sampling import Candidates, Scheme
-from ._scorer import Ids, Scorer, as_scorer, excluded_ids
-from ._towers import tower_cross_entropy
-from ._vectors import in_batch_cross_entropy, two_tower_cross_entropy
+from ._loss.towers import tower_cross_entropy
+from ._loss.vectors import in_batch_cross_entropy, two_tower_cross_entropy
+from ._proposals import Proposal
+from ._proposals.classes import Classes
+from ._sampling.sampler import Scheme
 
 __all__ = [
     "Batch",
@@ -67,10 +69,16 @@ def sampled_cross_entropy(
     """
     scorer = _scorer(weight, bias, temperature, normalize, softcap, excluded)
     objective = Objective(
-        estimator, remove_accidental_hits, class_weight, label_smoothing, reduction, sparse
+        estimator,
+        remove_accidental_hits,
+        class_weight,
+        label_smoothing,
+        reduction,
+        sparse,
+        ignore_index,
     ).under(sampling)
     scheme = Scheme(num_samples, sampling, groups)
-    return _loss.sampled_loss(input, target, scorer, objective, ignore_index, candidates, scheme)
+    return _step.sampled_loss(input, target, scorer, objective, candidates, scheme)
 
 
 def exact_cross_entropy(
@@ -95,8 +103,10 @@ def exact_cross_entropy(
         tensor(8.)
     """
     scorer = _scorer(weight, bias, temperature, normalize, softcap, excluded)
-    objective = Objective("css", None, class_weight, label_smoothing, reduction)
-    return _loss.exact_loss(input, target, scorer, objective, ignore_index)
+    objective = Objective(
+        "css", None, class_weight, label_smoothing, reduction, ignore_index=ignore_index
+    )
+    return _step.exact_loss(input, target, scorer, objective)
 
 
 def topk(

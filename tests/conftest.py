@@ -26,7 +26,7 @@ def pytest_collection_modifyitems(config, items):
         torch.set_default_device(config.option.device)
 
 
-@pytest.fixture(params=[*library.available(), "torch"])
+@pytest.fixture(params=[*library.available()[0], "torch"])
 def kernel(request):
     """Runs the test on each kernel that this processor has."""
     with pytest.MonkeyPatch.context() as patch:

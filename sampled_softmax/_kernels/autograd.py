@@ -5,43 +5,45 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._dtypes import sum_dtype
-from .._scorer import unit
+from .._core.dtypes import sum_dtype
+from .._core.operators import Fields, record
+from .._core.scorer import unit
+from .._torch.private import graph_is_retained, is_exporting, outside_selective_checkpointing
 from . import compiled, operators, plain
 from .choice import for_problem
 from .plain.logits import real_hidden
-from .problem import TENSORS, Filter, Problem, Terms
+from .records import Filter, Problem, Terms, problem_of
 
 
-def most_kept(tensor: Tensor) -> int:
+def most_saved(tensor: Tensor) -> int:
     """Exponentials that the backward pass may be handed. Beyond that it computes them again."""
     return 1 << 24 if tensor.is_cpu else 1 << 28
 
 
 def terms(p: Problem, sparse: bool) -> tuple[Tensor, Tensor]:
-    """``log_rest`` (N, 1) and the targets' ``logits`` (N, T), as in ``Terms``, differentiable."""
-    if p.normalize:
-        p = p._replace(hidden=unit(real_hidden(p)))
-    (groups, n, m), learning = p.sample, torch.is_grad_enabled()
-    trains_table = p.weight.requires_grad or (p.bias is not None and p.bias.requires_grad)
-    keep = learning and trains_table and groups * (n + 32) * m <= most_kept(p.hidden)
-    slopes = learning and p.hidden.requires_grad
-    result: tuple[Tensor, Tensor] = _Terms.apply(  # type: ignore[no-untyped-call]
-        p.hidden, p.weight, p.bias, p[3:], slopes, keep, sparse
-    )
+    """``log_sum`` (N, 1) and ``target_logits`` (N, T), as in ``Terms``, differentiable."""
+    fields, (groups, n, m), learning = p.fields(), p.sizes, torch.is_grad_enabled()
+    hidden, weight, bias = fields.pop("hidden"), fields.pop("weight"), fields.pop("bias")
+    hidden = unit(real_hidden(p)) if p.scorer.normalize else hidden
+    trains_table = weight.requires_grad or (bias is not None and bias.requires_grad)
+    save = learning and trains_table and groups * (n + 32) * m <= most_saved(hidden)
+    with outside_selective_checkpointing():
+        result: tuple[Tensor, Tensor] = _Terms.apply(  # type: ignore[no-untyped-call]
+            hidden, weight, bias, fields, learning and hidden.requires_grad, save, sparse
+        )
     return result
 
 
 @torch.no_grad()
 def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
     """An exported program gets torch's own operators, so that it runs without this package."""
-    best, ids, log_z = (plain if torch.compiler.is_exporting() else _kernel(p)).top(p, filter, k)
+    best, ids, log_z = (plain if is_exporting() else _kernel(p)).top(p, filter, k)
     return best, ids, log_z
 
 
 @torch.no_grad()
 def rank(p: Problem, filter: Filter) -> Tensor:
-    ranks: Tensor = (plain if torch.compiler.is_exporting() else _kernel(p)).rank(p, filter)
+    ranks: Tensor = (plain if is_exporting() else _kernel(p)).rank(p, filter)
     return ranks
 
 
@@ -61,34 +63,34 @@ class _Terms(torch.autograd.Function):
         hidden: Tensor,
         weight: Tensor,
         bias: Tensor | None,
-        rest: tuple[Any, ...],
-        slopes: bool,
-        keep: bool,
+        others: Fields,
+        gradients: bool,
+        save: bool,
         sparse: bool,
     ) -> tuple[Tensor, Tensor]:
-        p = Problem(hidden, weight, bias, *rest)
-        found = _kernel(p).forward(p, slopes, keep)
-        ctx.options, ctx.sparse = p[TENSORS:], sparse
-        # With the exponentials kept the table is not read again, so it may change meanwhile, as
+        fields = {**others, "hidden": hidden, "weight": weight, "bias": bias}
+        p = problem_of(fields)
+        found = _kernel(p).forward(p, gradients, save)
+        fields.update(found._asdict())
+        # With the exponentials saved the table is not read again, so it may change meanwhile, as
         # under a tied nn.Embedding(max_norm=...).
-        ctx.table = (weight, bias) if keep and not p.normalize else None
-        ctx.save_for_backward(
-            hidden, *((None, None) if ctx.table else p[1:3]), *p[3:TENSORS], *found
-        )
-        return found.log_rest, found.logits
+        unread = ("weight", "bias") if save and not p.scorer.normalize else ()
+        names = [name for name in fields if torch.is_tensor(fields[name]) and name not in unread]
+        ctx.save_for_backward(*[fields.pop(name) for name in names])
+        ctx.names, ctx.unsaved, ctx.sparse = names, fields, sparse
+        return found.log_sum, found.target_logits
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
         _refuse_a_second_derivative()
-        (grad_rest, grad_logits), needs = grads, ctx.needs_input_grad
-        hidden, weight, bias, *saved = ctx.saved_tensors
-        p = Problem(hidden, *(ctx.table or (weight, bias)), *saved[: TENSORS - 3], *ctx.options)
-        found = Terms(*saved[TENSORS - 3 :])
+        (grad_log_sum, grad_logits), needs = grads, ctx.needs_input_grad
+        fields = {**ctx.unsaved, **dict(zip(ctx.names, ctx.saved_tensors, strict=True))}
+        p, found = problem_of(fields), record(Terms, fields)
         grad_hidden = grad_weight = grad_bias = None
-        if found.rest_slopes is not None and found.logit_slopes is not None:
-            grad_hidden = grad_rest * found.rest_slopes
-            for t in range(p.target.shape[1]):
-                grad_hidden.addcmul_(grad_logits[:, t, None], found.logit_slopes[:, t])
+        if found.log_sum_gradient is not None:
+            grad_hidden = grad_log_sum * found.log_sum_gradient
+            for t in range(grad_logits.shape[1]):
+                grad_hidden.addcmul_(grad_logits[:, t, None], found.target_gradients[:, t])
         if needs[1] or needs[2]:
             grad_weight, grad_bias = _kernel(p).backward(p, found, *grads, ctx.sparse)
         tables = grad_weight if needs[1] else None, grad_bias if needs[2] else None
@@ -111,7 +113,7 @@ class _Rows(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor, None, None]:
         (ids,) = ctx.saved_tensors
-        rows = grads[0].flatten(0, ids.dim() - 1).clone()  # a sparse gradient is scaled in place
+        rows = grads[0].flatten(0, ids.dim() - 1).clone()  # a gradient scaler writes to its values
         return plain.scattered(rows, ids.flatten().clone(), *ctx.table), None, None
 
 
@@ -119,9 +121,9 @@ def fuses(p: Problem, weights: Tensor | None) -> bool:
     """Whether ``fused_loss`` can take the problem, and will not compute gradients in vain."""
     return (
         for_problem(p) is compiled
-        and p.ids is not None
-        and p.target.shape[1] == 1
-        and p.weight.requires_grad
+        and p.sample is not None
+        and p.batch.target.shape[1] == 1
+        and p.scorer.weight.requires_grad
         and torch.is_grad_enabled()
         and (weights is None or not weights.requires_grad)
     )
@@ -131,28 +133,22 @@ def fused_loss(
     p: Problem, target_joins: bool, weights: Tensor | None, mean: bool, sparse: bool
 ) -> Tensor:
     """The weighted sum or mean of the rows' losses. The gradients are made in the same pass."""
-    weights = None if weights is None else weights.float()
-    loss: Tensor = _Fused.apply(  # type: ignore[no-untyped-call]
-        p.hidden, p.weight, p.bias, p, (target_joins, weights, mean), sparse
-    )
+    # They are results, not activations, so checkpointing has no need to repeat this call.
+    with outside_selective_checkpointing():
+        found = compiled.fused(p, target_joins, None if weights is None else weights.float(), mean)
+    leaves = p.batch.hidden, p.scorer.weight, p.scorer.bias
+    loss: Tensor = _Fused.apply(*leaves, found, sparse)  # type: ignore[no-untyped-call]
     return loss
 
 
 class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any,
-        hidden: Tensor,
-        weight: Tensor,
-        bias: Tensor | None,
-        p: Problem,
-        formula: tuple[bool, Tensor | None, bool],
-        sparse: bool,
+        ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, found: Any, sparse: bool
     ) -> Tensor:
-        # They are results, not activations, so checkpointing has no need to repeat this call.
-        loss, ctx.hidden, ctx.rows = compiled.fused(p, *formula)
+        loss, ctx.grad_hidden, ctx.rows = found
         ctx.table, ctx.sparse = weight, sparse
-        return loss
+        return loss  # type: ignore[no-any-return]
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
@@ -162,17 +158,18 @@ class _Fused(torch.autograd.Function):
                 "Trying to backward through the graph a second time: give retain_graph=True to the"
                 " first backward pass"
             )
-        table, (ids, weight, bias), hidden = ctx.table, ctx.rows, ctx.hidden
-        scale, needs = grads[0].item(), ctx.needs_input_grad
-        if torch._C._autograd._get_current_graph_task_keep_graph():
+        table, ids, scale, needs = ctx.table, ctx.rows.ids, grads[0].item(), ctx.needs_input_grad
+        hidden, weight, bias = ctx.grad_hidden, ctx.rows.weight, ctx.rows.bias
+        if graph_is_retained():
             hidden, weight, bias = hidden * scale, weight * scale, bias * scale
         else:
-            ctx.table = ctx.rows = ctx.hidden = None
+            ctx.table = ctx.rows = ctx.grad_hidden = None
             if scale != 1:
-                torch._foreach_mul_([hidden, weight, bias], scale)
+                hidden, weight, bias = hidden.mul_(scale), weight.mul_(scale), bias.mul_(scale)
         return (
             hidden if needs[0] else None,
             compiled.as_gradient(table, ids, weight, ctx.sparse) if needs[1] else None,
             compiled.as_gradient(table, ids, bias, ctx.sparse) if needs[2] else None,
-            *[None] * 3,
+            None,
+            None,
         )

@@ -13,42 +13,42 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._batch import Batch
-from .._dtypes import matmul_dtype
-from .._groups import in_groups, out_of_groups, slots_of
-from .._kernels import LOWEST, Problem
-from .._sampling import Sample
-from .._scorer import Scorer
+from .._core.batch import Batch
+from .._core.dtypes import matmul_dtype
+from .._core.groups import in_groups, out_of_groups, slots_of, weights_of
+from .._core.sample import Sample
+from .._core.scorer import Scorer
+from .._kernels.records import LOWEST, Problem
 
 
 class Estimator(NamedTuple):
     corrects_target: bool
     target_joins: bool
     keeps_hits: bool = False
-    keeps_own_hits: bool = False  # among the candidates of a row's own
+    keeps_row_hits: bool = False  # among the row candidates
 
 
 ESTIMATORS = {
-    "importance": Estimator(False, target_joins=False, keeps_hits=True, keeps_own_hits=True),
+    "importance": Estimator(False, target_joins=False, keeps_hits=True, keeps_row_hits=True),
     "css": Estimator(corrects_target=False, target_joins=True),
-    "logq": Estimator(corrects_target=True, target_joins=True, keeps_own_hits=True),
+    "logq": Estimator(corrects_target=True, target_joins=True, keeps_row_hits=True),
 }
 
 
-def target_losses(log_rest: Tensor, own: Tensor, batch: Batch, rule: Estimator) -> Tensor:
-    """(N, T), from ``log_rest`` = log Σ_{c∈S} u_c / e_c, (N, 1), and ``own`` = log(u_y / e_y)."""
-    if rule.target_joins and own.shape[1] == 1:
-        return F.softplus(log_rest - own, threshold=40)  # the same, with a tiny loss's digits kept
-    return log_normaliser(log_rest, own, batch, rule) - own
+def target_losses(log_sum: Tensor, target_logit: Tensor, batch: Batch, rule: Estimator) -> Tensor:
+    """(N, T), from log_sum = log Σ_{c∈S} u_c / e_c, (N, 1), and target_logit = log(u_y / e_y)."""
+    if rule.target_joins and target_logit.shape[1] == 1:
+        return F.softplus(log_sum - target_logit, threshold=40)  # keeps a tiny loss's digits
+    return log_normaliser(log_sum, target_logit, batch, rule) - target_logit
 
 
-def log_normaliser(log_rest: Tensor, own: Tensor, batch: Batch, rule: Estimator) -> Tensor:
+def log_normaliser(log_sum: Tensor, target_logit: Tensor, batch: Batch, rule: Estimator) -> Tensor:
     """log Ẑ, (N, 1)."""
-    joined = torch.cat([log_rest, distinct(own, batch)], 1).logsumexp(1, keepdim=True)
+    joined = torch.cat([log_sum, distinct(target_logit, batch)], 1).logsumexp(1, keepdim=True)
     if rule.target_joins:
         return joined
     # A Bernoulli sample can be empty. It then says nothing, and the target alone gives loss 0.
-    return joined.where(log_rest < LOWEST / 2, log_rest)
+    return joined.where(log_sum < LOWEST / 2, log_sum)
 
 
 def as_problem(
@@ -56,41 +56,38 @@ def as_problem(
 ) -> Problem:
     """``sample`` is None for every class.
 
-    ``hits`` are the candidates' ids that stand for each row's targets, if not the targets' own.
+    ``hits`` are the candidates' ids that stand for each row's targets, if not the targets' ids.
     """
-    (hidden, target, valid), (weight, bias, *scoring, excluded) = batch, scorer
-    ids, counts, target_counts, order, own_ids, own_counts, discounts = sample or (None,) * 7
-    if not rule.corrects_target:
-        target_counts = None
-    elif sample is not None and target_counts is None:
-        raise ValueError("estimator='logq' needs the candidates' target_expected_counts")
     if hits is None:
-        hits = target if target.shape[1] == 1 else target.where(valid, -1)
-    if own_ids is not None and own_counts is not None and not rule.keeps_own_hits:
-        own_counts = own_counts.masked_fill((own_ids[..., None] == hits[:, None]).any(2), math.inf)
-    left_out, dtype = None if rule.keeps_hits else hits, matmul_dtype(hidden, weight)
-    drawn = target_counts, left_out, ids, counts, order, own_ids, own_counts, discounts
-    return Problem._make(
-        (hidden, weight, bias, target, valid, *drawn, excluded, *scoring, dtype, False)
-    )
+        hits = batch.target if batch.target.shape[1] == 1 else batch.target.where(batch.valid, -1)
+    if sample is not None and not rule.corrects_target:
+        sample = sample._replace(shared=sample.shared._replace(target_expected_counts=None))
+    elif sample is not None and sample.shared.target_expected_counts is None:
+        raise ValueError("estimator='logq' needs the candidates' target_expected_counts")
+    if sample is not None and (rows := sample.rows) is not None and not rule.keeps_row_hits:
+        is_hit = (rows.row_ids[..., None] == hits[:, None]).any(2)
+        counts = rows.row_expected_counts.masked_fill(is_hit, math.inf)
+        sample = sample._replace(rows=rows._replace(row_expected_counts=counts))
+    dtype = matmul_dtype(batch.hidden, scorer.weight)
+    return Problem(batch, scorer, dtype, sample, None if rule.keeps_hits else hits)
 
 
 def distinct(terms: Tensor, batch: Batch) -> Tensor:
     """The targets' terms, with −inf for padding and for a target that its row has had before."""
-    _, target, valid = batch
-    same = (target.unsqueeze(2) == target.unsqueeze(1)) & valid.unsqueeze(1)
-    return terms.where(valid & ~same.tril(-1).any(2), -math.inf)
+    same = (batch.target.unsqueeze(2) == batch.target.unsqueeze(1)) & batch.valid.unsqueeze(1)
+    return terms.where(batch.valid & ~same.tril(-1).any(2), -math.inf)
 
 
 def log_times_drawn(sample: Sample, batch: Batch) -> Tensor:
     """log((times that y was in its group's sample) / e_y), (N, T)."""
-    ids, counts, order = sample.ids, sample.expected_counts, sample.order
-    target = in_groups(batch.target, len(ids), order)
-    slots = slots_of(target.flatten(1), ids)
-    found = -counts.gather(1, slots.clamp(min=0)).log().where(slots >= 0, math.inf)
-    found, slots = (
-        out_of_groups(x.view(target.shape), len(batch.target), order) for x in (found, slots)
-    )
-    if sample.discounts is None:
-        return found
-    return found + sample.discounts.gather(1, slots.clamp(min=0)).log()
+    shared, count = sample.shared, len(batch.target)
+    target = in_groups(batch.target, len(shared.ids), shared.order)
+
+    def by_row(grouped: Tensor) -> Tensor:
+        return out_of_groups(grouped.view(target.shape), count, shared.order)
+
+    weights = by_row(weights_of(target.flatten(1), shared.ids, shared.expected_counts))
+    if sample.rows is not None:
+        slots = by_row(slots_of(target.flatten(1), shared.ids))
+        weights = weights * sample.rows.count_ratios.gather(1, slots.clamp(min=0))
+    return weights.log()

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .. import _kernels
-from .._batch import Batch
-from .._checks import check_choice
-from .._sampling import Sample
-from .._scorer import Scorer
+from .._core.batch import Batch
+from .._core.checks import check_choice
+from .._core.sample import Sample
+from .._core.scorer import Scorer
+from .._kernels import autograd
 from .estimators import ESTIMATORS, Estimator, as_problem, target_losses
 from .smoothing import against_uniform
 
@@ -16,12 +16,15 @@ REDUCTIONS = ("mean", "sum", "none")
 
 
 class Objective(NamedTuple):
+    """The layer's options of the same names. The first release's pickles fix their order."""
+
     estimator: str = "css"
     remove_accidental_hits: bool | None = None
     class_weight: Tensor | None = None
     label_smoothing: float = 0.0
     reduction: str = "mean"
     sparse: bool = False
+    ignore_index: int = -100
 
     def check(self, num_classes: int) -> None:
         check_choice("estimator", self.estimator, ESTIMATORS)
@@ -40,13 +43,15 @@ class Objective(NamedTuple):
     def under(self, sampling: str) -> "Objective":
         """Under "iid", "logq" has the full softmax's optimum only if it keeps the hits."""
         if sampling == "iid" and self.estimator == "logq" and self.remove_accidental_hits is None:
-            return Objective(self.estimator, False, *self[2:])
+            return self._replace(remove_accidental_hits=False)
         return self
 
     @property
     def rule(self) -> Estimator:
         rule, removes = ESTIMATORS[self.estimator], self.remove_accidental_hits
-        return rule if removes is None else Estimator(*rule[:2], not removes, not removes)
+        if removes is None:
+            return rule
+        return rule._replace(keeps_hits=not removes, keeps_row_hits=not removes)
 
 
 def loss(
@@ -57,13 +62,14 @@ def loss(
     hits: Tensor | None = None,
 ) -> Tensor:
     """The reduced loss; for ``"none"``, one value a row."""
-    rule, (_, _, class_weight, epsilon, reduction, sparse) = objective.rule, objective
+    rule, reduction, sparse = objective.rule, objective.reduction, objective.sparse
+    class_weight, epsilon = objective.class_weight, objective.label_smoothing
     problem = as_problem(batch, scorer, sample, rule, hits)
     weights = None if class_weight is None else class_weight[batch.target]
-    if reduction != "none" and not epsilon and _kernels.fuses(problem, weights):  # all that follows
-        return _kernels.fused_loss(problem, rule.target_joins, weights, reduction == "mean", sparse)
+    if reduction != "none" and not epsilon and autograd.fuses(problem, weights):  # all that follows
+        return autograd.fused_loss(problem, rule.target_joins, weights, reduction == "mean", sparse)
 
-    terms = _kernels.terms(problem, sparse)
+    terms = autograd.terms(problem, sparse)
     losses = target_losses(*terms, batch, rule)
     if weights is not None:
         weights = weights.to(losses.dtype)
@@ -83,3 +89,7 @@ def reduced(losses: Tensor, valid: Tensor, weights: Tensor | None, reduction: st
     if reduction == "mean":
         return losses.sum() / (shares if weights is None else shares * weights).sum()
     return losses.sum() if reduction == "sum" else losses.sum(1)
+
+
+def shaped(losses: Tensor, input: Tensor, objective: Objective) -> Tensor:
+    return losses.reshape(input.shape[:-1]) if objective.reduction == "none" else losses

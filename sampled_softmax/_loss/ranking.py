@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .. import _kernels
-from .._batch import Batch, as_batch, as_scored, refuse_excluded
-from .._checks import check_count, check_features, check_range, class_ids
-from .._dtypes import matmul_dtype
-from .._kernels import Filter, Problem
-from .._scorer import Ids, Scorer
+from .._core.batch import Batch, as_batch
+from .._core.checks import check_count, check_features, check_one_target, check_range, class_ids
+from .._core.dtypes import matmul_dtype, sum_dtype
+from .._core.scorer import Ids, Scorer
+from .._kernels import autograd
+from .._kernels.records import Filter, Problem
 
 
 def topk(
@@ -25,15 +25,11 @@ def topk(
 def rank(
     input: Tensor, target: Tensor, scorer: Scorer, exclude: Tensor | None, ignore_index: int
 ) -> Tensor:
-    size, d = scorer.weight.shape
-    batch = as_scored(as_batch(input, target, d, size, ignore_index), scorer)
-    refuse_excluded(batch, scorer)
-    if target.shape != input.shape[:-1]:
-        rows, shape = tuple(input.shape[:-1]), tuple(target.shape)
-        raise ValueError(f"target must have shape {rows}, one target a row, got {shape}")
+    batch = as_batch(input, target, scorer, size := scorer.weight.shape[0], ignore_index)
+    check_one_target(input, target)
     lists = lists_of(exclude, input, size)
     lists = batch.target if lists is None else torch.cat([lists, batch.target], 1)
-    ranks = _kernels.rank(_problem(batch, scorer, False), as_filter(scorer, lists, None))
+    ranks = autograd.rank(_problem(batch, scorer), as_filter(scorer, lists, None))
     return ranks.where(batch.valid[:, 0], size).view(target.shape)
 
 
@@ -78,13 +74,21 @@ def as_filter(scorer: Scorer, lists: Tensor | None, choices: Tensor | None) -> F
 def top_logits(hidden: Tensor, scorer: Scorer, filter: Filter, k: int) -> tuple[Tensor, ...]:
     """The k largest logits (N, k), their ids (N, k) and log Z (N, 1), in bounded memory."""
     none = hidden.new_empty(hidden.shape[0], 0, dtype=torch.long)
-    batch = Batch(scorer.unit(hidden.detach()), none, none.bool())
-    return _kernels.top(_problem(batch, scorer, True), filter, k)
+    return autograd.top(_problem(Batch(hidden, none, none.bool()), scorer), filter, k)
 
 
-def _problem(batch: Batch, scorer: Scorer, every_row: bool) -> Problem:
-    dtype = matmul_dtype(batch.hidden, scorer.weight)
-    return Problem(**batch._asdict(), **scorer._asdict(), dtype=dtype, every_row=every_row)
+def _problem(batch: Batch, scorer: Scorer) -> Problem:
+    """In at least float32, since logits that are rounded further would tie."""
+    dtype = sum_dtype(matmul_dtype(batch.hidden, scorer.weight))
+    batch = batch._replace(hidden=scorer.unit(batch.hidden.detach().to(dtype)))
+    # A detached table keeps its storage, even if another thread resizes the layer meanwhile.
+    bias = None if scorer.bias is None else scorer.bias.detach()
+    return Problem(
+        batch,
+        scorer._replace(weight=scorer.weight.detach(), bias=bias),
+        dtype,
+        every_row=not batch.target.shape[1],
+    )
 
 
 def as_topk(log_probs: Tensor, ids: Tensor, input: Tensor) -> torch.return_types.topk:

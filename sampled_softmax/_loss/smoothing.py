@@ -4,20 +4,20 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .. import _kernels
-from .._batch import Batch, real_rows
-from .._dtypes import without_autocast
-from .._groups import in_groups, out_of_groups
-from .._sampling import Sample
-from .._scorer import Scorer
+from .._core.batch import Batch, real_rows
+from .._core.dtypes import without_autocast
+from .._core.groups import in_groups, out_of_groups
+from .._core.sample import Sample
+from .._core.scorer import Scorer
+from .._kernels.autograd import rows_of
 from .estimators import ESTIMATORS, Estimator, log_normaliser, log_times_drawn
 
 _SLICE = 4096  # classes whose capped logits are held at a time
 
 
 def against_uniform(
-    log_rest: Tensor,
-    own: Tensor,
+    log_sum: Tensor,
+    target_logit: Tensor,
     batch: Batch,
     scorer: Scorer,
     sample: Sample | None,
@@ -29,27 +29,28 @@ def against_uniform(
 
     S is the group's sample, and V leaves out the excluded classes.
     """
-    vectors, bias, excluded, dtype, order = *scorer[:2], scorer.excluded, own.dtype, None
+    vectors, bias, excluded = scorer.weight, scorer.bias, scorer.excluded
+    dtype, order = target_logit.dtype, None
     size = vectors.shape[0] - (0 if excluded is None else excluded.shape[0])
     if sample is None:
-        masses, vectors = own.new_ones(1, vectors.shape[0]), vectors.unsqueeze(0)
+        masses, vectors = target_logit.new_ones(1, vectors.shape[0]), vectors.unsqueeze(0)
         masses = masses if excluded is None else masses.index_fill(1, excluded, 0)
         bias = None if bias is None else bias.unsqueeze(0)
     else:
-        ids, order = sample.ids, sample.order
-        masses = sample.expected_counts.reciprocal()
-        vectors = _kernels.rows_of(vectors, ids, sparse)
-        bias = None if bias is None else _kernels.rows_of(bias, ids, sparse)
+        ids, order = sample.shared.ids, sample.shared.order
+        masses = sample.shared.expected_counts.reciprocal()
+        vectors = rows_of(vectors, ids, sparse)
+        bias = None if bias is None else rows_of(bias, ids, sparse)
         weights = None if weights is None else weights[ids]
     masses = ((masses if weights is None else masses * weights) / size).to(dtype).unsqueeze(1)
 
-    log_z = _log_z(log_rest, own, batch, sample, rule)
+    log_z = _log_z(log_sum, target_logit, batch, sample, rule)
     hidden, log_z = (
         in_groups(each, len(masses), order) for each in (scorer.unit(real_rows(batch)), log_z)
     )
     bias = torch.zeros_like(masses) if bias is None else bias.to(dtype).unsqueeze(1)
     logit_sum = _logit_sum(scorer, hidden.to(dtype), scorer.unit(vectors.to(dtype)), bias, masses)
-    return out_of_groups(masses.sum(2, keepdim=True) * log_z - logit_sum, len(own), order)
+    return out_of_groups(masses.sum(2, keepdim=True) * log_z - logit_sum, len(target_logit), order)
 
 
 def _logit_sum(
@@ -74,19 +75,19 @@ def _logit_sum(
 
 
 def _log_z(
-    log_rest: Tensor, own: Tensor, batch: Batch, sample: Sample | None, rule: Estimator
+    log_sum: Tensor, target_logit: Tensor, batch: Batch, sample: Sample | None, rule: Estimator
 ) -> Tensor:
     """Here "logq" takes Ẑ over S alone, as "importance" does. That keeps the smoothed full
     softmax's optimum: exactly for a Bernoulli sample, and for the others the more nearly the larger
     m is.
     """
     if sample is None or not rule.corrects_target:
-        return log_normaliser(log_rest, own, batch, rule)
-    assert sample.target_expected_counts is not None
+        return log_normaliser(log_sum, target_logit, batch, rule)
+    assert sample.shared.target_expected_counts is not None
     log_times = None if rule.keeps_hits else log_times_drawn(sample, batch)
-    logits = own + torch.log(sample.target_expected_counts).to(own.dtype)
+    logits = target_logit + torch.log(sample.shared.target_expected_counts).to(target_logit.dtype)
     if log_times is not None:
-        log_rest = log_normaliser(log_rest, logits + log_times.to(own.dtype), batch, rule)
-    if sample.own_ids is not None and not rule.keeps_own_hits:
+        log_sum = log_normaliser(log_sum, logits + log_times.to(target_logit.dtype), batch, rule)
+    if sample.rows is not None and not rule.keeps_row_hits:
         raise ValueError("with Indexed, label_smoothing cannot have remove_accidental_hits=True")
-    return log_normaliser(log_rest, logits, batch, ESTIMATORS["importance"])
+    return log_normaliser(log_sum, logits, batch, ESTIMATORS["importance"])

@@ -4,17 +4,4 @@ from .adaptive import Adaptive
 from .base import Proposal
 from .fixed import LogUniform, Uniform
 from .indexed import Indexed
-from .lesson import Classes, Lesson
 from .unigram import LearnedUnigram, Unigram
-
-__all__ = [
-    "Adaptive",
-    "Classes",
-    "Indexed",
-    "LearnedUnigram",
-    "Lesson",
-    "LogUniform",
-    "Proposal",
-    "Uniform",
-    "Unigram",
-]

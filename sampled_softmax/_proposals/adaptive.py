@@ -1,16 +1,19 @@
 """A proposal that follows the model, with a separate q for each cluster of hidden states."""
 
+from functools import partial
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._batch import Batch, real_rows
-from .._checks import check_count
-from .._dtypes import without_autocast
-from .._groups import in_groups
-from .._resizing import resized
-from .._scorer import Scorer
-from .lesson import Classes, scorer_in
+from .._core.batch import Batch, real_rows
+from .._core.checks import check_count, check_width
+from .._core.dtypes import without_autocast
+from .._core.groups import in_groups
+from .._core.resizing import resized
+from .._core.scorer import Scorer
+from .base import Snapshot
+from .classes import Classes, as_class_vectors
 from .unigram import LearnedUnigram
 
 _MOST_ENTRIES = 1 << 24  # clusters × classes, by default
@@ -74,9 +77,9 @@ class Adaptive(LearnedUnigram):
 
     def weights(self) -> Tensor:
         counts = super().weights()
-        pooled, own = self.squares.sum(0).sqrt_(), self.squares.sqrt()
+        pooled, of_clusters = self.squares.sum(0).sqrt_(), self.squares.sqrt()
         floor = 0.07 * _shares(pooled) + 0.05 * counts / counts.sum()
-        return _shares(own).mul_(0.88).double().add_(floor).squeeze(0)
+        return _shares(of_clusters).mul_(0.88).double().add_(floor).squeeze(0)
 
     def refresh(self) -> None:
         super().refresh()
@@ -84,36 +87,42 @@ class Adaptive(LearnedUnigram):
 
     def observe(self, batch: Batch, classes: Classes) -> None:
         super().observe(batch, classes)
-        if look := self._look_due(len(batch.hidden)):
+        if due := self._exact_rows_due(len(batch.hidden)):
             with without_autocast(batch.hidden):
-                self._look(batch, scorer_in(classes), *look)
+                self._fit_to_exact_rows(batch, as_class_vectors(classes).scorer, *due)
 
-    def _resized_tables(self, size: int) -> dict[str, Tensor]:
-        squares = resized(self.squares.t(), size).t().contiguous()
-        return {"counts": resized(self.counts, size), "squares": squares}
+    def _snapshot(self, batch: Batch) -> Snapshot:
+        super()._snapshot(batch)
+        check_width(self, batch.hidden, self.in_features)
+        self._bring_up_to_date()  # the directions go with q
+        order = partial(_halve, directions=self.directions) if self.clusters > 1 else None
+        due = self._exact_rows_due(len(batch.hidden))
+        return Snapshot(order=order, ids_needed=range(self.num_classes if due else 0))
 
-    def _studies(self, rows: int) -> Tensor | None:
-        return torch.arange(self.num_classes, device=self._device) if self._look_due(rows) else None
+    def _resized_buffers(self, size: int) -> dict[str, Tensor]:
+        squares = resized(self.squares.t(), size, self.squares.sqrt().mean(1).square())
+        counts = super()._resized_buffers(size)["counts"]
+        return {"counts": counts, "squares": squares.t().contiguous()}
 
-    def _look_due(self, rows: int) -> tuple[int, int] | None:
-        """If this step takes exact softmaxes: how many a cluster, and the look's number."""
+    def _exact_rows_due(self, rows: int) -> tuple[int, int] | None:
+        """If this step takes exact softmaxes: how many a cluster, and how often it has before."""
         size = self.num_classes
         each = max(1, min(8, rows // self.clusters, (1 << 22) // (self.clusters * size)))
         wait = max(1, round(each * self.clusters * size / (self.exact_logits * max(1, rows))))
-        looks, early = divmod(self._steps_taken(), wait)
-        return (each, looks) if rows and not early else None
+        updates, early = divmod(self._steps_taken(), wait)
+        return (each, updates) if rows and not early else None
 
-    def _look(self, batch: Batch, scorer: Scorer, each: int, looks: int) -> None:
+    def _fit_to_exact_rows(self, batch: Batch, scorer: Scorer, each: int, updates: int) -> None:
         """Move the centres toward this batch's, and the squares toward ``each`` rows a cluster."""
         hidden = in_groups(real_rows(batch).float(), self.clusters).flatten(0, 1)
         order = _halve(hidden, _tree(self.centres))
         hidden = in_groups(hidden, self.clusters, order)
         real = in_groups(batch.valid.any(1, keepdim=True), self.clusters, order)
         centres = hidden.sum(1) / real.sum(1)
-        _move_toward(self.centres, centres, max(6 / (looks + 6), 0.01))
+        _move_toward(self.centres, centres, max(6 / (updates + 6), 0.01))
 
         stride = hidden.shape[1] // each
-        hidden, real = (x[:, looks % stride :: stride][:, :each] for x in (hidden, real))
+        hidden, real = (x[:, updates % stride :: stride][:, :each] for x in (hidden, real))
         weight, bias = scorer.weight, scorer.bias
         p = hidden.new_empty(self.clusters * each, self.num_classes)
         for start in range(0, self.num_classes, 1 << 13):
@@ -127,14 +136,7 @@ class Adaptive(LearnedUnigram):
             p.index_fill_(1, scorer.excluded, -torch.inf)
         p = torch.softmax(p, 1, out=p)
         squares = p.view(self.clusters, each, -1).square_().mul_(real).sum(1).div_(real.sum(1))
-        _move_toward(self.squares, squares, max(2 / (looks + 2), each / _MEMORY))
-
-    def _order(self, hidden: Tensor) -> Tensor:
-        if hidden.shape[1] != self.in_features:
-            raise ValueError(
-                f"Adaptive has in_features={self.in_features}, input has {hidden.shape[1]}"
-            )
-        return _halve(hidden.float(), self.directions)
+        _move_toward(self.squares, squares, max(2 / (updates + 2), each / _MEMORY))
 
 
 def _shares(values: Tensor) -> Tensor:
@@ -142,9 +144,9 @@ def _shares(values: Tensor) -> Tensor:
 
 
 def _move_toward(table: Tensor, new: Tensor, rate: float) -> None:
-    """A cluster with only padding, or with an overflow, teaches nothing."""
-    sound = new.sum(1, keepdim=True).isfinite()
-    table.lerp_(new.nan_to_num_(0, 0, 0), sound * rate)
+    """A cluster with only padding, or with an overflow, is left as it was."""
+    finite = new.sum(1, keepdim=True).isfinite()
+    table.lerp_(new.nan_to_num_(0, 0, 0), finite * rate)
 
 
 def _tree(centres: Tensor) -> Tensor:
@@ -158,7 +160,7 @@ def _tree(centres: Tensor) -> Tensor:
 
 def _halve(hidden: Tensor, directions: Tensor) -> Tensor:
     """Sort the rows along the root's direction, then each half along its own, and so on."""
-    scores = directions @ hidden.t()
+    scores = directions @ hidden.float().t()
     order, nodes = torch.arange(len(hidden), device=hidden.device), 1
     while nodes <= len(directions):
         order = order.view(nodes, len(hidden) // nodes)

@@ -1,25 +1,36 @@
-"""What every proposal has: q, and when to compute it again."""
+"""What every proposal has: q, when to compute it again, and what a step may ask of it."""
 
 import copy
-from typing import Any, Self
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import _kernels
-from .._batch import Batch
-from .._checks import check_count, require
-from .._resizing import resized
-from .lesson import Classes
-from .stored import Stored, from_first_release
+from .._core.batch import Batch
+from .._core.checks import check_count, on_host, require
+from .._core.memory import on_huge_pages
+from .._core.resizing import resized
+from .._core.sample import Candidates, Sample
+from .._torch.private import version_of
+from .._torch.state_dict import VersionedBuffers, from_first_release
+from .classes import Classes
+
+BY_ID: weakref.WeakValueDictionary[int, "Proposal"] = weakref.WeakValueDictionary()
 
 
-def stamp(tensor: Tensor) -> tuple[int, int]:
-    """It changes when the tensor is replaced or written to, as long as the old one is alive."""
-    return id(tensor), 0 if tensor.is_inference() else tensor._version
+class Snapshot(NamedTuple):
+    """What one step needs of a proposal besides q. Later learning leaves it as it is."""
+
+    # From the hidden states, a permutation of the rows whose k-th equal slice is to use probs[k]
+    order: Callable[[Tensor], Tensor] | None = None
+    # Adds the row candidates. The arguments are those of the kernels' draw_rows, less the index
+    draw_rows: Callable[[Batch, Candidates, Tensor, Tensor, int], Sample] | None = None
+    ids_needed: range = range(0)  # whose vectors the proposal will read, for a tower to compute
 
 
-class Proposal(Stored):
+class Proposal(VersionedBuffers):
     """Base of all proposals. Define ``weights``; to learn from training, also ``observe``.
 
     Keep state with ``register_table``. A table is a buffer that ``.half()`` does not round,
@@ -33,17 +44,16 @@ class Proposal(Stored):
         tensor([0.6667, 0.3333], dtype=torch.float64)
     """
 
-    clusters = 1  # rows of q; see _order
+    clusters = 1  # rows of q; see Snapshot.order
     steps: Tensor  # that a proposal with `observe` has learned from
-
+    _cache: dict[str, "_Entry"]
     _stale = True  # whether a learned q has yet to be computed
-    _computed: tuple[Any, ...] = (None,)  # the last refresh: stamps, what they are of, and q
-    _counted: tuple[object, Tensor | None, int] = None, None, 0  # `steps`, as the host last knew it
 
     def __init__(self, num_classes: int) -> None:
         super().__init__()
         check_count("num_classes", num_classes)
         self.num_classes = num_classes
+        self._start_process_state()
         if self._learns:
             self.register_table("steps", torch.tensor(0, device="cpu"))
             self._reserve_probs()
@@ -59,27 +69,20 @@ class Proposal(Stored):
     def probs(self) -> Tensor:
         """The q that the next step draws from, in float64."""
         if self._learns:  # q lags behind what was learned, so it is state too
-            if self._stale:
-                self.refresh()
-            return self._buffers["probs"]  # type: ignore[return-value]
-        if self._computed[0] != [*map(stamp, self._named_tables().values())]:
-            self.refresh()
-        return self._computed[2]  # type: ignore[no-any-return]
+            self._bring_up_to_date()
+            return self._buffer("probs")
+        q: Tensor = self._cached("probs", self._computed_probs, *self._protected().values())
+        return q
 
     def refresh(self) -> None:
         """Recompute q from ``weights()``. Training does so by itself, ever more rarely."""
-        name = f"{type(self).__name__}.weights()"
-        with torch.inference_mode(False), torch.no_grad():
-            weights = self.weights().to(self._device, torch.float64)
-            if weights.shape != self._shape:
-                raise ValueError(f"{name} must have shape {self._shape}, got {(*weights.shape,)}")
-            total = weights.sum(-1, keepdim=True)
-            require((weights.amin() > 0) & total.isfinite(), f"{name} must be positive and finite")
-            q = torch.div(weights, total, out=_kernels.on_huge_pages(torch.empty_like(weights)))
+        q = self._computed_probs()
         if self._learns:
-            self._buffers["probs"], self._stale = q, False
-        sources = [q] if self._learns else [*self._named_tables().values()]
-        self._computed = [*map(stamp, sources)], sources, q
+            self._store("probs", q)
+            self._stale, q = False, self._buffer("probs")
+        else:
+            self._remember("probs", q, *self._protected().values())
+        self._remember("is checked", True, q)
 
     @torch.no_grad()
     def resize(self, num_classes: int) -> None:
@@ -89,108 +92,162 @@ class Proposal(Stored):
         """
         check_count("num_classes", num_classes)
         trial = copy.copy(self)  # a failure leaves this one as it was
-        trial._buffers, trial.num_classes = dict(self._buffers), num_classes
-        with torch.inference_mode(False):
-            trial._buffers.update(self._resized_tables(num_classes))
+        trial._replace_buffers({name: each.clone() for name, each in self._protected().items()})
+        trial._replace_buffers(self._resized_buffers(num_classes))
+        trial.num_classes = num_classes
         trial.refresh()
-        self._buffers.update(trial._buffers)
-        self.num_classes, self._computed, self._stale = num_classes, trial._computed, trial._stale
-
-    def _resized_tables(self, size: int) -> dict[str, Tensor]:
-        tables = self._named_tables().items()
-        return {
-            name: resized(table, size)
-            for name, table in tables
-            if table.shape[:1] == (self.num_classes,) and (name != "probs" or not self._learns)
-        }
+        self._replace_buffers(trial._protected())
+        self.num_classes, self._cache, self._stale = num_classes, trial._cache, trial._stale
 
     def extra_repr(self) -> str:
         return str(self.num_classes)
 
-    def _order(self, hidden: Tensor) -> Tensor | None:
-        """A permutation of the rows whose k-th equal slice is to use ``probs[k]``."""
-        return None
+    # All that a step may ask, besides the public members. These names are private so that they
+    # are no promise, and cannot clash with those in a user's subclass.
 
-    def _row_samples(self, m: int) -> int:
-        """How many of m candidates are a row's own."""
-        return 0
-
-    def _studies(self, rows: int) -> Tensor | None:
-        """The ids whose vectors the next ``observe`` reads, for a tower to compute."""
-        return None
-
-    def _inspect(self, batch: Batch) -> None:
-        """Warn if a training step's targets break what this proposal assumes."""
-
-    @property
-    def _learns(self) -> bool:
-        return type(self).observe is not Proposal.observe
+    _handle: Tensor  # its key in BY_ID, since compiled code passes only tensors
 
     @property
     def _reads_hidden(self) -> bool:
+        """Whether it needs the rows as they are scored."""
         return self._learns
 
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return (self.num_classes,) if self.clusters == 1 else (self.clusters, self.num_classes)
+    def _row_samples(self, m: int) -> int:
+        """How many of m candidates it draws for each row alone."""
+        return 0
 
-    def _vouches_for(self, q: Tensor) -> bool:
-        """Whether ``q`` is as ``refresh`` left it, and so needs no check."""
-        return bool(self._computed[0] == [stamp(q)])
+    def _snapshot(self, batch: Batch) -> Snapshot:
+        """A step asks for this first, and so brings the proposal to its device."""
+        if self._device != batch.hidden.device:
+            self._move(batch.hidden.device)
+        return _NOTHING
 
-    def _reserve_probs(self) -> None:
-        """Tools list a module's buffers before ``weights`` can be called, so q starts uniform."""
-        uniform = torch.full(self._shape, 1 / self.num_classes, dtype=torch.float64, device="cpu")
-        self.register_table("probs", uniform)
+    def _from_probs(self, name: object, make: Callable[[Tensor], Any]) -> Any:
+        """``make(q)``, which is kept under this name until q changes."""
+        q = self.probs
+        results = self._cached("from probs", dict, q)
+        if name not in results:
+            self._cached("is checked", lambda: _check_probs(q, type(self).__name__), q)
+            with torch.inference_mode(False):
+                results[name] = make(q)
+        return results[name]
 
-    @torch.no_grad()
     def _learn(self, batch: Batch, classes: Classes) -> None:
-        self._inspect(batch)
+        """Take a training step into account, after its draw."""
         if not self._learns:
             return
-        self.observe(batch, classes)
+        with torch.no_grad():
+            self.observe(batch, classes)
         steps = self._steps_taken() + 1
-        self._note(self.steps.add_(1), steps)
+        self._remember("steps", steps, self._buffer("steps").add_(1))
         # A refresh costs O(V), so the wait grows with V. It is short while q still moves fast.
         size = self.clusters * self.num_classes
         wait = min(max(steps // 2, size >> 16, 1), max(128, size >> 12))
         if steps % (1 << wait.bit_length() - 1) == 0:
             self.refresh()
 
+    # For this class and its subclasses
+
+    @property
+    def _learns(self) -> bool:
+        return type(self).observe is not Proposal.observe
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.num_classes,) if self.clusters == 1 else (self.clusters, self.num_classes)
+
+    def _computed_probs(self) -> Tensor:
+        name = f"{type(self).__name__}.weights()"
+        with torch.inference_mode(False), torch.no_grad():
+            weights = self.weights().to(self._device, torch.float64)
+            if weights.shape != self._shape:
+                raise ValueError(f"{name} must have shape {self._shape}, got {(*weights.shape,)}")
+            total = weights.sum(-1, keepdim=True)
+            require((weights.amin() > 0) & total.isfinite(), f"{name} must be positive and finite")
+            return torch.div(weights, total, out=on_huge_pages(torch.empty_like(weights)))
+
+    def _reserve_probs(self) -> None:
+        """Tools list a module's buffers before ``weights`` can be called, so q starts uniform."""
+        uniform = torch.full(self._shape, 1 / self.num_classes, dtype=torch.float64, device="cpu")
+        self.register_table("probs", uniform)
+
+    def _resized_buffers(self, size: int) -> dict[str, Tensor]:
+        return {
+            name: resized(each, size)
+            for name, each in self._protected().items()
+            if each.shape[:1] == (self.num_classes,) and (name != "probs" or not self._learns)
+        }
+
+    def _cached(self, name: str, make: Callable[[], Any], *sources: Tensor) -> Any:
+        """What ``make`` gave, until one of the tensors is replaced or written to."""
+        entry = self._cache.get(name)
+        if entry is None or entry.versions != [*map(version_of, sources)]:
+            self._remember(name, make(), *sources)
+        return self._cache[name].value
+
+    def _remember(self, name: str, value: Any, *sources: Tensor) -> None:
+        self._cache[name] = _Entry(value, [*map(version_of, sources)], sources)
+
     def _steps_taken(self) -> int:
         """``steps``, which is read from its device only after someone else has written it."""
-        (known, _, steps), counter = self._counted, self.steps
-        return steps if known == stamp(counter) else int(counter)
-
-    def _note(self, counter: Tensor, steps: int) -> None:
-        vars(self)["_counted"] = stamp(counter), counter, steps
+        steps = self._buffer("steps")
+        if on_host(steps):  # another process may share it
+            return steps.tolist()  # type: ignore[return-value]
+        return int(self._cached("steps", steps.item, steps))
 
     def _move(self, device: torch.device) -> None:
         steps = self._steps_taken() if self._learns else None
         super()._move(device)
         if steps is not None:
-            self._note(self.steps, steps)
+            self._remember("steps", steps, self.steps)
 
-    def _settle(self) -> None:
-        if self._learns and self._stale:
+    def _bring_up_to_date(self) -> None:
+        if self._stale and self._learns:
             self.refresh()
 
-    def _save_to_state_dict(self, *args: Any) -> None:
-        self._settle()
-        super()._save_to_state_dict(*args)
+    def _on_replication(self) -> None:
+        self._stale = True  # a replica's counts are written through, but its q is thrown away
 
-    def _load_from_state_dict(self, *args: Any) -> None:
-        self._settle()  # or the q that is loaded would be computed again
-        super()._load_from_state_dict(*args)
-
-    def _replicate_for_data_parallel(self) -> Self:
-        self._stale = True  # a replica's tables are written through, but its q is thrown away
-        return super()._replicate_for_data_parallel()  # type: ignore[no-untyped-call, no-any-return]
+    def _start_process_state(self) -> None:
+        """What is never pickled."""
+        BY_ID[id(self)] = self
+        self._handle = torch.tensor(id(self), device="cpu")
+        self._cache = {}
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()  # type: ignore[no-untyped-call]
-        return {key: state[key] for key in state if key not in ("_computed", "_counted", "_handle")}
+        return {key: state[key] for key in state if key not in ("_cache", "_handle")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        old = "_probs" in state
-        super().__setstate__(from_first_release(state, self._learns) if old else state)
+        super().__setstate__(
+            from_first_release(state, self._learns) if "_probs" in state else state
+        )
+        self._start_process_state()
+
+
+class _Entry(NamedTuple):
+    value: Any
+    versions: list[tuple[int, int]]
+    sources: tuple[Tensor, ...]  # kept alive, so that no other tensor gets their versions
+
+
+_NOTHING = Snapshot()
+
+
+def check_proposal(proposal: Proposal, num_classes: int) -> None:
+    if not isinstance(proposal, Proposal):
+        kind = proposal if isinstance(proposal, type) else type(proposal).__name__
+        raise TypeError(f"proposal must be an instance of Proposal, got {kind}")
+    if proposal.num_classes != num_classes:
+        raise ValueError(f"proposal has {proposal.num_classes} classes, expected {num_classes}")
+
+
+def _check_probs(q: Tensor, name: str) -> None:
+    """q is a buffer, so any tool may have cast it, or left it unfilled."""
+    if q.dtype != torch.float64:
+        raise TypeError(f"{name}.probs was rounded to {q.dtype}: keep buffers out of that cast")
+    require(
+        (q.amin() > 0) & ((q.sum(-1) - 1).abs() < 1e-4),
+        f"{name}.probs is no distribution. If it was missing from a checkpoint, and the loader left"
+        " it uninitialised, give the layer a new proposal",
+    )

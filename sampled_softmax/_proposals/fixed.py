@@ -5,9 +5,10 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._batch import Batch
-from .._checks import on_host
+from .._core.batch import Batch
+from .._core.checks import on_host
 from .base import Proposal
+from .classes import Classes
 
 
 class Uniform(Proposal):
@@ -31,7 +32,7 @@ class LogUniform(Proposal):
         ranks = torch.arange(1, self.num_classes + 1, dtype=torch.float64, device="cpu")
         return ranks.reciprocal_().log1p_()
 
-    def _inspect(self, batch: Batch) -> None:
+    def _learn(self, batch: Batch, classes: Classes) -> None:
         if self._seen < 1000 and on_host(batch.target):
             ratios = self.probs[batch.target[batch.valid]] * self.num_classes
             self._seen += len(ratios)
@@ -42,3 +43,4 @@ class LogUniform(Proposal):
                     " fit a uniform proposal better. Use Unigram or LearnedUnigram.",
                     stacklevel=2,
                 )
+        super()._learn(batch, classes)

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import _kernels
-from .._batch import Batch
-from .._checks import require
+from .._core.batch import Batch
+from .._core.checks import require
+from .._core.memory import on_huge_pages
+from .._core.resizing import resized
 from .base import Proposal
-from .lesson import Classes
+from .classes import Classes
 
 
 class Unigram(Proposal):
@@ -33,8 +34,16 @@ class Unigram(Proposal):
         self.register_table("counts", table)
 
     def weights(self) -> Tensor:
-        smallest = self.counts.where(self.counts > 0, torch.inf).amin()
-        return self.counts.clamp(min=smallest / 2).pow_(self.power)
+        return self.counts.clamp(min=self._smallest() / 2).pow_(self.power)
+
+    def _smallest(self) -> Tensor:
+        return self.counts.where(self.counts > 0, torch.inf).amin()
+
+    def _resized_buffers(self, size: int) -> dict[str, Tensor]:
+        floored = self.counts.clamp(min=self._smallest() / 2)
+        average = _power_mean(floored, self.power)
+        counts = floored if average < self._smallest() else self.counts  # or the floor would sink
+        return super()._resized_buffers(size) | {"counts": resized(counts, size, average)}
 
 
 class LearnedUnigram(Proposal):
@@ -50,22 +59,37 @@ class LearnedUnigram(Proposal):
         super().__init__(num_classes)
         self.power = _checked_power(power)
         counts = torch.empty(num_classes, dtype=torch.float64, device="cpu")
-        self.register_table("counts", _kernels.on_huge_pages(counts).zero_())
+        self.register_table("counts", on_huge_pages(counts).zero_())
 
     def weights(self) -> Tensor:
-        weights = _kernels.on_huge_pages(torch.empty_like(self.counts))
-        seen = self.counts.count_nonzero().clamp_(min=min(1024, self.num_classes)).double()
-        torch.add(self.counts, seen / self.num_classes, out=weights)
+        weights = on_huge_pages(torch.empty_like(self.counts))
+        torch.add(self.counts, _pseudocount(self.counts), out=weights)
         return weights if self.power == 1 else weights.pow_(self.power)
 
     def observe(self, batch: Batch, classes: Classes) -> None:
-        counts = self.counts
-        kernel = _kernels.choose(counts, dtype=torch.float64, contiguous=True)
-        kernel.count_targets(counts, batch.target, batch.valid)
+        counts = self._buffer("counts")
+        counts.scatter_add_(0, batch.target.flatten(), batch.valid.flatten().to(counts.dtype))
+
+    def _resized_buffers(self, size: int) -> dict[str, Tensor]:
+        buffers = super()._resized_buffers(size)
+        alpha = _pseudocount(counts := buffers["counts"])
+        average = _power_mean(self.counts + alpha, self.power) - alpha
+        counts[self.num_classes :] = average.where(self.counts.any(), 0).clamp(min=0)
+        return buffers
 
     @property
     def _reads_hidden(self) -> bool:
         return type(self).observe is not LearnedUnigram.observe
+
+
+def _pseudocount(counts: Tensor) -> Tensor:
+    """α."""
+    return counts.count_nonzero().clamp_(min=min(1024, len(counts))).double() / len(counts)
+
+
+def _power_mean(counts: Tensor, power: float) -> Tensor:
+    """The count of a class that is drawn as often as the average one."""
+    return counts.pow(power).mean().pow(1 / power) if power else counts.mean()
 
 
 def _checked_power(power: float) -> float:

@@ -7,9 +7,10 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .. import _kernels
-from .._dtypes import sum_dtype
-from .._owners import TABLE_MODULES
+from .._core.dtypes import sum_dtype
+from .._core.owners import sparse_parameters
+from .._kernels.choice import choose
+from .._torch.private import ignore_in_ddp
 from ._collectives import Group, all_gather, padded, row_counts
 from ._sharded import ShardedSampledSoftmax
 
@@ -24,21 +25,16 @@ def data_parallel(model: nn.Module, **options: Any) -> nn.Module:
     """
     mesh = options.get("device_mesh")
     group = options.get("process_group") if mesh is None else mesh.get_group()
-    replicated: dict[Tensor, bool] = {}  # parameter: whether all its users make it sparse
-    for module in model.modules():
-        if not isinstance(module, ShardedSampledSoftmax):
-            table = isinstance(module, TABLE_MODULES)
-            for param in module.parameters(recurse=False):
-                replicated[param] = replicated.get(param, True) and table and bool(module.sparse)
-    dense = {param for param, sparse in replicated.items() if not sparse}
+    modules = [each for each in model.modules() if not isinstance(each, ShardedSampledSoftmax)]
+    sparse = sparse_parameters(modules)
+    replicated = dict.fromkeys(p for each in modules for p in each.parameters(recurse=False))
+    dense = {param for param in replicated if id(param) not in sparse}
 
     wrapped = model
     if any(param.requires_grad for param in dense):
         named = model.named_parameters(remove_duplicate=False)
         names = [name for name, param in named if param not in dense]
-        names += [f".{name}" for name in names]  # DDP's spelling for the root's own parameters
-        names += getattr(model, "_ddp_params_and_buffers_to_ignore", [])
-        DistributedDataParallel._set_params_and_buffers_to_ignore_for_model(model, names)
+        ignore_in_ddp(model, names + [f".{name}" for name in names])  # so DDP spells the root's
         wrapped = DistributedDataParallel(model, **options)
 
     def average(param: Tensor) -> None:
@@ -46,10 +42,10 @@ def data_parallel(model: nn.Module, **options: Any) -> nn.Module:
             assert param.grad is not None
             param.grad = _mean_over_ranks(param, param.grad, group)
 
-    for shared, sparse in replicated.items():
-        if sparse or wrapped is model:
+    for shared in replicated:
+        if shared not in dense or wrapped is model:
             dist.broadcast(shared.detach(), group=group, group_src=0)
-        if sparse and shared.requires_grad:
+        if shared not in dense and shared.requires_grad:
             shared.register_post_accumulate_grad_hook(average)
     return wrapped
 
@@ -57,9 +53,9 @@ def data_parallel(model: nn.Module, **options: Any) -> nn.Module:
 def _mean_over_ranks(table: Tensor, grad: Tensor, group: Group) -> Tensor:
     ranks = dist.get_world_size(group)
     if not grad.is_sparse:  # the exact loss's
-        dist.all_reduce(grad, group=group)
-        return grad.div_(ranks)
-    grad = _kernels.choose(grad).merged(table, grad)
+        dist.all_reduce(share := grad / ranks, group=group)  # another parameter may have its memory
+        return share
+    grad = choose(grad).merged(table, grad)
     counts = row_counts(grad.values(), group)
 
     def from_all(rows: Tensor) -> Tensor:

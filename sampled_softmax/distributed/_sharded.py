@@ -10,25 +10,26 @@ from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
 
-from .. import _kernels, _loss
-from .._batch import Batch, as_batch, real_rows, refuse_excluded
-from .._checks import check_features, check_range
-from .._head import Head
+from .._core.batch import Batch, as_batch, real_rows
+from .._core.checks import check_features, check_one_target, check_range
+from .._core.scorer import Ids, Scorer, excluded_ids
+from .._core.sparsity import expect_sparse_gradients
+from .._kernels.autograd import terms
+from .._layer.head import Head
 from .._loss import ranking
-from .._owners import SHARDED_LAYERS
-from .._proposals import Indexed, LearnedUnigram, Proposal
-from .._sampling import Scheme, draw_and_learn
-from .._scorer import Ids, Scorer, excluded_ids
-from .._sparsity import expect_sparse_gradients
-from .._tables import HasTables
+from .._loss.estimators import as_problem, log_normaliser
+from .._loss.objective import reduced, shaped
+from .._proposals import LearnedUnigram, Proposal
+from .._step import draw_and_learn
+from .._torch.buffers import ProtectedBuffers
 from . import _training
 from ._collectives import Group, all_gather, exchange, padded, row_counts
 
 
-class ShardedSampledSoftmax(Head, HasTables):
+class ShardedSampledSoftmax(Head, ProtectedBuffers):
     """``SampledSoftmax`` for a table that no one machine holds. Rank r owns ``head.classes``.
 
-    Each rank passes its own rows and gets their loss. Gradients are those that DDP would give:
+    Each rank passes its rows and gets their loss. Gradients are those that DDP would give:
     the table's is the mean over the ranks' losses. All ranks must make every call, and every
     backward pass, together. ``state_dict`` holds ``DTensor``s for ``torch.distributed.checkpoint``.
 
@@ -86,20 +87,19 @@ class ShardedSampledSoftmax(Head, HasTables):
         start = size * dist.get_rank(process_group)
         self.classes = range(start, min(start + size, num_classes))
         self._set_up(proposal(len(self.classes)), bias, device=device, dtype=dtype)
-        if self.proposal.clusters > 1 or isinstance(self.proposal, Indexed):
-            raise ValueError("Adaptive's clusters and Indexed's own draws cannot be sharded")
+        if self.proposal.clusters > 1 or self.proposal._row_samples(num_samples):
+            raise ValueError("Adaptive's clusters and Indexed's row candidates cannot be sharded")
         self.register_state_dict_post_hook(_to_shards)  # type: ignore[no-untyped-call]
         self.register_load_state_dict_pre_hook(_from_shards)  # type: ignore[no-untyped-call]
         self._announce()
 
     def _announce(self) -> None:
         self.register_table("ranks", torch.tensor(self._ranks, device="cpu"))
-        SHARDED_LAYERS.add(self)
-        _training.watch_optimizers()
+        _training.watch(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_objective" in state:  # as the first release pickled it
-            state = state | state["_objective"]._asdict() | {"_tables": []}
+            state = state["_objective"]._asdict() | state | {"_tables": []}
             del state["_objective"]
         super().__setstate__(state)
         self._announce()
@@ -111,8 +111,9 @@ class ShardedSampledSoftmax(Head, HasTables):
         """Its excluded ids count from the start of the shard."""
         scorer = self._scorer()
         if scorer.excluded is not self._excluded_here[0]:
-            ids = None if scorer.excluded is None else self._here(scorer.excluded)
-            ids = None if ids is None else excluded_ids(ids[ids >= 0], len(self.classes))
+            with torch.inference_mode(False):  # a backward pass may have to save them
+                ids = None if scorer.excluded is None else self._here(scorer.excluded)
+                ids = None if ids is None else excluded_ids(ids[ids >= 0], len(self.classes))
             self._excluded_here = scorer.excluded, ids
         return scorer._replace(excluded=self._excluded_here[1])
 
@@ -129,14 +130,11 @@ class ShardedSampledSoftmax(Head, HasTables):
         return torch.Generator(self.weight.device).manual_seed(seed)
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        if target.shape != input.shape[:-1]:
-            rows, shape = tuple(input.shape[:-1]), tuple(target.shape)
-            raise ValueError(f"target must have shape {rows}, one target a row, got {shape}")
-        own = as_batch(input, target, self.in_features, self.num_classes, self.ignore_index)
-        check_range("target", own.target, self.num_classes)  # no shard would look it up
-        refuse_excluded(own, self._scorer())
-        hidden, count = self._all_rows(real_rows(own))
-        ids = all_gather(padded(own.target.where(own.valid, -1), count, -1), self._group)
+        check_one_target(input, target)
+        local = as_batch(input, target, self._scorer(), self.num_classes, self.ignore_index)
+        check_range("target", local.target, self.num_classes)  # no shard would look it up
+        hidden, count = self._all_rows(real_rows(local))
+        ids = all_gather(padded(local.target.where(local.valid, -1), count, -1), self._group)
         ids = self._here(ids.flatten(0, 1))
         here = ids >= 0
         batch = Batch(hidden, ids * here, here)
@@ -146,21 +144,18 @@ class ShardedSampledSoftmax(Head, HasTables):
         if self.sparse and self.training:
             expect_sparse_gradients(scorer)
         if self.training:
-            m = -(-self.num_samples // self._ranks)
-            sample = draw_and_learn(
-                self.proposal, batch, scorer, Scheme(m, self.sampling, self.groups)
-            )
+            scheme = self._scheme()._replace(num_samples=-(-self.num_samples // self._ranks))
+            sample = draw_and_learn(self.proposal, batch, scorer, scheme)
         objective = self._objective()
-        problem = _loss.as_problem(batch, scorer, sample, objective.rule, ids)
-        log_rest, logit = _kernels.terms(problem._replace(every_row=True), self.sparse)
-        log_z = _loss.log_normaliser(log_rest, logit, batch, objective.rule)
+        problem = as_problem(batch, scorer, sample, objective.rule, ids)
+        log_sum, logit = terms(problem._replace(every_row=True), self.sparse)
+        log_z = log_normaliser(log_sum, logit, batch, objective.rule)
 
         # Each row's owner gets every shard's part of Ẑ, and the target's logit from one of them.
         parts = torch.cat([log_z, logit.where(here, 0.0)], 1)
-        parts = self._to_owners(parts, len(own.hidden))
+        parts = self._to_owners(parts, len(local.hidden))
         losses = (parts[..., 0].logsumexp(0) - parts[..., 1].sum(0)).unsqueeze(1)
-        loss = _loss.reduced(losses, own.valid, None, self.reduction)
-        return loss.view(target.shape) if self.reduction == "none" else loss
+        return shaped(reduced(losses, local.valid, None, self.reduction), input, objective)
 
     @torch.no_grad()
     def topk(
@@ -170,11 +165,11 @@ class ShardedSampledSoftmax(Head, HasTables):
         all or none an ``exclude``."""
         check_features(input, self.in_features)
         ranking.check_k(k, self.num_classes)
-        own = input.reshape(-1, self.in_features)
-        (rows, count), scorer = self._all_rows(own), self._shard_scorer()
+        local = input.reshape(-1, self.in_features)
+        (rows, count), scorer = self._all_rows(local), self._shard_scorer()
         lists = ranking.lists_of(exclude, input, self.num_classes)
         if exclude is not None:
-            lists = own.new_empty(len(own), 0, dtype=torch.long) if lists is None else lists
+            lists = local.new_empty(len(local), 0, dtype=torch.long) if lists is None else lists
             lists = padded(lists.t(), max(1, *row_counts(lists.t(), self._group)), -1).t()
             lists = self._here(all_gather(padded(lists, count, -1), self._group).flatten(0, 1))
         if (choices := ranking.choices_of(among, input, self.num_classes)) is not None:
@@ -184,7 +179,7 @@ class ShardedSampledSoftmax(Head, HasTables):
         ids = (ids + self.classes.start).where(ids >= 0, -1)
         best, ids = padded(best.t(), k, -math.inf).t(), padded(ids.t(), k, -1).t()
         best, ids, log_z = (
-            self._to_owners(each, len(own)).transpose(0, 1).flatten(1)
+            self._to_owners(each, len(local)).transpose(0, 1).flatten(1)
             for each in (best, ids, log_z)
         )
         best, kept = best.topk(k)

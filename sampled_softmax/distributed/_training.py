@@ -1,6 +1,5 @@
 """Makes gradient scalers and optimizers, which know nothing of shards, treat them rightly."""
 
-import functools
 import weakref
 from typing import Any
 
@@ -8,24 +7,27 @@ import torch
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 from torch.optim import Optimizer
-from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-from .._owners import sharded_parameters
+from .._core.owners import SHARDED_LAYERS, sharded_parameters
+from .._torch.hooks import before_optimizer_steps
+from .._torch.private import sparse_values
 
 _SEEN: weakref.WeakSet[Optimizer] = weakref.WeakSet()
 
 
 def share_overflows(layer: Any) -> None:
     """If one shard's gradient overflows, all do, so that every rank's scaler skips the step."""
-    for param in layer.parameters(recurse=False):
-        if param.requires_grad and _share not in (param._post_accumulate_grad_hooks or {}).values():
+    trained = [param for param in layer.parameters(recurse=False) if param.requires_grad]
+    for param in trained:
+        if not any(param is each for each in SHARDED_LAYERS[layer]):
             param.register_post_accumulate_grad_hook(_share)
+            SHARDED_LAYERS[layer].append(param)
 
 
 def _share(param: Any) -> None:
     if (layer := sharded_parameters().get(id(param))) is None or param.grad is None:
         return
-    values = param.grad._values() if param.grad.is_sparse else param.grad
+    values = sparse_values(param.grad) if param.grad.is_sparse else param.grad
     if values.numel():
         low, high = values.aminmax()
         flag = 0 * low + 0 * high  # NaN unless both are finite
@@ -34,18 +36,19 @@ def _share(param: Any) -> None:
     values[:1] += layer._from_all(flag).sum()
 
 
-@functools.cache
-def watch_optimizers() -> None:
+def watch(layer: Any) -> None:
     """A checkpoint takes a plain tensor for a replica, and would keep one rank's state only."""
-    register_optimizer_step_pre_hook(_adopt)
+    SHARDED_LAYERS[layer] = []
+    before_optimizer_steps(_adopt)
 
 
 def _adopt(optimizer: Optimizer, *_: Any) -> None:
-    if optimizer not in _SEEN:
-        _SEEN.add(optimizer)
-        optimizer.register_state_dict_post_hook(_as_shards)
-    for param in _shards_of(optimizer):  # state that was loaded since the last step
-        state = optimizer.state.get(param, {})
+    """It does nothing to an optimizer that has no shard."""
+    for param in _shards_of(optimizer):
+        if optimizer not in _SEEN:
+            _SEEN.add(optimizer)
+            optimizer.register_state_dict_post_hook(_as_shards)
+        state = optimizer.state.get(param, {})  # it may have been loaded since the last step
         state.update({key: v.to_local() for key, v in state.items() if isinstance(v, DTensor)})
 
 

@@ -5,10 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils import clip_grads_with_norm_, get_total_norm
 
-from .. import _kernels
-from .._dtypes import sum_dtype
-from .._owners import sharded_parameters
+from .._core.checks import on_host
+from .._core.dtypes import sum_dtype
+from .._core.owners import sharded_parameters
+from .._kernels.choice import choose
+from .._torch.private import sparse_indices, sparse_values
 from ._rows import merged
 
 
@@ -31,35 +34,55 @@ def clip_grad_norm_(
     """
     if not max_norm >= 0:
         raise ValueError(f"max_norm must be at least 0, got {max_norm}")
+    given = [params] if isinstance(params, Tensor) else list(dict.fromkeys(params))
     sharded, grads, shards = sharded_parameters(), list[Tensor](), dict[Any, list[Tensor]]()
-    for param in [params] if isinstance(params, Tensor) else params:
+    for param in given:
         if (grad := param.grad) is not None and grad.is_sparse:
             if (whole := merged(param, grad)) is not grad:
                 param.grad = whole
-            grad = whole._values()
+            grad = sparse_values(whole)
         kind = shards.setdefault(sharded[id(param)], []) if id(param) in sharded else grads
         if grad is not None and grad.numel():
             kind.append(grad)
-    if shards:
-        return _clip_with_shards(grads, shards, max_norm, float(norm_type), error_if_nonfinite)
-    kernel = _kernels.choose(*grads, contiguous=True)
-    return kernel.clip(grads, float(max_norm), float(norm_type), error_if_nonfinite)
+    for layer, local in shards.items():  # its norm stands in for each rank's shard
+        part = get_total_norm(local, norm_type).to(
+            layer.weight.device, sum_dtype(layer.weight.dtype)
+        )
+        grads.append(layer._from_all(part))
+    if norm_type == 2 and not error_if_nonfinite:
+        norm = choose(*grads, contiguous=True).norm(grads)
+    else:
+        norm = get_total_norm(grads, norm_type, error_if_nonfinite)
+    if not (on_host(norm) and float(norm) + 1e-6 <= max_norm):
+        _scale([param for param in given if param.grad is not None], float(max_norm), norm)
+    return norm
 
 
 @torch.no_grad()
-def _clip_with_shards(
-    grads: list[Tensor],
-    shards: dict[Any, list[Tensor]],
-    max_norm: float,
-    norm_type: float,
-    error_if_nonfinite: bool,
-) -> Tensor:
-    norms = list(grads)  # a norm stands in for the shards that it covers
-    for layer, own in shards.items():
-        norm = torch.nn.utils.get_total_norm(own, norm_type)
-        norms.append(layer._from_all(norm.to(layer.weight.device, sum_dtype(layer.weight.dtype))))
-    total: Tensor = torch.nn.utils.get_total_norm(norms, norm_type, error_if_nonfinite)
-    scale = (max_norm / (total + 1e-6)).clamp(max=1.0)
-    for grad in [*grads, *(each for own in shards.values() for each in own)]:
-        grad.mul_(scale.to(grad.device))
-    return total
+def _scale(params: list[Any], max_norm: float, norm: Tensor) -> None:
+    """Autograd may hand several parameters the same memory, as the two sides of a sum, and a sparse
+    gradient's values may be anyone's. So only what is certainly scaled once is scaled in place."""
+    dense = [param for param in params if not param.grad.is_sparse]
+    if len(dense) < len(params):
+        scale = (max_norm / (norm + 1e-6)).clamp(max=1.0)
+    for param in params:
+        if (grad := param.grad).is_sparse:
+            ids, values = sparse_indices(grad), sparse_values(grad) * scale.to(grad.device)
+            param.grad = torch.sparse_coo_tensor(
+                ids,
+                values,
+                grad.shape,
+                device=grad.device,
+                check_invariants=False,
+                is_coalesced=True,
+            )
+    end, in_memory = 0, (p for p in dense if type(p.grad) is Tensor)
+    for param in (
+        () if torch.compiler.is_compiling() else sorted(in_memory, key=lambda p: p.grad.data_ptr())
+    ):
+        if param.grad.data_ptr() < end:
+            param.grad = param.grad.clone()
+        else:
+            end = param.grad.data_ptr() + param.grad.nbytes
+    if dense:
+        clip_grads_with_norm_(dense, max_norm, norm)

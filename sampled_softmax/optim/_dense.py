@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from .._dtypes import rounded, sum_dtype
+from .._core.dtypes import rounded, sum_dtype
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
 Job = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]  # a parameter, its gradient, moments and step

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._dtypes import sum_dtype
-from .._owners import sparse_parameters
+from .._core.dtypes import sum_dtype
+from .._core.owners import sparse_parameters
 from . import _dense, _rows
 
 _FORMAT = 1
@@ -85,7 +85,9 @@ class RowAdam(torch.optim.Optimizer):
                     _check(state, param)
                     continue
                 if not (sparse or group["lr"] or param.grad.any()):
-                    # torch.distributed.checkpoint takes such a step to learn the state's layout.
+                    # torch.distributed.checkpoint takes such a step, on dense zeros, to learn the
+                    # layout of the state that it is to load. Only a parameter's modules know if its
+                    # gradients will be sparse, and an optimizer is not given those: hence a search.
                     declared = sparse_parameters() if declared is None else declared
                     sparse = id(param) in declared
                 state.clear()

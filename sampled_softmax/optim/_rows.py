@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _kernels
-from .._dtypes import sum_dtype
+from .._core.dtypes import sum_dtype
+from .._core.memory import on_huge_pages
+from .._kernels.choice import choose
+from .._kernels.records import RowStep
 
 
 def shapes(shape: torch.Size) -> Iterable[tuple[str, tuple[object, ...]]]:
@@ -19,7 +21,7 @@ def shapes(shape: torch.Size) -> Iterable[tuple[str, tuple[object, ...]]]:
 
 def new_state(param: Tensor, rowwise: bool) -> dict[str, Tensor]:
     def zeros(dtype: torch.dtype, *row: int) -> Tensor:
-        return _kernels.on_huge_pages(param.new_empty(len(param), *row, dtype=dtype)).zero_()
+        return on_huge_pages(param.new_empty(len(param), *row, dtype=dtype)).zero_()
 
     return {
         "step": torch.zeros((), dtype=torch.long, device="cpu"),
@@ -37,12 +39,12 @@ def update(param: Any, state: dict[str, Tensor], group: dict[str, Any]) -> None:
     if group["decoupled_weight_decay"]:
         decay, shrink = 0.0, 1 - lr * decay
     tables = param, state["exp_avg_sq"], state["last_step"], state["step"]
-    step = _kernels.RowStep(*tables, lr, group["betas"][1], group["eps"], decay, shrink)
-    _kernels.choose(*tables[:2], contiguous=True).update_rows(grad, step)
+    step = RowStep(*tables, lr, group["betas"][1], group["eps"], decay, shrink)
+    choose(step.table, step.moments, contiguous=True).update_rows(grad, step)
 
 
 def merged(param: Tensor, grad: Tensor) -> Tensor:
     """A repeated row must add up before it is squared."""
     if grad.is_coalesced():
         return grad
-    return _kernels.choose(grad).merged(param, grad) if grad.sparse_dim() == 1 else grad.coalesce()
+    return choose(grad).merged(param, grad) if grad.sparse_dim() == 1 else grad.coalesce()

@@ -38,7 +38,9 @@ def test_a_seed_starts_a_stream_of_its_own(monkeypatch):
     args = (torch.randn(50, 3), torch.zeros(50), torch.arange(6)[:, None], torch.randn(6, 3), 9, 50)
     before, runs = torch.get_rng_state(), []
     for _ in range(2):
-        monkeypatch.setattr(compat, "_STREAMS", {})  # as in a new process
+        monkeypatch.setattr(
+            "sampled_softmax.compat._tensorflow._STREAMS", {}
+        )  # as in a new process
         runs.append([compat.sampled_softmax_loss(*args, seed=3).tolist() for _ in range(2)])
     assert runs[0] == runs[1] and runs[0][0] != runs[0][1]
     assert torch.equal(before, torch.get_rng_state())

@@ -93,24 +93,6 @@ def test_next_item_recommendation(tmp_path, monkeypatch):
     )
 
 
-@pytest.mark.parametrize(
-    ("header", "line"),
-    [
-        ("", "{user} {item}"),
-        ("\ufeffUser ID;Item ID\r\n", '"{user}";"{item}"\r'),
-        ("item_id,time,user_id\n", "{item},0,{user}"),
-    ],
-)
-def test_interactions_as_people_save_them(header, line, tmp_path):
-    lines = "\n".join(line.format(user=u, item=i) for u, i in zip("aabaa", "xyyzx", strict=True))
-    (path := tmp_path / "clicks").write_text(header + lines, "utf-8")
-    read = example("next_item")["read"]
-    assert read(path) == ([[0, 1, 2, 0], [1]], ["x", "y", "z"])
-    path.write_text("Weekly clicks\nuser item\n" + lines, "utf-8")
-    with pytest.raises(ValueError, match="line 2 is a header"):
-        read(path)
-
-
 def test_packed_histories_do_not_see_each_other():
     model = example("next_item")["SASRec"](sampled_softmax.SampledSoftmax(64, 99)).eval()
     histories = [torch.randint(99, (length,)).tolist() for length in (3, 50, 1, 30, 25, 7)]

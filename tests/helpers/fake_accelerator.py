@@ -19,7 +19,7 @@ for kind in ("dense", "adaptive", "indexed"):
         head = make(kind, device=DEVICE)
         input = torch.empty(40, 4, device=DEVICE, requires_grad=True)
         target = torch.empty(40, dtype=torch.long, device=DEVICE)
-        head.proposal._note(head.proposal.steps, 0)
+        head.proposal._remember("steps", 0, head.proposal.steps)
         for buffer in head.buffers():
             buffer.constant = None  # or torch would move a real copy along
         head(input, target)  # the proposal's tables move now

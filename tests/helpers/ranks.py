@@ -201,7 +201,7 @@ def the_sharded_layer_scores_and_filters_as_the_plain_one():
         assert_close(*([loss, *torch.autograd.grad(loss, input)] for loss in losses))
     filters = {"exclude": torch.randint(-1, V, (2 + RANK, 9 * RANK)), "among": range(0, V, 5)}
     assert_close(head.topk(input, 8, **filters), plain.topk(input, 8, **filters))
-    with pytest.raises(ValueError, match="Indexed's own draws cannot be sharded"):
+    with pytest.raises(ValueError, match="Indexed's row candidates cannot be sharded"):
         ShardedSampledSoftmax(4, V, proposal=lambda size: Indexed(size, 4))
 
 

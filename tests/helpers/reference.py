@@ -6,6 +6,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from sampled_softmax._sampling.sampler import Scheme, sampler_for
+from sampled_softmax.functional import Batch
+
 
 def row_losses(
     input, weight, bias, target, candidates, estimator, temperature=1.0, keep_hits=False
@@ -38,14 +41,11 @@ def gradients(loss, *leaves):
 
 def drawn(proposal, m, sampling, groups, target=None, hidden=None):
     """What a training step would draw, without the proposal learning."""
-    from sampled_softmax._batch import Batch
-    from sampled_softmax._sampling import Candidates, draw
-
     target = torch.zeros(groups, dtype=torch.long) if target is None else target
     hidden = torch.zeros(len(target), 1) if hidden is None else hidden
     batch = Batch(hidden, target.clamp(min=0)[:, None], target[:, None] >= 0)
-    sample = draw(proposal, batch, m, sampling, groups)
-    return Candidates(*sample[:4]) if sample.own_ids is None else sample
+    sample = sampler_for(proposal, batch, Scheme(m, sampling, groups), None).draw(batch)
+    return sample.shared if sample.rows is None else sample
 
 
 def assert_mean(samples, truth, sigmas=4.5):

@@ -12,13 +12,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import sampled_softmax
 from sampled_softmax import SampledSoftmax
-from sampled_softmax._kernels import Problem, RowStep, choice, compiled
+from sampled_softmax._kernels import choice, compiled
 from sampled_softmax._kernels.compiled import build, library
+from sampled_softmax._kernels.records import RowStep, problem_of
 
 
 @pytest.fixture
 def environment(monkeypatch):
-    caches = library.kernel, library.available, library.load, choice._say_that_it_is_missing
+    caches = library.kernel, library.available, library.load, library._say_that_it_is_missing
     monkeypatch.delenv(library.VARIABLE, raising=False)
     for each in caches:
         each.cache_clear()
@@ -42,7 +43,7 @@ def test_a_kernel_that_is_unknown_or_lacking_is_an_error(environment):
     with pytest.raises(ValueError, match="must be one of avx512, avx2, portable, torch"):
         sampled_softmax.kernel()
     environment.setenv(library.VARIABLE, "avx512")
-    environment.setattr(library, "available", lambda: ("portable",))
+    environment.setattr(library, "available", lambda: (("portable",), "this processor lacks"))
     with pytest.raises(RuntimeError, match="this processor lacks"):
         sampled_softmax.kernel()
 
@@ -80,9 +81,12 @@ def test_it_uses_torchs_threads_and_no_others():
 
 def problem(**changes):
     target, ids = torch.tensor([[0], [4]]), torch.tensor([[1, 3]])
-    tensors = torch.zeros(2, 3), torch.zeros(5, 3), torch.zeros(5), target, target >= 0
-    sample = target.double() + 1, target, ids, ids.double(), None
-    return Problem(*tensors, *sample, target, sample[0], torch.ones(2, 2))._replace(**changes)
+    fields = {"hidden": torch.zeros(2, 3), "target": target, "valid": target >= 0, "hits": target}
+    fields |= {"weight": torch.zeros(5, 3), "bias": torch.zeros(5), "temperature": 1.0}
+    fields |= {"ids": ids, "expected_counts": ids.double(), "count_ratios": torch.ones(2, 2)}
+    fields |= {"row_ids": target, "row_expected_counts": target.double() + 1}
+    options = {"normalize": False, "dtype": torch.float32, "every_row": False}
+    return problem_of(fields | options | changes)
 
 
 @pytest.mark.parametrize(
@@ -96,12 +100,12 @@ def problem(**changes):
         ("ids", torch.tensor([[1, 5]]), IndexError),
         ("ids", torch.tensor([[-1, 2]]), IndexError),
         ("ids", torch.tensor([[3, 1]]), ValueError),
-        ("counts", torch.ones(1, 1, dtype=torch.float64), ValueError),
+        ("expected_counts", torch.ones(1, 1, dtype=torch.float64), ValueError),
         ("order", torch.tensor([0, 2]), ValueError),
         ("order", torch.tensor([1, 1]), ValueError),
-        ("own_ids", torch.tensor([[0], [5]]), IndexError),
-        ("own_counts", None, ValueError),
-        ("discounts", torch.ones(2, 1), ValueError),
+        ("row_ids", torch.tensor([[0], [5]]), IndexError),
+        ("row_expected_counts", None, ValueError),
+        ("count_ratios", torch.ones(2, 1), ValueError),
     ],
 )
 def test_a_wrong_size_or_id_is_an_error(field, value, error):

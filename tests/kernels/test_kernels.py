@@ -13,7 +13,8 @@ from torch import nn
 from torch.testing import assert_close
 
 from sampled_softmax import SampledSoftmax, functional
-from sampled_softmax._kernels import choose, plain
+from sampled_softmax._kernels import plain
+from sampled_softmax._kernels.choice import choose
 from sampled_softmax._kernels.compiled.library import bfloat16_arithmetic
 from sampled_softmax.functional import Candidates
 from sampled_softmax.optim import RowAdam, clip_grad_norm_
@@ -73,7 +74,7 @@ def assert_as_in_float64(loss, leaves, tolerance=2e-5, floor=1e-2):
 )
 def test_the_sampled_loss(sizes, targets, estimator, reduction, temperature, flags, layout, count):
     torch.manual_seed(sum(sizes))
-    (n, d, v, groups, m), (sparse, biased, weighted, ordered, kept) = sizes, flags
+    (n, d, v, groups, m), (sparse, biased, weighted, ordered, saved) = sizes, flags
     target = skewed(v, n, targets).where(torch.rand(n, targets) < 0.8, -100).squeeze(1)
     candidates = candidates_for(target, v, groups, m, ordered)
     estimator, hits, _ = estimator.partition(" with hits")
@@ -87,15 +88,15 @@ def test_the_sampled_loss(sizes, targets, estimator, reduction, temperature, fla
         )
 
     with threads(count), pytest.MonkeyPatch.context() as patch:
-        if not kept:
-            patch.setattr("sampled_softmax._kernels.autograd.most_kept", lambda _: 0)
+        if not saved:
+            patch.setattr("sampled_softmax._kernels.autograd.most_saved", lambda _: 0)
         leaves = operands(n, d, v, layout=layout)[: 2 + biased]
         assert_as_in_float64(loss, leaves, floor=1 if reduction == "mean" else n**0.5)
 
 
 @one_kernel
 @given(ROWS, WIDTHS, SLOTS, st.booleans(), LAYOUTS, THREADS)
-def test_the_exact_loss_and_topk(n, d, v, kept, layout, count):
+def test_the_exact_loss_and_topk(n, d, v, saved, layout, count):
     torch.manual_seed(n + d + v)
     leaves, target, k = operands(n, d, v, 3, layout), skewed(v, n), min(v, 1 + n % 12)
 
@@ -105,8 +106,8 @@ def test_the_exact_loss_and_topk(n, d, v, kept, layout, count):
         return functional.exact_cross_entropy(input, weight, target, bias=bias, temperature=2)
 
     with threads(count), pytest.MonkeyPatch.context() as patch:
-        if not kept:
-            patch.setattr("sampled_softmax._kernels.autograd.most_kept", lambda _: 0)
+        if not saved:
+            patch.setattr("sampled_softmax._kernels.autograd.most_saved", lambda _: 0)
         assert_as_in_float64(loss, leaves, floor=1)
         values, ids = functional.topk(*leaves[:2], k, bias=leaves[2])
     log_probs = F.linear(*(each.detach().double() for each in leaves)).log_softmax(1)
@@ -169,7 +170,7 @@ def test_an_overflow_reaches_the_loss_and_the_gradients(training, value):
 @pytest.mark.parametrize("n, d, m", [(64, 64, 64), (203, 71, 130), (520, 129, 97)])
 def test_bfloat16_autocast(n, d, m, reduction, amx, monkeypatch):
     if not amx:  # a processor with AMX has the vector instruction too
-        found = "sampled_softmax._kernels.compiled.loss.bfloat16_arithmetic"
+        found = "sampled_softmax._kernels.compiled.library.bfloat16_arithmetic"
         monkeypatch.setattr(found, lambda target: min(1, bfloat16_arithmetic(target)))
     target = skewed(m, n)
     candidates = candidates_for(target, m, 1, m)
@@ -183,7 +184,7 @@ def test_bfloat16_autocast(n, d, m, reduction, amx, monkeypatch):
             )
 
     with threads(2), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sampled_softmax._kernels.autograd.most_kept", lambda _: 100_000)
+        patch.setattr("sampled_softmax._kernels.autograd.most_saved", lambda _: 100_000)
         assert_as_in_float64(loss, operands(n, d, m), tolerance=2e-2)
 
 

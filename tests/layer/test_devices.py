@@ -11,7 +11,9 @@ from reference import OnlyOn
 
 
 def test_a_fake_accelerator_gets_no_stray_tensor_and_no_read():
-    subprocess.run([sys.executable, Path(__file__).parents[1] / "helpers" / "fake_accelerator.py"], check=True)
+    subprocess.run(
+        [sys.executable, Path(__file__).parents[1] / "helpers" / "fake_accelerator.py"], check=True
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -110,7 +110,7 @@ def test_a_bfloat16_layer_learns_a_frequent_classs_probability(sparse):
 
 
 def test_the_exact_loss_of_many_classes_does_not_overflow_float16(monkeypatch):
-    monkeypatch.setattr("sampled_softmax._kernels.choice.kernel", lambda: "torch")
+    monkeypatch.setattr("sampled_softmax._kernels.compiled.library.kernel", lambda: "torch")
     monkeypatch.setattr("sampled_softmax._kernels.plain.logits.tile_size", lambda _: 1 << 25)
     monkeypatch.setenv("SAMPLED_SOFTMAX_KERNEL", "torch")
     head, input = SampledSoftmax(2, 300_000, bias=False).eval(), torch.zeros(2, 2).requires_grad_()

@@ -48,7 +48,7 @@ def test_awkward_shapes_match_the_reference(sizes, estimator, tile, temperature,
     upstream = torch.randn(n, dtype=torch.float64)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(TILE_SIZE, lambda _: tile)
-        patch.setattr("sampled_softmax._kernels.autograd.most_kept", lambda _: tile)
+        patch.setattr("sampled_softmax._kernels.autograd.most_saved", lambda _: tile)
         ours = sampled_cross_entropy(
             input,
             weight,

@@ -1,4 +1,4 @@
-"""Candidates of each row's own: their counts, their loss, and the index's upkeep."""
+"""Row candidates: their counts, their loss, and the index's upkeep."""
 
 import copy
 import math
@@ -14,10 +14,10 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from sampled_softmax import Indexed, SampledSoftmax, _kernels
-from sampled_softmax._sampling.index import index_for
-from sampled_softmax._sampling.tables import table_for
+from sampled_softmax import Indexed, SampledSoftmax
+from sampled_softmax._sampling.sampler import Scheme, sampler_for
 from sampled_softmax.diagnostics import gradient_error
+from sampled_softmax.functional import Batch, Candidates
 
 
 def taught(v, d, m, steps=30, cells=None, scale=2.0, **options):
@@ -37,32 +37,27 @@ def test_expected_counts_are_those_of_the_draw_by_enumeration(cells, kernel):
     v, r, points, stride = 900, 20, 317_811, 196_418
     head, hidden = taught(v, 5, 64, cells=cells), torch.randn(1, 5)
     head.weight.data.normal_()  # the index is now as stale as can be
-    index, expected = (
-        index_for(head.proposal),
-        table_for(head.proposal, 44, "stratified", None)[1].expected,
+    head.proposal.row_samples = r
+    sampler = sampler_for(
+        head.proposal, Batch(hidden, hidden, hidden), Scheme(64, "stratified", 1), None
     )
+    expected = sampler.sums.expected
     grid = ((torch.tensor([[1], [stride]]) * torch.arange(points) % points).double() + 0.5) / points
     e, seen = expected[0], torch.zeros(v, dtype=torch.float64)
     for part in grid.tensor_split(32, 1):
         target = (torch.arange(part.shape[1]) % v)[:, None]
-        rows = _kernels.Problem(
-            hidden.expand(len(target), -1),
-            head.weight,
-            None,
-            target,
-            target >= 0,
-            ids=target[:99].t(),
+        batch = Batch(hidden.expand(len(target), -1), target, target >= 0)
+        shared, (ids, counts, ratios) = sampler.snapshot.draw_rows(
+            batch, Candidates(target[:99].t(), None), expected, part, r
         )
-        ids, counts, of_targets, discounts = _kernels.for_problem(rows).draw_own(
-            index, expected, part, r, rows
-        )
+        of_targets = shared.target_expected_counts
         used = counts.isfinite()
         seen += torch.bincount(ids[used], minlength=v).double() / points
         assert (e == 1).any() and used.equal(e[ids] < 1) and (of_targets > 0).all()
         assert_close(counts[used], of_targets[ids[used], 0], rtol=1e-4, atol=0)
 
     assert_close(of_targets[:v, 0], e + seen, rtol=1e-4, atol=7.5e-5)
-    assert_close(e[:99] / discounts[0], of_targets[:99, 0], rtol=1e-4, atol=0)
+    assert_close(e[:99] / ratios[0], of_targets[:99, 0], rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("sampling", ["stratified", "bernoulli", "iid"])
@@ -85,7 +80,7 @@ def test_the_loss_is_the_formula_on_what_was_drawn(
     sizes, estimator, reduction, flags, count, kernel
 ):
     torch.manual_seed(sum(sizes))
-    (n, d, m), (sparse, normalize, capped, kept) = sizes, flags
+    (n, d, m), (sparse, normalize, capped, saved) = sizes, flags
     options = {"sparse": sparse, "normalize": normalize, "softcap": 2.0 if capped else None}
     head = taught(
         400,
@@ -106,8 +101,8 @@ def test_the_loss_is_the_formula_on_what_was_drawn(
             head.proposal, m, "stratified", 2, target, F.normalize(input) if normalize else input
         )
     with threads(count), pytest.MonkeyPatch.context() as patch:
-        if not kept:
-            patch.setattr("sampled_softmax._kernels.autograd.most_kept", lambda _: 0)
+        if not saved:
+            patch.setattr("sampled_softmax._kernels.autograd.most_saved", lambda _: 0)
         loss = head(input, target)
         found = gradients(loss.sum(), *leaves)
 
@@ -117,16 +112,20 @@ def test_the_loss_is_the_formula_on_what_was_drawn(
         torch.arange(n) // -(-n // 2),
     )
     shared = (
-        s.gather(1, sample.ids[group]) - (sample.expected_counts[group] / sample.discounts).log()
+        s.gather(1, sample.shared.ids[group])
+        - (sample.shared.expected_counts[group] / sample.rows.count_ratios).log()
     )
-    own, first = s.gather(1, sample.own_ids) - sample.own_counts.log(), s.gather(1, y)
+    of_row, first = (
+        s.gather(1, sample.rows.row_ids) - sample.rows.row_expected_counts.log(),
+        s.gather(1, y),
+    )
     if estimator != "importance":
-        shared = shared.masked_fill(sample.ids[group] == y, -math.inf)
+        shared = shared.masked_fill(sample.shared.ids[group] == y, -math.inf)
     if estimator == "css":
-        own = own.masked_fill(sample.own_ids == y, -math.inf)
+        of_row = of_row.masked_fill(sample.rows.row_ids == y, -math.inf)
     if estimator == "logq":
-        first = first - sample.target_expected_counts.log()
-    terms = torch.cat([shared, own, first][: 2 if estimator == "importance" else 3], 1)
+        first = first - sample.shared.target_expected_counts.log()
+    terms = torch.cat([shared, of_row, first][: 2 if estimator == "importance" else 3], 1)
     true = (terms.logsumexp(1) - first[:, 0]).where(target >= 0, 0)
     true = true.sum() / (target >= 0).sum() if reduction == "mean" else true
     assert_close(loss, true.float(), rtol=1e-4, atol=1e-4)
@@ -164,7 +163,7 @@ def test_logq_learns_a_known_conditional_distribution():
     assert learned_error(sampling="iid", remove_accidental_hits=True) > 0.06
 
 
-def test_own_draws_cut_the_gradients_error(kernel):
+def test_row_candidates_cut_the_gradients_error(kernel):
     head = taught(3000, 16, 32, 45, scale=3.0, estimator="css")
     input = torch.randn(128, 16)
     target = head.log_prob(input).exp().multinomial(1)[:, 0]

@@ -1,51 +1,70 @@
-"""The samplings. See plain/draw.py for their meaning."""
-
-import struct
+"""The samplings, and the inverted index."""
 
 import numpy as np
-from torch import Tensor, float64, int64
+import torch
+from torch import Tensor
 
-from ..problem import Table
-from .library import address, call, count_from
-from .memory import fresh, on_huge_pages
+from ..._core.batch import Batch
+from ..._core.memory import on_huge_pages
+from ..._core.sample import Candidates, RowCandidates, Sample
+from ..records import Codebooks, Index, RunningSums
+from .memory import fresh
+from .schema import call
 
 _SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")  # as in draw.h
 
 
-def _pack(table: Table) -> bytes:
-    clusters, size = table.running_sum.shape
-    return struct.pack(
-        "2P4q",
-        address(table.expected, float64, clusters * size),
-        address(table.running_sum, float64, clusters * size),
-        *(clusters, size, table.samples, _SAMPLINGS.index(table.sampling)),
-    )
+def _fields(sums: RunningSums) -> dict[str, object]:
+    sampling = {"samples": sums.strata.shape[0], "sampling": _SAMPLINGS.index(sums.sampling)}
+    return {"running_sums": sums.running_sums, "expected": sums.expected, **sampling}
 
 
-def tabulate(q: Tensor, m: int, sampling: str) -> Table:
-    q, (running_sum, expected) = q.contiguous(), on_huge_pages(q.new_empty(2, *q.shape))
-    table = Table(sampling, m, running_sum, expected)
-    call("tabulate", address(q, float64, q.numel()), _pack(table))
-    return table
+def tabulate(q: Tensor, m: int, sampling: str) -> RunningSums:
+    strata = torch.arange(m, dtype=q.dtype, device=q.device)
+    sums = RunningSums(sampling, strata, *on_huge_pages(q.new_empty(2, *q.shape)))
+    call("tabulate", q=q, **_fields(sums))
+    return sums
 
 
 def draw(
-    table: Table, uniform: Tensor, target: Tensor, order: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor] | None:
-    (groups, points), (rows, targets), target = uniform.shape, target.shape, target.contiguous()
-    room = points if table.sampling == "bernoulli" else table.samples
-    sizes = ((groups, room), np.int64), ((groups, room), np.float64), ((rows, targets), np.float64)
-    out = fresh(*sizes[0]), fresh(*sizes[1]), fresh(*sizes[2])
-    packed = struct.pack(
-        "3P5q3P",
-        address(uniform, float64, groups * points),
-        address(target, int64, rows * targets),
-        address(order, int64, -(-rows // groups) * groups),
-        *(groups, points, rows, targets, room),
-        *(each.data_ptr() for each in out),
+    sums: RunningSums, uniform: Tensor, target: Tensor, order: Tensor | None
+) -> Candidates | None:
+    groups, points = uniform.shape
+    room = points if sums.sampling == "bernoulli" else sums.strata.shape[0]
+    ids, counts = fresh((groups, room), np.int64), fresh((groups, room), np.float64)
+    out = Candidates(ids, counts, fresh(target.shape, np.float64), order)
+    slots = call("draw", uniform=uniform, target=target, **out._asdict(), **_fields(sums)).slots
+    if slots in (0, room):
+        return out if slots else None
+    ids, counts = (each.view(-1)[: groups * slots].view(groups, slots) for each in (ids, counts))
+    return out._replace(ids=ids, expected_counts=counts)
+
+
+def assign_cells(vectors: Tensor, weights: Tensor, books: Codebooks) -> tuple[Tensor, Tensor]:
+    cells, products = fresh((len(vectors),), np.int64), fresh((len(vectors),), np.float32)
+    out = {"cells": cells, "mean_products": products}
+    call("assign_cells", vectors=vectors, weights=weights, **books._asdict(), **out)
+    return cells, products
+
+
+def draw_rows(
+    index: Index, batch: Batch, shared: Candidates, expected: Tensor, uniform: Tensor, r: int
+) -> Sample:
+    count, target_counts = len(batch.target), fresh(batch.target.shape, np.float64)
+    rows = RowCandidates(
+        row_ids=fresh((count, r), np.int64),
+        row_expected_counts=fresh((count, r), np.float64),
+        count_ratios=fresh((count, shared.ids.shape[1]), np.float32),
     )
-    width = count_from("draw", _pack(table), packed)
-    if width in (0, room):
-        return out if width else None
-    ids, counts = (each.view(-1)[: groups * width].view(groups, width) for each in out[:2])
-    return ids, counts, out[2]
+    call(
+        "draw_rows",
+        **index._asdict(),
+        **batch._replace(hidden=batch.hidden.float())._asdict(),
+        **rows._asdict(),
+        ids=shared.ids,
+        order=shared.order,
+        target_expected_counts=target_counts,
+        expected=expected,
+        uniform=uniform,
+    )
+    return Sample(shared._replace(target_expected_counts=target_counts), rows)

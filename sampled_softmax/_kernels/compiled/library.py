@@ -1,22 +1,22 @@
-"""Finds the library that this processor can run, and calls it."""
+"""Finds and loads the library that this processor can run."""
 
-import contextlib
 import ctypes
 import functools
 import os
+import threading
+import warnings
 from typing import Any
 
-import torch
-from torch import Tensor
-
+from ..._torch.private import extension_file
 from . import build
 
 VARIABLE = "SAMPLED_SOFTMAX_KERNEL"
-HOW_TO_GET = (
-    "install GCC or Clang, and then this package again, with pip's"
+_NOT_BUILT = (
+    "is not built. To get it, install GCC or Clang, and then this package again, with pip's"
     " --force-reinstall --no-deps --no-cache-dir"
 )
-_ERRORS = {each.__name__: each for each in (ValueError, IndexError, MemoryError, RuntimeError)}
+_OF_TORCH = "torch_parallel_for torch_get_num_threads"  # as in Host, in runtime.h
+_OF_PYTHON = "PyEval_SaveThread PyEval_RestoreThread PyErr_CheckSignals PyThread_get_thread_ident"
 
 
 @functools.cache
@@ -26,31 +26,57 @@ def kernel() -> str:
     The variable ``SAMPLED_SOFTMAX_KERNEL``, which is read once, forces one of those. One that this
     machine or this install lacks is an error.
     """
-    forced = os.environ.get(VARIABLE, "")
-    names = (*build.TARGETS[::-1], "torch")
+    forced, names = os.environ.get(VARIABLE, ""), (*build.TARGETS[::-1], "torch")
     if forced and forced not in names:
         raise ValueError(f"{VARIABLE} must be one of {', '.join(names)}, got {forced!r}")
     if forced == "torch":
         return forced
-    if forced and forced not in available():
-        cause = "this processor lacks" if available() else f"is not built: {HOW_TO_GET}"
+    targets, cause = available()
+    if forced and forced not in targets:
         raise RuntimeError(f"{VARIABLE} asks for the {forced} kernel, which {cause}")
-    return forced or (*available(), "torch")[0]
+    return forced or (*targets, "torch")[0]
 
 
 @functools.cache
-def available() -> tuple[str, ...]:
-    """The kernels that can run here, fastest first."""
-    with contextlib.suppress(OSError):
-        return build.TARGETS[: load("portable").ss_level() + 1][::-1]
-    return ()
+def available() -> tuple[tuple[str, ...], str]:
+    """The kernels that can run here, fastest first, and why any other cannot."""
+    if not (build.HERE / build.library_name("portable")).exists():
+        return (), _NOT_BUILT
+    try:
+        targets = build.TARGETS[: load("portable").ss_level() + 1][::-1]
+        load(targets[0])
+    except (OSError, AttributeError) as error:  # the latter, for a missing symbol
+        return (), f"failed to load: {error}"
+    return targets, "this processor lacks"
+
+
+def is_in_use() -> bool:
+    if kernel() == "torch" and not os.environ.get(VARIABLE):
+        _say_that_it_is_missing()
+    return kernel() != "torch"
+
+
+@functools.cache
+def _say_that_it_is_missing() -> None:
+    warnings.warn(
+        "sampled-softmax has no compiled kernel here, so it runs on torch's operators, which is"
+        f" slower on a CPU. The kernel {available()[1]}. {VARIABLE}=torch silences this.",
+        stacklevel=1,
+    )
 
 
 @functools.cache
 def load(target: str) -> ctypes.CDLL:
-    library = ctypes.CDLL(str(build.HERE / build.library_name(target)))
-    torch_library = ctypes.CDLL(torch._C.__file__)  # a search goes on into what it links to
-    library.ss_use_threads(torch_library.torch_parallel_for, torch_library.torch_get_num_threads)
+    """The kernel lets go of the interpreter itself, so that it can ask for Ctrl-C."""
+    library = ctypes.PyDLL(str(build.HERE / build.library_name(target)))
+    torch_library = ctypes.CDLL(extension_file())  # a search goes on into what it links to
+    functions = [torch_library[name] for name in _OF_TORCH.split()]
+    functions += [ctypes.pythonapi[name] for name in _OF_PYTHON.split()]
+    host = [
+        *(ctypes.cast(each, ctypes.c_void_p) for each in functions),
+        threading.main_thread().ident,
+    ]
+    library.ss_use_host((ctypes.c_void_p * len(host))(*host))
     return library
 
 
@@ -60,35 +86,7 @@ def bfloat16_arithmetic(target: str) -> int:
 
 
 @functools.cache
-def _function(target: str, name: str, arguments: int) -> Any:
-    function = load(target)["ss_" + name]
-    function.argtypes, function.restype = [ctypes.c_void_p] * arguments, ctypes.c_char_p
-    return function
-
-
-def call(name: str, *pointers: Any) -> None:
-    """Every argument is an address, or a struct as the bytes that ``struct.pack`` gives."""
-    if message := _function(kernel(), name, len(pointers))(*pointers):
-        kind, _, cause = message.decode().partition(": ")
-        raise _ERRORS[kind](cause)
-
-
-def count_from(name: str, *pointers: Any) -> int:
-    """Call a function whose last argument receives an integer."""
-    result = ctypes.c_int64()
-    call(name, *pointers, ctypes.byref(result))
-    return result.value
-
-
-def address(tensor: Tensor | None, dtype: torch.dtype, size: int, strided: bool = False) -> int:
-    """Where a tensor's ``size`` numbers start, once it is certain that they are there."""
-    if tensor is None:
-        return 0
-    if tensor.dtype is dtype and tensor.numel() == size and tensor.is_cpu:
-        start = tensor.data_ptr()
-        if (start or not size) and (strided or tensor.is_contiguous()):
-            return start
-    raise ValueError(
-        f"the kernel needs {size} contiguous numbers of {dtype} in the CPU's memory, got"
-        f" {tensor.dtype} of shape {tuple(tensor.shape)} on {tensor.device}"
-    )
+def function(target: str, name: str) -> Any:
+    found = load(target)["ss_" + name]
+    found.restype = ctypes.c_char_p
+    return found

@@ -1,9 +1,6 @@
 """Memory for the kernel's results. numpy allocates and slices at a tenth of torch's cost."""
 
-import ctypes
 import math
-import mmap
-import sys
 import weakref
 
 import numpy as np
@@ -11,7 +8,6 @@ import torch
 from torch import Tensor
 
 _SMALL = 1 << 14  # floats; the allocator itself keeps blocks like these
-_HUGE_PAGE = 1 << 21  # bytes
 _SPARE: dict[int, dict[str, np.ndarray]] = {}  # for each living table, by its storage's id
 _LENT: dict[int, weakref.ref[np.ndarray]] = {}
 
@@ -47,19 +43,3 @@ def recycled(table: Tensor, kind: str, *shape: int) -> np.ndarray:
     reference = weakref.ref(lent, give_back)
     _LENT[id(reference)] = reference
     return lent.reshape(shape)
-
-
-def on_huge_pages(table: Tensor) -> Tensor:
-    """Ask Linux to back a new, untouched table with large pages.
-
-    Rows are read at random, and with small pages nearly every one would miss the address cache.
-    """
-    if sys.platform == "linux" and type(table) is Tensor and table.is_cpu:
-        start = (
-            -(-table.data_ptr() // _HUGE_PAGE) * _HUGE_PAGE if table.nbytes > 2 * _HUGE_PAGE else 0
-        )
-        if start:
-            length = (table.data_ptr() + table.nbytes - start) // _HUGE_PAGE * _HUGE_PAGE
-            madvise = ctypes.CDLL(None).madvise
-            madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_HUGEPAGE)
-    return table

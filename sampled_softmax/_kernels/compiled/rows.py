@@ -1,25 +1,15 @@
-"""Sparse gradients: merging, clipping and applying them. See plain/rows.py for their meaning."""
-
-import math
-import struct
+"""Sparse gradients: merging, measuring and applying them."""
 
 import numpy as np
 import torch
-from torch import Tensor, float32, from_numpy, int64
+from torch import Tensor, from_numpy
 
-from .. import plain
-from ..problem import RowStep
-from .library import address, call, count_from
+from ..._torch.private import set_coalesced, sparse_indices, sparse_values
+from ..records import RowStep
 from .memory import fresh, recycled
+from .schema import call
 
 _CPU = torch.device("cpu")
-
-
-def _pack(ids: Tensor, values: Tensor, size: int) -> bytes:
-    count, *row = values.shape
-    width = math.prod(row)
-    pointers = address(ids, int64, count), address(values, float32, count * width)
-    return struct.pack("2P3q", *pointers, count, width, size)
 
 
 def _sparse(ids: Tensor, values: Tensor, size: int) -> Tensor:
@@ -36,44 +26,28 @@ def as_gradient(table: Tensor, distinct: np.ndarray, values: Tensor, sparse: boo
         return _sparse(ids, values, size)
     kind = "table" if values.dim() > 1 else "bias"
     dense = from_numpy(recycled(table, kind, size, *values.shape[1:]))
-    call("spread", _pack(ids, values, size), dense.data_ptr())
+    call("spread", ids=ids, values=values, dense=dense)
     return dense
 
 
 def merged(table: Tensor, grad: Tensor) -> Tensor:
-    ids, values, size = grad._indices().contiguous(), grad._values().contiguous(), grad.shape[0]
-    given = _pack(ids, values, size)
-    if count_from("is_merged", given):  # autograd forgets that a gradient was coalesced
-        return grad._coalesced_(True)
-    distinct, rows = np.empty(ids.shape, np.int64), recycled(table, "merged", *values.shape)
-    count = count_from("merge", given, _pack(from_numpy(distinct), from_numpy(rows), size))
-    return _sparse(from_numpy(distinct[:, :count]), from_numpy(rows[:count]), size)
+    ids, values, size = sparse_indices(grad), sparse_values(grad), grad.shape[0]
+    if ((listed := ids.numpy()[0])[1:] > listed[:-1]).all():
+        return set_coalesced(grad, True)  # type: ignore[no-any-return]  # autograd forgets it
+    distinct, sums = np.empty(ids.shape, np.int64), recycled(table, "merged", *values.shape)
+    out = {"distinct_ids": from_numpy(distinct), "sums": from_numpy(sums)}
+    count = call("merge", ids=ids, values=values, classes=size, **out).distinct
+    return _sparse(from_numpy(distinct[:, :count]), from_numpy(sums[:count]), size)
 
 
-def clip(
-    grads: list[Tensor], max_norm: float, norm_type: float, error_if_nonfinite: bool
-) -> Tensor:
-    if norm_type != 2 or error_if_nonfinite or not grads:
-        return plain.clip(grads, max_norm, norm_type, error_if_nonfinite)
-    count, sizes, norm = len(grads), [grad.numel() for grad in grads], fresh((), np.float32)
-    arrays = struct.pack(f"{count}P", *map(address, grads, [float32] * count, sizes))
-    sizes_packed, limit = struct.pack(f"{count + 1}q", count, *sizes), struct.pack("d", max_norm)
-    call("clip", arrays, sizes_packed, limit, norm.data_ptr())
-    torch.autograd.graph.increment_version(grads)
-    return norm
+def norm(tensors: list[Tensor]) -> Tensor:
+    """They are contiguous float32."""
+    arrays = np.array([(each.data_ptr(), each.numel()) for each in tensors], np.int64)
+    call("norm", arrays=from_numpy(arrays.reshape(-1, 2)), norm=(total := fresh((), np.float32)))
+    return total
 
 
 def update_rows(grad: Tensor, s: RowStep) -> None:
-    ids, values, size = grad._indices().contiguous(), grad._values().contiguous(), grad.shape[0]
-    moment_width = s.moments.shape[-1]
-    packed = struct.pack(
-        "4Pq5d",
-        address(s.table, float32, size * math.prod(values.shape[1:])),
-        address(s.moments, float32, size * moment_width),
-        address(s.last_step, int64, size),
-        address(s.steps, int64, 1),
-        moment_width,
-        *s[4:],
-    )
-    call("update_rows", _pack(ids, values, size), packed)
+    ids, values = sparse_indices(grad), sparse_values(grad)
+    call("update_rows", ids=ids, values=values, **s._asdict())
     torch.autograd.graph.increment_version(s.table)

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..._groups import in_groups, merge_repeats, out_of_groups
-from ..problem import Table
+from ..._core.groups import in_groups, merge_repeats, out_of_groups
+from ..._core.sample import Candidates
+from ..records import RunningSums
 
 
 def capping_scale(q: Tensor, m: int) -> Tensor:
@@ -20,8 +21,8 @@ def capping_scale(q: Tensor, m: int) -> Tensor:
     return (torch.arange(1, m + 1, device=q.device) / rest).amax(1, keepdim=True)
 
 
-def tabulate(q: Tensor, m: int, sampling: str) -> Table:
-    """The table for drawing m classes from each row of q, (K, V)."""
+def tabulate(q: Tensor, m: int, sampling: str) -> RunningSums:
+    """What it takes to draw m classes from each row of q, (K, V)."""
     if sampling in ("iid", "unique"):
         expected, lengths = q * (m if sampling == "iid" else 1), q
     else:
@@ -32,23 +33,22 @@ def tabulate(q: Tensor, m: int, sampling: str) -> Table:
     if sampling != "bernoulli":  # rounding must not leave a point beyond the last class
         running_sum.select(1, -1).fill_(math.inf)
     strata = torch.arange(m, dtype=q.dtype, device=q.device)
-    return Table(sampling, m, running_sum, expected, strata)
+    return RunningSums(sampling, strata, running_sum, expected)
 
 
 def draw(
-    table: Table, uniform: Tensor, target: Tensor, order: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor] | None:
+    sums: RunningSums, uniform: Tensor, target: Tensor, order: Tensor | None
+) -> Candidates | None:
     """Sorted ids and their expected counts, (G, m), and the targets' counts, (N, T).
 
     ``uniform`` has a row of random points for each group, and the groups share the K rows of q in
     turn. An unused slot names a class that is in the step anyway. The result is None if
     "unique" needs more points.
     """
-    sampling, m, running_sum, chances, strata = table
+    sampling, m, running_sum = sums.sampling, len(sums.strata), sums.running_sums
     groups, clusters = len(uniform), len(running_sum)
     if sampling == "stratified":
-        assert strata is not None
-        ids = _search(running_sum, uniform + strata)
+        ids = _search(running_sum, uniform + sums.strata)
     elif sampling == "iid":
         ids = _search(running_sum, uniform).sort().values
     elif sampling == "bernoulli":
@@ -60,7 +60,7 @@ def draw(
         return None
 
     def expected_counts(of: Tensor) -> Tensor:  # (G, ...) ids
-        counts = chances.gather(1, of.reshape(clusters, -1)).view(groups, -1)
+        counts = sums.expected.gather(1, of.reshape(clusters, -1)).view(groups, -1)
         if sampling == "unique":
             counts = -torch.expm1(torch.log1p(-counts) * tries)
         return counts.view(of.shape)
@@ -71,7 +71,7 @@ def draw(
     if sampling == "iid":
         expected = merge_repeats(ids, expected)
     of_targets = expected_counts(in_groups(target, groups, order))
-    return ids, expected, out_of_groups(of_targets, len(target), order)
+    return Candidates(ids, expected, out_of_groups(of_targets, len(target), order), order)
 
 
 def _search(running_sum: Tensor, points: Tensor) -> Tensor:

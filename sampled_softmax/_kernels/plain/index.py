@@ -1,76 +1,89 @@
-"""An inverted index of the classes: filing them, and each row's own draws."""
+"""An inverted index of the classes: assigning them to cells, and drawing row candidates."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..._dtypes import without_autocast
-from ..._groups import in_groups, out_of_groups
-from ..problem import Codes, Index, Problem
+from ..._core.batch import Batch
+from ..._core.dtypes import without_autocast
+from ..._core.groups import out_of_groups
+from ..._core.sample import Candidates, RowCandidates, Sample
+from ..records import Codebooks, Index
+from .logits import tiles
 
-_FAINTEST = -25  # of a code's logit under the row's best, so that no sum is 0
+_MIN_LOGIT = -25  # of a code, under the row's best, so that no sum is 0
 _BELOW_ONE = 1 - 1e-15
-_CELL_TURN, _REPEAT_TURN = 0.41421356237309515, 0.6180339887498949  # irrational, so they spread
+_CELL_OFFSET, _REPEAT_OFFSET = 0.41421356237309515, 0.6180339887498949  # irrational, so they spread
 
 
-def file(vectors: Tensor, weights: Tensor, codes: Codes) -> tuple[Tensor, Tensor]:
-    """Each vector's cell, and its product with the last probe. Adds to the codes' totals."""
-    (coarse, fine), products = codes.loads.shape, vectors @ codes.probes.t()
-    i = (products[:, :coarse] - codes.lengths).argmax(1)
-    j = (products[:, coarse:-1] - codes.overlaps[i]).argmax(1)
+def assign_cells(vectors: Tensor, weights: Tensor, books: Codebooks) -> tuple[Tensor, Tensor]:
+    """Each vector's cell, and its product with the last probe. Adds to the totals."""
+    (coarse, fine), products = books.loads.shape, vectors @ books.probes.t()
+    i = (products[:, :coarse] - books.lengths).argmax(1)
+    j = (products[:, coarse:-1] - books.overlaps[i]).argmax(1)
     weighted, cells = vectors * weights[:, None], i * fine + j
-    codes.sums.index_add_(0, i, weighted).index_add_(0, j + coarse, weighted)
-    codes.loads.view(-1).index_add_(0, cells, weights)
+    books.sums.index_add_(0, i, weighted).index_add_(0, j + coarse, weighted)
+    books.loads.view(-1).index_add_(0, cells, weights)
     return cells, products[:, -1]
 
 
-def draw_own(
-    index: Index, expected: Tensor, uniform: Tensor, r: int, p: Problem
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """A row draws cells at r evenly spaced points, from its offset in ``uniform[0]`` (N,).
+def draw_rows(
+    index: Index, batch: Batch, shared: Candidates, expected: Tensor, uniform: Tensor, r: int
+) -> Sample:
+    """Add r candidates for each row to the groups' samples. ``uniform`` is (2, N).
 
-    Its offset in ``uniform[1]`` picks the class in each, turned by the cell's number and by how
-    often the row has drawn that cell already.
-
-    ``p`` has the rows and their groups' samples, and ``expected`` (K, V) each class's count e in
-    those. With the own draws it becomes e + r·q(c | h). But a class with e = 1 is left to the
-    shared sample, and own draws of it are unused, as are those of padding.
-
-    Returns ``own_ids``, ``own_counts``, ``target_counts`` and ``discounts``, as in ``Problem``.
+    ``expected`` (K, V) is each class's count e in the groups' samples, and now becomes
+    e + r·q(c | h). But a class with e = 1 is left to the group's sample, and a row's draws of it
+    are unused, as are those of padding.
     """
-    assert p.ids is not None
-    (coarse, fine), (groups, n, _), count = index.masses.shape, p.sample, len(p.hidden)
-    with without_autocast(p.hidden):
-        logits = torch.addmm(index.offsets, p.hidden.float(), index.centres.t()).nan_to_num_()
-    a, b = (
-        (each - each.amax(1, True)).clamp_(min=_FAINTEST).double().exp_()
-        for each in logits.split([coarse, fine], 1)
-    )
-    masses = index.masses.double()
-    of_codes = a * (b @ masses.t())
+    (count, targets), (groups, m) = batch.target.shape, shared.ids.shape
+    numbers = torch.arange(groups, device=uniform.device)[:, None].expand(-1, -(-count // groups))
+    group = out_of_groups(numbers, count, shared.order)
+    cluster, real = group[:, None] // (groups // len(expected)), batch.valid.any(1, True)
+    row_ids, row_counts = group.new_empty(count, r), uniform.new_empty(count, r)
+    target_counts = uniform.new_empty(count, targets)
+    ratios = uniform.new_empty(count, m, dtype=torch.float32)
+    for tile in tiles(uniform, count, r * index.masses.shape[1] + len(index.masses) + 4 * m):
+        a, b = _code_weights(index, batch.hidden[tile])
+        of_coarse = a * (b @ index.masses.double().t())
+        row_ids[tile] = _draw_classes(index, of_coarse, b, uniform[:, tile], r)
 
-    turns = torch.arange(r, device=uniform.device)
-    i, points = _pick(of_codes, (uniform[0, :, None] + turns) * (_BELOW_ONE / r))
-    cells = i * fine + _pick(masses[i] * b[:, None], points[..., None])[0][..., 0]
-    repeats = turns - torch.searchsorted(cells, cells)
+        ids = torch.cat([row_ids[tile], batch.target[tile], shared.ids[group[tile]]], 1)
+        e, cells = expected[cluster[tile], ids], index.cells[ids].long()
+        q = a.gather(1, cells // b.shape[1]) * b.gather(1, cells % b.shape[1])
+        q = q * index.masses.take(cells) * index.shares[ids] / of_coarse.sum(1, True)
+        of_rows, of_targets, of_shared = e.where(e == 1, e + r * q).split([r, targets, m], 1)
+        row_counts[tile] = of_rows.where((e[:, :r] != 1) & real[tile], math.inf)
+        target_counts[tile], ratios[tile] = of_targets, e[:, r + targets :] / of_shared
+    shared = shared._replace(target_expected_counts=target_counts)
+    return Sample(shared, RowCandidates(row_ids, row_counts, ratios))
+
+
+def _code_weights(index: Index, hidden: Tensor) -> list[Tensor]:
+    """a (N, I) and b (N, J), as in ``Index``."""
+    with without_autocast(hidden):
+        logits = torch.addmm(index.offsets, hidden.float(), index.centres.t()).nan_to_num_()
+    parts = logits.split(list(index.masses.shape), 1)
+    return [(each - each.amax(1, True)).clamp_(min=_MIN_LOGIT).double().exp_() for each in parts]
+
+
+def _draw_classes(index: Index, of_coarse: Tensor, b: Tensor, uniform: Tensor, r: int) -> Tensor:
+    """A row draws cells at r evenly spaced points, from its offset in ``uniform[0]``.
+
+    ``uniform[1]`` picks the class in each, after an offset for the cell and for each earlier draw
+    of that cell, modulo 1.
+    """
+    strata = torch.arange(r, device=uniform.device)
+    i, points = _pick(of_coarse, (uniform[0, :, None] + strata) * (_BELOW_ONE / r))
+    cells = i * b.shape[1] + _pick(index.masses[i] * b[:, None], points[..., None])[0][..., 0]
+    repeats = (strata - torch.searchsorted(cells, cells)).double()
     points = (
-        uniform[1, :, None] + cells.double() * _CELL_TURN + repeats.double() * _REPEAT_TURN
+        uniform[1, :, None] + cells.double() * _CELL_OFFSET + repeats * _REPEAT_OFFSET
     ).frac_()
     first, end = index.starts[cells, 1], index.starts[cells + 1, 1]
-    ticket = first + (points * (end - first)).long()
-    own = index.members[torch.searchsorted(index.running, ticket, right=True) - 1].long()
-
-    shared = out_of_groups(p.ids[:, None].expand(-1, n, -1), count, p.order)
-    ids = torch.cat([own, p.target, shared], 1)
-    grouped, cells = in_groups(ids, groups, p.order), index.cells[ids].long()
-    e = expected.gather(1, grouped.view(len(expected), -1)).view(grouped.shape)
-    e = out_of_groups(e, count, p.order)
-    q = a.gather(1, cells // fine) * b.gather(1, cells % fine) * masses.take(cells)
-    q = q * index.shares[ids] / of_codes.sum(1, True)
-    counts, cut = e.where(e == 1, e + r * q), r + p.target.shape[1]
-    used = (e[:, :r] != 1) & p.valid.any(1, True)
-    return own, counts[:, :r].where(used, math.inf), counts[:, r:cut], (e / counts)[:, cut:].float()
+    sought = first + (points * (end - first)).long()
+    return index.members[torch.searchsorted(index.running_sums, sought, right=True) - 1]
 
 
 def _pick(lengths: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
-"""A problem's operands, and their logits for a slice of candidates at a time.
+"""A problem's operands, and their logits for a slice of the shared candidates at a time.
 
-On an accelerator every operator is a launch, so tests/test_kernel_interface.py counts them.
+On an accelerator every operator is a launch, so a test counts them.
 """
 
 import math
@@ -10,107 +10,115 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._dtypes import sum_dtype, without_autocast
-from ..._groups import in_groups, without_padding
-from ..._scorer import unit
-from ..problem import LOWEST, Problem
+from ..._core.batch import real_rows
+from ..._core.dtypes import sum_dtype, without_autocast
+from ..._core.groups import in_groups
+from ..._core.scorer import Scorer
+from ..records import LOWEST, Problem
 
 
 class Operands(NamedTuple):
-    """A row's singles are its T targets and then its r own candidates."""
-
-    hidden: Tensor  # (N, d)
-    ids: Tensor  # of the rows that were gathered
+    ids: Tensor  # of the rows that were gathered: the shared candidates, then the targets
     vectors: Tensor  # (G, m, d)
     offsets: Tensor | None  # (G, m), the bias − temperature · log e; under a cap, the bias alone
     corrections: Tensor | None  # (G, m), what is added to the logits themselves
-    single_vectors: Tensor  # (N, T + r, d)
-    single_offsets: Tensor | None  # (N, T + r)
+    target_vectors: Tensor  # (N, T, d)
+    target_offsets: Tensor | None  # (N, T)
 
 
 def tile_size(tensor: Tensor) -> int:
-    """Logits in a slice: few enough for a CPU's cache, or enough to keep an accelerator busy."""
+    """Numbers in a tile: few enough for a CPU's cache, or enough to keep an accelerator busy."""
     return 1 << 20 if tensor.is_cpu else 1 << 25
 
 
-def slices(m: int, step: int) -> list[slice]:
-    return [slice(start, min(start + step, m)) for start in range(0, m, step)]
+def slices(size: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, size)) for start in range(0, max(1, size), step)]
+
+
+def tiles(tensor: Tensor, size: int, each: int) -> list[slice]:
+    """Slices of ``size`` things that take ``each`` numbers apiece."""
+    return slices(size, max(1, tile_size(tensor) // max(1, each)))
 
 
 def real_hidden(p: Problem) -> Tensor:
-    return p.hidden if p.every_row else without_padding(p.hidden, p.valid)
+    return p.batch.hidden if p.every_row else real_rows(p.batch)
 
 
 def gathered_ids(p: Problem) -> Tensor:
-    singles = (p.target if p.own_ids is None else torch.cat([p.target, p.own_ids], 1)).flatten()
-    return singles if p.ids is None else torch.cat([p.ids.flatten(), singles])
-
-
-def corrects_after(p: Problem) -> bool:
-    """Otherwise the corrections join the bias, which saves operators."""
-    return p.softcap is not None or p.own_ids is not None
+    targets = p.batch.target.flatten()
+    return targets if p.sample is None else torch.cat([p.sample.shared.ids.flatten(), targets])
 
 
 def gather(p: Problem) -> Operands:
-    wide, (groups, _, m), d = sum_dtype(p.dtype), p.sample, p.weight.shape[1]
-    ids, shape, corrections = gathered_ids(p), p.factors or p.target.shape, None
-    rows, cut = F.embedding(ids, p.weight), 0 if p.ids is None else groups * m
-    offsets = None if p.bias is None else p.bias.take(ids).to(wide)
-    if p.ids is None:
-        vectors, of_candidates = p.weight[None], None if p.bias is None else p.bias[None].to(wide)
-        if p.excluded is not None:
-            corrections = rows.new_zeros(1, m, dtype=wide).index_fill_(1, p.excluded, -math.inf)
+    scorer, wide, (groups, _, m) = p.scorer, sum_dtype(p.dtype), p.sizes
+    weight, bias, shape, d = (
+        scorer.weight,
+        scorer.bias,
+        p.batch.target.shape,
+        scorer.weight.shape[1],
+    )
+    ids, cut, corrections = gathered_ids(p), 0 if p.sample is None else groups * m, None
+    rows, offsets = F.embedding(ids, weight), None if bias is None else bias.take(ids).to(wide)
+    if p.sample is None:
+        vectors, of_candidates = weight[None], None if bias is None else bias[None].to(wide)
+        if scorer.excluded is not None:
+            corrections = rows.new_zeros(1, m, dtype=wide).index_fill(1, scorer.excluded, -math.inf)
     else:
-        assert p.counts is not None
+        counts, of_targets = p.sample.shared.expected_counts, p.sample.shared.target_expected_counts
         offsets = rows.new_zeros(len(ids), dtype=wide) if offsets is None else offsets
-        if corrects_after(p):
-            corrections = -p.counts.log().to(wide)
-        else:
-            given = [each.flatten() for each in (p.counts, p.target_counts) if each is not None]
-            logs = (torch.cat(given) if len(given) > 1 else given[0]).log()
-            offsets[: len(logs)].sub_(logs, alpha=p.temperature)
+        if scorer.softcap is not None:
+            corrections = -counts.log().to(wide)
+        else:  # the corrections join the bias, which saves operators
+            if of_targets is not None:
+                counts = torch.cat([counts.flatten(), of_targets.flatten()])
+            offsets[: counts.numel()].sub_(counts.flatten().log(), alpha=scorer.temperature)
         vectors, of_candidates = rows[:cut].view(groups, m, d), offsets[:cut].view(groups, m)
-    of_singles = None if offsets is None else offsets[cut:].view(shape)
-    singles = rows[cut:].view(*shape, d).to(wide)
-    singles = unit(singles) if p.normalize else singles
-    return Operands(real_hidden(p), ids, vectors, of_candidates, corrections, singles, of_singles)
+    target_vectors = scorer.unit(rows[cut:].view(*shape, d).to(wide))
+    target_offsets = None if offsets is None else offsets[cut:].view(shape)
+    return Operands(ids, vectors, of_candidates, corrections, target_vectors, target_offsets)
 
 
-def product(p: Problem, a: Tensor, b: Tensor, add: Tensor | None = None) -> Tensor:
-    """a @ b in the matmuls' dtype. The sum with ``add``, and the result, are at least float32."""
-    wide, a, b = sum_dtype(p.dtype), a.to(p.dtype), b.to(p.dtype)
+def product(dtype: torch.dtype, a: Tensor, b: Tensor, add: Tensor | None = None) -> Tensor:
+    """a @ b in ``dtype``. The sum with ``add``, and the result, are at least float32."""
+    wide, a, b = sum_dtype(dtype), a.to(dtype), b.to(dtype)
     with without_autocast(a):
         if add is None:
             return torch.bmm(a, b).to(wide)
-        return torch.baddbmm(add, a, b) if p.dtype == wide else torch.bmm(a, b).to(wide).add_(add)
+        return torch.baddbmm(add, a, b) if dtype == wide else torch.bmm(a, b).to(wide).add_(add)
 
 
-def capped(p: Problem, products: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The logits from h·w + b, and the cap's derivative: their bend."""
-    s = products if p.temperature == 1 else products / p.temperature
-    if p.softcap is None:
-        return s, None
-    t = torch.tanh(s / p.softcap)
-    return p.softcap * t, 1 - t * t
+def capped(scorer: Scorer, products: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The logits from h·w + b, and the cap's derivative."""
+    logits = scorer.capped(products)
+    return logits, None if scorer.softcap is None else 1 - (logits / scorer.softcap).square()
+
+
+def score_by_row(
+    scorer: Scorer, hidden: Tensor, vectors: Tensor, offsets: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """``capped`` for k vectors of each row's, (N, k, d), in their precision."""
+    offsets = None if offsets is None else offsets.unsqueeze(2).to(vectors.dtype)
+    return capped(scorer, product(vectors.dtype, vectors, hidden.unsqueeze(2), offsets).squeeze(2))
 
 
 def score(
     p: Problem, o: Operands, hidden: Tensor, slots: slice
 ) -> tuple[Tensor, Tensor | None, Tensor]:
-    """The corrected logits of grouped rows, (G, n, slots), with LOWEST for what is left out. Also
-    their bends, and the vectors as they were scored."""
-    vectors = unit(o.vectors[:, slots]) if p.normalize else o.vectors[:, slots]
+    """The corrected logits of grouped rows, (G, n, slots), with LOWEST for hits. Also the cap's
+    derivatives, and the vectors as they were scored."""
+    vectors = o.vectors[:, slots]
+    vectors = p.scorer.unit(vectors.to(p.dtype) if p.dtype.itemsize > 2 else vectors)
     offsets = None if o.offsets is None else o.offsets[:, None, slots]
-    logits, bends = capped(p, product(p, hidden, vectors.mT, offsets))
+    logits, derivatives = capped(p.scorer, product(p.dtype, hidden, vectors.mT, offsets))
     if o.corrections is not None:
         logits += o.corrections[:, None, slots]
-    if p.discounts is not None:
-        logits += in_groups(p.discounts[:, slots].log(), len(hidden), p.order)
-    if p.left_out is not None:
-        if p.ids is None:
+    if p.row_candidates is not None:
+        logits += in_groups(p.row_candidates.count_ratios[:, slots].log(), len(hidden), p.order)
+    if p.hits is not None:
+        if p.sample is None:
             ids = torch.arange(slots.start, slots.stop, device=logits.device)
         else:
-            ids = p.ids[:, None, slots]
-        for left_out in in_groups(p.left_out, len(hidden), p.order).split(1, 2):
-            logits.masked_fill_(ids == left_out, LOWEST)
-    return logits, bends, vectors
+            ids = p.sample.shared.ids[:, None, slots]
+        for hits in in_groups(p.hits, len(hidden), p.order).split(1, 2):
+            logits.masked_fill_(ids == hits, LOWEST)
+    return logits, derivatives, vectors

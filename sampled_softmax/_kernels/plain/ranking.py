@@ -7,25 +7,25 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._dtypes import sum_dtype
-from ..problem import LOWEST, Filter, Problem
+from ..._torch.private import is_exporting
+from ..records import LOWEST, Filter, Problem
 from . import logits as scores
 from .logits import Operands, gather, score
 
 
 def _tiles(p: Problem, k: int) -> Iterator[tuple[slice, list[slice]]]:
     """Some rows, and their slices of the classes."""
-    size, tile = p.weight.shape[0], scores.tile_size(p.hidden)
-    if torch.compiler.is_exporting():  # loops are unrolled, and none may depend on the batch
+    size, tile = p.scorer.weight.shape[0], scores.tile_size(p.batch.hidden)
+    if is_exporting():  # loops are unrolled, and none may depend on the batch
         yield slice(None), scores.slices(size, max(k, 4096, -(-size // 64)))
         return
-    count, step = len(p.hidden), max(1, min(256, tile // (8 * k)))
-    for rows in scores.slices(count, step) or [slice(0, 0)]:
+    count, step = len(p.batch.hidden), max(1, min(256, tile // (8 * k)))
+    for rows in scores.slices(count, step):
         yield rows, scores.slices(size, max(k, tile // max(1, rows.stop - rows.start)))
 
 
 def _logits(p: Problem, o: Operands, rows: slice, slots: slice) -> Tensor:
-    return score(p, o, p.hidden[None, rows], slots)[0][0]
+    return score(p, o, p.batch.hidden[None, rows], slots)[0][0]
 
 
 def _filtered(values: Tensor, filter: Filter, rows: slice, slots: slice, nothing: float) -> Tensor:
@@ -44,7 +44,7 @@ def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
     """
     o, results = gather(p), []
     for rows, slices in _tiles(p, k):
-        best = p.hidden[rows, :0].to(sum_dtype(p.dtype))
+        best = p.batch.hidden[rows, :0]
         ids, log_z = best.long(), best.new_full((best.shape[0], 1), -math.inf)
         for slots in slices:
             logits = _logits(p, o, rows, slots)
@@ -67,12 +67,14 @@ def rank(p: Problem, filter: Filter) -> Tensor:
     o, ranks = gather(p), []
     for rows, slices in _tiles(p, 1):
         # The targets go through the same product as the classes, so that ties are ties.
-        target = p.target[rows, 0]
+        target = p.batch.target[rows, 0]
         offsets = None if o.offsets is None else o.offsets[:, target]
         among = o._replace(vectors=o.vectors[:, target], offsets=offsets, corrections=None)
-        bar = _logits(p, among, rows, slice(None)).diagonal().unsqueeze(1)
+        target_logit = _logits(p, among, rows, slice(None)).diagonal().unsqueeze(1)
         ahead = torch.zeros_like(target)
         for slots in slices:
-            ahead += _filtered(~(_logits(p, o, rows, slots) < bar), filter, rows, slots, 0).sum(1)
+            ahead += _filtered(
+                ~(_logits(p, o, rows, slots) < target_logit), filter, rows, slots, 0
+            ).sum(1)
         ranks.append(ahead)
     return torch.cat(ranks)

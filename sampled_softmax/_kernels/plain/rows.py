@@ -1,12 +1,12 @@
-"""Sparse gradients: merging, clipping and applying them."""
+"""Sparse gradients: merging, measuring and applying them."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..._dtypes import rounded, sum_dtype
-from ..problem import RowStep
+from ..._core.dtypes import rounded, sum_dtype
+from ..records import RowStep
 
 
 def merged(table: Tensor, grad: Tensor) -> Tensor:
@@ -23,16 +23,10 @@ def scattered(rows: Tensor, ids: Tensor, size: int, dtype: torch.dtype, sparse: 
     return grad if rows.dtype == dtype else grad.coalesce().to(dtype)
 
 
-@torch.no_grad()
-def clip(
-    grads: list[Tensor], max_norm: float, norm_type: float, error_if_nonfinite: bool
-) -> Tensor:
-    """Scale dense tensors to a joint norm of at most ``max_norm``, and return the norm before."""
-    norm = torch.nn.utils.get_total_norm(grads, norm_type, error_if_nonfinite)
-    scale = (max_norm / (norm + 1e-6)).clamp(max=1.0)
-    for grad in grads:
-        grad.mul_(scale.to(grad.device))
-    return norm
+def norm(tensors: list[Tensor]) -> Tensor:
+    """The joint 2-norm of dense tensors."""
+    total: Tensor = torch.nn.utils.get_total_norm(tensors)
+    return total
 
 
 @torch.no_grad()

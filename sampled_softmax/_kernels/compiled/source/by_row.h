@@ -1,26 +1,19 @@
-// The pass in which a task owns rows: their sums over the candidates, and those sums' slopes.
+// The pass in which a task owns rows: their sums over the candidates, and those sums' gradients
+// with respect to the hidden states.
 #pragma once
 
 #include "chunk.h"
 
-// As Terms in problem.py. All but the first two may be null.
-struct Terms {
-  float *log_rest, *logits, *rest_slopes, *logit_slopes, *factors, *kept;
-  i64 kept_size;
-};
-
 // One block against the chunks [first, end). The softmax is taken as the chunks come, against a
-// shift that moves only when a logit passes it by much. `kept` starts at this block.
+// shift that moves only when a logit passes it by much. `exponentials` starts at this block.
 // watch(lane, lanes, slot, count, logits, largest) sees every panel's logits.
 template <class Watch>
-void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_rest, float* slopes,
-           float* kept, Watch watch) {
+void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_sum, float* gradient,
+           float* exponentials, Watch watch) {
   const Products products(p.arithmetic);
-  thread_local Scratch scratch;
-  const i64 area = block.lanes * p.padded;
-  float* by_feature = scratch.get(2 * area + 2 * CHUNK * PANEL + LANES * p.stride);
-  float *weighted = by_feature + area, *own = weighted + area, *spare = own + CHUNK * PANEL;
-  float shifts[BLOCK], *rows = spare + CHUNK * PANEL;
+  const Buffer by_feature(block.lanes * p.padded), weighted(block.lanes * p.padded);
+  const Buffer unsaved(CHUNK * PANEL), spare(CHUNK * PANEL), rows(LANES * p.stride);
+  float shifts[BLOCK];
   double totals[BLOCK];
   std::fill_n(shifts, block.lanes, LOWEST), std::fill_n(totals, block.lanes, 0);
   std::vector<i64> hits(block.lanes * p.targets);
@@ -29,11 +22,12 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_res
 
   Chunk chunk(p, products);
   for (i64 index = first; index < end; index++) {
+    Call::current->check_signals();
     const i64 slot = index * CHUNK, real = std::min(CHUNK, p.slots - slot);
     chunk.gather(block.group, slot, slot + real);
-    const Left vectors = slopes ? chunk.transposed() : Left{};
+    const Left vectors = gradient ? chunk.transposed() : Left{};
     each_panel(block.lanes, [&](i64 lane, i64 lanes) {
-      float* u = kept ? kept + p.kept_size(lane) + slot * lanes : own;
+      float* u = exponentials ? exponentials + p.saved_size(lane) + slot * lanes : unsaved;
       float largest[PANEL], *sums = weighted + lane * p.padded;  // Σ u·w, (padded, lanes)
       chunk.logits(by_feature + lane * p.padded, &p.row_in[block.lane + lane], lanes,
                    hits.data() + lane * p.targets, u, largest);
@@ -44,7 +38,7 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_res
           shift = load(largest + j);
         } else if (any(load(largest + j) > shift + 8)) {
           const Vec moved = larger(load(largest + j), shift), factor = exp(shift - moved);
-          for (i64 k = 0; slopes && k < p.padded; k++)
+          for (i64 k = 0; gradient && k < p.padded; k++)
             store(sums + k * lanes + j, load(sums + k * lanes + j) * factor);
           for (i64 i = 0; i < LANES; i++) totals[lane + j + i] *= factor[i];
           shift = moved;
@@ -52,9 +46,10 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_res
         const Vec total = chunk.exponentiate(u, lanes, j, shift);
         for (i64 i = 0; i < LANES; i++) totals[lane + j + i] += total[i];
         store(shifts + lane + j, shift);
-        if (kept) store(kept + p.kept_size(lane) + (p.kept_slots + index) * lanes + j, shift);
+        if (exponentials)
+          store(exponentials + p.saved_size(lane) + (p.saved_slots + index) * lanes + j, shift);
       }
-      if (slopes)
+      if (gradient)
         products.multiply(vectors, products.right(u, chunk.count, lanes, spare),
                           round_up(p.width, p.multiple), lanes, chunk.count, sums, lanes,
                           index > first);
@@ -63,13 +58,13 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_res
 
   each_panel(block.lanes, [&](i64 lane, i64 lanes) {
     for (i64 i = 0; i < lanes && lane + i < block.rows; i++) {
-      if (slopes && i % LANES == 0)
+      if (gradient && i % LANES == 0)
         transpose(weighted + lane * p.padded + i, lanes, p.padded, LANES, rows, p.stride);
       const i64 row = p.row_in[block.lane + lane + i];
       const float total = totals[lane + i];
-      log_rest[row] = total == 0 ? LOWEST : shifts[lane + i] + std::log(total);
-      if (slopes)
-        blend(slopes + row * p.width, 0, rows + i % LANES * p.stride,
+      log_sum[row] = total == 0 ? LOWEST : shifts[lane + i] + std::log(total);
+      if (gradient)
+        blend(gradient + row * p.width, 0, rows + i % LANES * p.stride,
               total == 0 ? 0 : p.scale / total, p.width);
     }
   });
@@ -80,21 +75,20 @@ inline i64 count_parts(const Plan& p, i64 blocks) {
   return std::max<i64>(1, std::min(threads() / std::max<i64>(blocks, 1), p.chunks / 2));
 }
 
-// Sweeps the blocks [begin, end), and then calls finish(block) for each. `kept` starts at the
-// first. watcher(block, part) makes the watch of one sweep.
+// Sweeps the blocks [begin, end), and then calls finish(block) for each. `exponentials` starts at
+// the first. watcher(block, part) makes the watch of one sweep.
 template <class Watcher, class Finish>
-void by_row(const Plan& p, i64 begin, i64 end, float* log_rest, float* slopes, float* kept,
+void by_row(const Plan& p, i64 begin, i64 end, float* log_sum, float* gradient, float* exponentials,
             Watcher watcher, Finish finish) {
-  const i64 parts = count_parts(p, end - begin), size = p.rows * (slopes ? p.width + 1 : 1);
-  thread_local Scratch scratch;
-  float* others = scratch.get((parts - 1) * size);  // the later parts' log_rest and slopes
+  const i64 parts = count_parts(p, end - begin), area = gradient ? p.rows * p.width : 0;
+  const Buffer later_sums((parts - 1) * p.rows), later_gradients((parts - 1) * area);
   parallel((end - begin) * parts, [&](i64 task) {
     const Block& block = p.blocks[begin + task / parts];
     const i64 part = task % parts;
-    float* own = part ? others + (part - 1) * size : log_rest;
-    sweep(p, block, p.chunks * part / parts, p.chunks * (part + 1) / parts, own,
-          part && slopes ? own + p.rows : slopes,
-          kept ? kept + p.kept_size(block.lane - p.blocks[begin].lane) : nullptr,
+    sweep(p, block, p.chunks * part / parts, p.chunks * (part + 1) / parts,
+          part ? later_sums + (part - 1) * p.rows : log_sum,
+          part && gradient ? later_gradients + (part - 1) * area : gradient,
+          exponentials ? exponentials + p.saved_size(block.lane - p.blocks[begin].lane) : nullptr,
           watcher(block, part));
     if (parts == 1) finish(block);
   });
@@ -103,13 +97,13 @@ void by_row(const Plan& p, i64 begin, i64 end, float* log_rest, float* slopes, f
     const Block& block = p.blocks[begin + index];
     for (i64 lane = 0; lane < block.rows; lane++)
       for (i64 part = 1, row = p.row_in[block.lane + lane]; part < parts; part++) {
-        const float* other = others + (part - 1) * size;
-        const float top = std::max(log_rest[row], other[row]);
-        const float a = std::exp(log_rest[row] - top), b = std::exp(other[row] - top);
-        log_rest[row] = top + std::log(a + b);
-        if (slopes)
-          blend(slopes + row * p.width, a / (a + b), other + p.rows + row * p.width, b / (a + b),
-                p.width);
+        const float* other = later_sums + (part - 1) * p.rows;
+        const float top = std::max(log_sum[row], other[row]);
+        const float a = std::exp(log_sum[row] - top), b = std::exp(other[row] - top);
+        log_sum[row] = top + std::log(a + b);
+        if (gradient)
+          blend(gradient + row * p.width, a / (a + b),
+                later_gradients + (part - 1) * area + row * p.width, b / (a + b), p.width);
       }
     finish(block);
   });

@@ -6,7 +6,10 @@
 class Chunk {
   const Plan& p;
   const Products& products;
-  float *vectors, *spare, *bends, *discounts;  // the last two are of a panel, (count, lanes)
+  const Buffer vectors{CHUNK * p.stride};
+  const Buffer converted{CHUNK * p.stride}, converted_transposed{CHUNK * p.stride};  // to bfloat16
+  const Buffer cap_derivatives{CHUNK * PANEL},
+      count_ratios{CHUNK * PANEL};  // a panel's: (count, lanes)
   Left left{};
   i64 begin = 0, real = 0;
   float biases[CHUNK], corrections[CHUNK];
@@ -14,12 +17,7 @@ class Chunk {
  public:
   i64 count = 0;  // with padding, whose logits are −∞
 
-  Chunk(const Plan& plan, const Products& products) : p(plan), products(products) {
-    thread_local Scratch scratch;
-    vectors = scratch.get(CHUNK * (3 * p.stride + 2 * PANEL + LANES));
-    spare = vectors + CHUNK * p.stride, bends = spare + 2 * CHUNK * p.stride;
-    discounts = bends + CHUNK * PANEL;
-  }
+  Chunk(const Plan& plan, const Products& products) : p(plan), products(products) {}
 
   // The classes id(0) to id(size − 1), with no correction.
   template <class Id>
@@ -34,15 +32,15 @@ class Chunk {
     }
     std::fill(vectors + real * p.stride, vectors + count * p.stride, 0.f);
     for (i64 c = real; c < count; c++) biases[c] = 0, corrections[c] = -INFINITY;
-    left = products.left(vectors, p.stride, count, p.padded, spare);
+    left = products.left(vectors, p.stride, count, p.padded, converted);
   }
 
   // The group's slots [first, end).
   void gather(i64 group, i64 first, i64 end) {
     begin = first;
     gather(end - first, [&](i64 c) { return p.id(group, first + c); });
-    for (i64 c = 0; p.counts && c < real; c++)
-      corrections[c] = p.correction(p.counts, group * p.slots + first + c);
+    for (i64 c = 0; p.expected_counts && c < real; c++)
+      corrections[c] = p.correction(p.expected_counts, group * p.slots + first + c);
     const i64* last = p.excluded + p.exclusions;
     for (const i64* id = std::lower_bound(p.excluded, last, first);
          !p.ids && id < last && in_range(*id - first, real); id++)
@@ -50,17 +48,17 @@ class Chunk {
   }
 
   Left transposed() const {
-    return products.left_transposed(vectors, p.stride, p.padded, count, spare + CHUNK * p.stride);
+    return products.left_transposed(vectors, p.stride, p.padded, count, converted_transposed);
   }
 
   // Writes the corrected logits, (count, lanes), of the panel whose lanes hold `rows`, and each
-  // lane's largest. The discounts wait for `exponentiate`, where they need no logarithm.
+  // lane's largest. The ratios of counts wait for `exponentiate`, where they need no logarithm.
   void logits(const float* by_feature, const i64* rows, i64 lanes, const i64* hits, float* out,
               float* largest) const {
     products.multiply(left, by_feature, count, lanes, p.padded, out, lanes, false);
     for (i64 i = 0; p.softcap && i < count * lanes; i += LANES) {
       Vec s = load(out + i) * p.scale + biases[i / lanes];
-      store(bends + i, p.cap(s)), store(out + i, s);
+      store(cap_derivatives + i, p.cap(s)), store(out + i, s);
     }
     for (i64 i = 0; hits && i < lanes * p.targets; i++)
       if (in_range(hits[i] - begin, real))
@@ -76,30 +74,30 @@ class Chunk {
         top = larger(s, top);
       }
       store(largest + j, larger(top, other));
-      if (p.discounts) read_discounts(rows + j, discounts + j, lanes);
+      if (p.count_ratios) read_ratios(rows + j, count_ratios + j, lanes);
     }
   }
 
-  // For a vector of lanes from j on, turns the logits into u / e times their bend, which is what
-  // the gradients need, against a shift. Returns the sum of u / e.
+  // For a vector of lanes from j on, turns the logits into u / e times the cap's derivative, which
+  // is what the gradients need, against a shift. Returns the sum of u / e.
   Vec exponentiate(float* u, i64 lanes, i64 j, Vec shift) const {
     Vec total{};
-    const bool discounted = p.discounts, bent = p.softcap;
+    const bool has_ratios = p.count_ratios, capped = p.softcap;
     for (i64 i = j, end = count * lanes; i < end; i += lanes) {
       Vec value = exp(load(u + i) - shift);
-      if (discounted) value *= load(discounts + i);
+      if (has_ratios) value *= load(count_ratios + i);
       total += value;
-      store(u + i, bent ? value * load(bends + i) : value);
+      store(u + i, capped ? value * load(cap_derivatives + i) : value);
     }
     return total;
   }
 
  private:
-  void read_discounts(const i64* rows, float* to, i64 lanes) const {
-    float* by_row = discounts + CHUNK * PANEL;
+  void read_ratios(const i64* rows, float* to, i64 lanes) const {
+    float by_row[LANES * CHUNK];
     const i64 padded = round_up(count, LANES);
     for (i64 i = 0; i < LANES; i++)
-      copy(by_row + i * CHUNK, p.discounts + std::max<i64>(rows[i], 0) * p.slots + begin,
+      copy(by_row + i * CHUNK, p.count_ratios + std::max<i64>(rows[i], 0) * p.slots + begin,
            rows[i] < 0 ? 0 : real, padded);
     transpose(by_row, CHUNK, LANES, padded, to, lanes);
   }

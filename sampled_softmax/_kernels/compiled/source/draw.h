@@ -8,13 +8,6 @@
 
 enum Sampling : i64 { IID, UNIQUE, BERNOULLI, STRATIFIED };
 
-struct Table {
-  double* expected;     // (clusters, classes). Under UNIQUE it is q, the count for each try
-  double* running_sum;  // (clusters, classes), of what the sampling lays along its line
-  i64 clusters, classes, samples;
-  Sampling sampling;
-};
-
 // The λ for which Σ min(1, λq) = m: see capping_scale in plain/draw.py.
 inline double capping_scale(const double* q, i64 classes, i64 m) {
   std::vector<double> top(q, q + m);
@@ -34,53 +27,46 @@ inline double capping_scale(const double* q, i64 classes, i64 m) {
   return scale;
 }
 
-inline void tabulate(const double* all, const Table& t) {
+inline void tabulate(const Tabulate& t) {
   const bool capped = t.sampling == BERNOULLI || t.sampling == STRATIFIED;
   require(t.samples > 0 && t.classes > (capped ? t.samples : 0), "ValueError: m must be in [1, V)");
   parallel(t.clusters, [=](i64 cluster) {
-    const double* q = all + cluster * t.classes;
+    const double* q = t.q + cluster * t.classes;
     const double scale = capped ? capping_scale(q, t.classes, t.samples) : 1;
     const double times = t.sampling == IID ? t.samples : 1;
-    double total = 0, *sums = t.running_sum + cluster * t.classes;
+    double total = 0, *sums = t.running_sums + cluster * t.classes;
     for (i64 id = 0; id < t.classes; id++) {
       const double e = std::min(scale * q[id], 1.0);
       t.expected[cluster * t.classes + id] = e * times;
       sums[id] = total += t.sampling == BERNOULLI ? -std::log1p(-std::min(e, 1 - 0x1p-53)) : e;
     }
+    if (t.sampling != BERNOULLI) sums[t.classes - 1] = INFINITY;  // whatever the rounding
   });
 }
 
-struct Draw {
-  const double* uniform;  // (groups, points)
-  const i64 *target, *order;
-  i64 groups, points, rows, targets, room;
-  i64* ids;  // (groups, room) on entry, and (groups, the width that `draw` returns) after
-  double *counts, *target_counts;
-};
-
 // One group's sorted ids. Returns how many, or −1 if the points were too few. Sets `tries`.
-inline i64 draw_ids(const Table& t, const Draw& d, const double* sums, const double* uniform,
-                    i64* ids, i64& tries) {
-  const i64 m = t.samples;
-  if (t.sampling == IID) {
-    search(sums, t.classes, uniform, m, ids);
+inline i64 draw_ids(const Draw& d, const double* sums, const double* uniform, i64* ids,
+                    i64& tries) {
+  const i64 m = d.samples;
+  if (d.sampling == IID) {
+    search(sums, d.classes, uniform, m, ids);
     return std::sort(ids, ids + m), m;
   }
   std::vector<double> points;
-  if (t.sampling == STRATIFIED) {
+  if (d.sampling == STRATIFIED) {
     points.resize(m);
     for (i64 i = 0; i < m; i++) points[i] = uniform[0] + i;
-    return search(sums, t.classes, points.data(), m, ids), m;
+    return search(sums, d.classes, points.data(), m, ids), m;
   }
-  if (t.sampling == BERNOULLI) {  // the classes that a Poisson process hits
+  if (d.sampling == BERNOULLI) {  // the classes that a Poisson process hits
     double time = 0;
-    for (i64 i = 0; i < d.points && (time -= std::log1p(-uniform[i])) < sums[t.classes - 1]; i++)
+    for (i64 i = 0; i < d.points && (time -= std::log1p(-uniform[i])) < sums[d.classes - 1]; i++)
       points.push_back(time);
-    search(sums, t.classes, points.data(), points.size(), ids);
+    search(sums, d.classes, points.data(), points.size(), ids);
     return std::unique(ids, ids + points.size()) - ids;
   }
   std::vector<i64> stream(d.points), seen(i64(4) << (64 - __builtin_clzll(m)), -1);  // a hash set
-  search(sums, t.classes, uniform, d.points, stream.data());
+  search(sums, d.classes, uniform, d.points, stream.data());
   i64 count = 0;
   for (tries = 0; tries < d.points && count < m; tries++) {
     size_t at = uint64_t(stream[tries]) * 0x9E3779B97F4A7C15 >> 24;
@@ -91,26 +77,26 @@ inline i64 draw_ids(const Table& t, const Draw& d, const double* sums, const dou
   return count < m ? -1 : m;
 }
 
-// Returns the width of the sample, or 0 if it needs more points.
-inline i64 draw(const Table& t, const Draw& d) {
-  require(t.classes > 0 && t.clusters > 0 && d.groups > 0 && d.groups % t.clusters == 0 &&
-              d.room >= std::max<i64>(1, t.sampling == BERNOULLI ? d.points : t.samples) &&
-              d.points >= (t.sampling == IID ? t.samples : 1),
+inline void draw(Draw& d) {
+  require(d.classes > 0 && d.clusters > 0 && d.groups > 0 && d.groups % d.clusters == 0 &&
+              d.room >= std::max<i64>(1, d.sampling == BERNOULLI ? d.points : d.samples) &&
+              d.points >= (d.sampling == IID ? d.samples : 1) &&
+              (!d.order || d.padded_rows == round_up(d.rows, d.groups)),
           "ValueError: the sizes of the draw do not fit");
   const i64 size = ceil_div(d.rows, d.groups);
   std::vector<i64> widths(d.groups);
   auto draw_group = [&](i64 group) {
-    const i64 cluster = group / (d.groups / t.clusters);
+    const i64 cluster = group / (d.groups / d.clusters);
     i64 *ids = d.ids + group * d.room, tries = 0;
-    double* counts = d.counts + group * d.room;
-    const i64 width = widths[group] = draw_ids(t, d, t.running_sum + cluster * t.classes,
-                                               d.uniform + group * d.points, ids, tries);
+    double* counts = d.expected_counts + group * d.room;
+    const i64 width = widths[group] =
+        draw_ids(d, d.running_sums + cluster * d.classes, d.uniform + group * d.points, ids, tries);
     auto expected = [&](i64 id) {
-      const double e = t.expected[cluster * t.classes + id];
-      return t.sampling == UNIQUE ? -std::expm1(std::log1p(-e) * tries) : e;
+      const double e = d.expected[cluster * d.classes + id];
+      return d.sampling == UNIQUE ? -std::expm1(std::log1p(-e) * tries) : e;
     };
     for (i64 i = 0; i < width; i++) counts[i] = expected(ids[i]);
-    for (i64 i = 0, first = 0; t.sampling == IID && i < width; i++)
+    for (i64 i = 0, first = 0; d.sampling == IID && i < width; i++)
       if (ids[i] != ids[first]) {
         first = i;
       } else if (i > first) {  // a repeated class has all its weight on its first slot
@@ -120,23 +106,23 @@ inline i64 draw(const Table& t, const Draw& d) {
       const i64 row = d.order ? d.order[place] : place;
       for (i64 i = 0; in_range(row, d.rows) && i < d.targets; i++) {
         const i64 id = d.target[row * d.targets + i];
-        require(in_range(id, t.classes), "IndexError: a target is outside [0, V)");
-        d.target_counts[row * d.targets + i] = expected(id);
+        require(in_range(id, d.classes), "IndexError: a target is outside [0, V)");
+        d.target_expected_counts[row * d.targets + i] = expected(id);
       }
     }
   };
-  in_pieces(d.groups, 512 / std::max(t.samples, d.points), [&](i64 first, i64 end) {
+  in_pieces(d.groups, 512 / std::max(d.samples, d.points), [&](i64 first, i64 end) {
     for (i64 group = first; group < end; group++) draw_group(group);
   });
-  if (*std::min_element(widths.begin(), widths.end()) < 0) return 0;
+  if (*std::min_element(widths.begin(), widths.end()) < 0) return;
   const i64 width = std::max<i64>(1, *std::max_element(widths.begin(), widths.end()));
-  const i64 all = t.sampling == BERNOULLI ? d.rows * d.targets : 0;
+  const i64 all = d.sampling == BERNOULLI ? d.rows * d.targets : 0;
   const i64 present = all ? *std::max_element(d.target, d.target + all) : 0;
-  for (i64 group = 0; t.sampling == BERNOULLI && group < d.groups; group++)
+  for (i64 group = 0; d.sampling == BERNOULLI && group < d.groups; group++)
     for (i64 i = 0, from = group * d.room, to = group * width; i < width; i++) {
       const bool used = i < widths[group];  // an unused slot repeats the last id
       d.ids[to + i] = used ? d.ids[from + i] : i ? d.ids[to + i - 1] : present;
-      d.counts[to + i] = used ? d.counts[from + i] : INFINITY;
+      d.expected_counts[to + i] = used ? d.expected_counts[from + i] : INFINITY;
     }
-  return width;
+  d.slots = width;
 }

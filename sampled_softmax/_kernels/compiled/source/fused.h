@@ -7,18 +7,10 @@
 
 constexpr i64 WAVE = 1 << 22;  // floats
 
-struct Fused {
-  i64 target_joins, mean;  // as in _loss
-  const float* weights;    // of the rows, or null
-  float *loss, *grad_hidden;
-};
-
-// Returns how many rows the table's gradients have.
-inline i64 fused(const Problem& problem, const Fused& f, const TableGradients& out) {
-  Plan p(problem, WAVE);
+inline void fused(Fused& f) {
+  Plan p(f, WAVE);
+  const Buffer units(p.normalize ? p.rows * p.width : 0);
   if (p.normalize) {
-    thread_local Scratch scratch;
-    float* units = scratch.get(p.rows * p.width);
     in_pieces(p.rows, PIECE / p.width, [&](i64 first, i64 end) {
       for (const float* h = p.hidden + first * p.width; first < end; first++, h += p.width)
         blend(units + first * p.width, 0, h, p.unit_factor(h), p.width);
@@ -31,57 +23,59 @@ inline i64 fused(const Problem& problem, const Fused& f, const TableGradients& o
     if (p.skips(row)) {
       std::fill_n(f.grad_hidden + row * p.width, p.width, 0.f);
     } else {
-      total_weight += f.weights ? f.weights[row] : 1;
+      total_weight += f.loss_weights ? f.loss_weights[row] : 1;
     }
   const float divisor = f.mean ? total_weight : 1;
-  std::vector<float> numbers((5 + p.own) * p.rows);
-  float *log_rest = numbers.data(), *losses = log_rest + p.rows;
-  float *grad_rest = losses + p.rows, *grad_logits = grad_rest + p.rows;
-  float* factors = grad_logits + p.rows;
+  std::vector<float> losses(p.rows);
+  const Buffer log_sum(p.rows), grad_log_sum(p.rows), grad_target_logits(p.rows);
+  const Buffer cap_derivatives(p.rows), row_weights(p.rows * p.row_samples);
 
   auto finish = [&](const Block& block) {
     const i64* rows = &p.row_in[block.lane];
-    float margins[BLOCK], slopes[BLOCK];  // log(rest / own), then the loss; its derivative
+    float margins[BLOCK], derivatives[BLOCK];  // log_sum − the target's logit, then the loss
     std::fill_n(margins, block.lanes, 0.f);
-    join_own(p, block, log_rest, f.grad_hidden, factors);
-    each_target(p, block, [&](i64 lane, i64 row, float logit, float bend) {
-      margins[lane] = log_rest[row] - logit, factors[row * (1 + p.own)] = bend;
+    add_row_candidates(p, block, log_sum, f.grad_hidden, row_weights);
+    const Buffer spare(p.width);
+    each_target(p, block, [&](i64 lane, i64 row, float logit, float derivative, const float*) {
+      margins[lane] = log_sum[row] - logit, cap_derivatives[row] = derivative;
     });
     for (i64 j = 0; j < block.lanes; j += LANES) {
       const Vec x = load(margins + j), small = exp(-larger(x, -x));
-      Vec loss = x, slope = splat(1);
+      Vec loss = x, derivative = splat(1);
       if (f.target_joins)
-        loss = larger(x, Vec{}) + log1p(small), slope = (x > 0 ? slope : small) / (1 + small);
+        loss = larger(x, Vec{}) + log1p(small),
+        derivative = (x > 0 ? derivative : small) / (1 + small);
       const Mask empty = x < LOWEST / 2;  // with no candidate, the target alone gives loss 0
-      store(margins + j, empty ? Vec{} : loss), store(slopes + j, empty ? Vec{} : slope);
+      store(margins + j, empty ? Vec{} : loss), store(derivatives + j, empty ? Vec{} : derivative);
     }
     for (i64 lane = 0; lane < block.rows; lane++) {
       const i64 row = rows[lane];
-      const float weight = f.weights ? f.weights[row] : 1, pull = weight * slopes[lane] / divisor;
-      losses[row] = weight * margins[lane], grad_rest[row] = pull, grad_logits[row] = -pull;
-      blend(f.grad_hidden + row * p.width, pull, p.scored(p.target[row]),
-            -pull * factors[row * (1 + p.own)] * p.scale, p.width);
-      if (p.normalize)
-        p.undo_normalizing(f.grad_hidden + row * p.width, problem.hidden + row * p.width);
+      const float weight = f.loss_weights ? f.loss_weights[row] : 1,
+                  grad = weight * derivatives[lane] / divisor;
+      losses[row] = weight * margins[lane], grad_log_sum[row] = grad,
+      grad_target_logits[row] = -grad;
+      blend(f.grad_hidden + row * p.width, grad, p.scored(p.target[row], spare),
+            -grad * cap_derivatives[row] * p.scale, p.width);
+      if (p.normalize) p.undo_normalizing(f.grad_hidden + row * p.width, f.hidden + row * p.width);
     }
   };
 
-  const ByClass pass(p, out);
-  const i64 blocks = p.blocks.size(), most = WAVE / p.kept_size(1) + BLOCK / 4;
+  const ByClass pass(p, f);
+  const i64 blocks = p.blocks.size(), most = WAVE / p.saved_size(1) + BLOCK / 4;
   i64 begin = 0;
   do {
     i64 end = begin, lanes = 0;
     while (end < blocks && (end == begin || lanes + p.blocks[end].lanes <= most))
       lanes += p.blocks[end++].lanes;
-    thread_local Scratch scratch;
-    float* kept = scratch.get(p.kept_size(lanes));
-    by_row(p, begin, end, log_rest, f.grad_hidden, kept, unwatched, finish);
-    pass.add({log_rest, grad_rest, grad_logits, factors, kept, begin, end});
+    const Buffer exponentials(p.saved_size(lanes));
+    by_row(p, begin, end, log_sum, f.grad_hidden, exponentials, unwatched, finish);
+    pass.add({log_sum, grad_log_sum, grad_target_logits, cap_derivatives, row_weights, exponentials,
+              begin, end});
     begin = end;
   } while (begin < blocks);
 
   double total = 0;
   for (i64 row = 0; row < p.rows; row++) total += losses[row];
   *f.loss = total / divisor;
-  return pass.count;
+  f.distinct = pass.count;
 }

@@ -1,8 +1,4 @@
-// The C interface. Functions that can fail return a message, or null, and never throw.
-//
-// Shapes: N rows of width d, V classes, T targets and r candidates of its own a row, and G groups
-// with m candidates each.
-// Python checks that each array has the size that the numbers say, and this side checks every id.
+// The exported functions. Those that can fail return a message, or null, and never throw.
 
 #ifdef __x86_64__
 #include <cpuid.h>
@@ -12,12 +8,11 @@
 #include <unistd.h>
 #endif
 
+#include "cells.h"
 #include "draw.h"
-#include "filing.h"
 #include "fused.h"
 #include "index.h"
 #include "ranking.h"
-#include "targets.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -46,76 +41,32 @@ EXPORT int ss_bfloat16() {
   return FLOAT32;
 }
 
-EXPORT void ss_use_threads(decltype(torch_parallel_for) run,
-                           decltype(torch_get_num_threads) count) {
-  torch_parallel_for = run, torch_get_num_threads = count;
-}
+EXPORT void ss_use_host(const Host* given) { host = *given; }
 
-EXPORT const char* ss_mask_targets(const GivenTargets* given, const Targets* out, i64* wrong) {
-  return guarded([&] { *wrong = mask_targets(*given, *out); });
-}
+#define CALL(name, Arguments)                      \
+  EXPORT const char* ss_##name(Arguments* given) { \
+    return Call::run([&] { name(*given); });       \
+  }
 
-EXPORT const char* ss_count_targets(const Targets* targets, double* counts) {
-  return guarded([&] { count_targets(*targets, counts); });
-}
+CALL(tabulate, Tabulate)
+CALL(draw, Draw)
+CALL(assign_cells, AssignCells)
+CALL(draw_rows, DrawRows)
+CALL(forward, Forward)
+CALL(backward, Backward)
+CALL(fused, Fused)
+CALL(top, Top)
+CALL(rank, Rank)
+CALL(merge, Merge)
+CALL(spread, Spread)
+CALL(norm, Norm)
+CALL(update_rows, UpdateRows)
 
-EXPORT const char* ss_tabulate(const double* q, const Table* table) {
-  return guarded([&] { tabulate(q, *table); });
-}
-
-EXPORT const char* ss_draw(const Table* table, const Draw* d, i64* width) {
-  return guarded([&] { *width = draw(*table, *d); });
-}
-
-EXPORT const char* ss_file(const Filing* f) {
-  return guarded([&] { file(*f); });
-}
-
-EXPORT const char* ss_draw_own(const Index* index, const OwnDraw* d) {
-  return guarded([&] { OwnDrawer(*index, *d).run(); });
-}
-
-EXPORT const char* ss_forward(const Problem* p, const Terms* out) {
-  return guarded([&] { forward(*p, *out); });
-}
-
-EXPORT const char* ss_backward(const Problem* p, const Terms* terms, const float* grad_rest,
-                               const float* grad_logits, const TableGradients* out, i64* count) {
-  return guarded([&] { *count = backward(*p, *terms, grad_rest, grad_logits, *out); });
-}
-
-EXPORT const char* ss_fused(const Problem* p, const Fused* f, const TableGradients* out,
-                            i64* count) {
-  return guarded([&] { *count = fused(*p, *f, *out); });
-}
-
-EXPORT const char* ss_top(const Problem* p, const Filter* filter, const i64* k, float* logits,
-                          i64* ids, float* log_z) {
-  return guarded([&] { top(*p, *filter, *k, logits, ids, log_z); });
-}
-
-EXPORT const char* ss_rank(const Problem* p, const Filter* filter, i64* ranks) {
-  return guarded([&] { rank(*p, *filter, ranks); });
-}
-
-EXPORT const char* ss_is_merged(const Rows* rows, i64* answer) {
-  return guarded([&] { *answer = rows->merged(); });
-}
-
-EXPORT const char* ss_merge(const Rows* in, const Rows* out, i64* count) {
-  return guarded([&] { *count = merge(*in, *out); });
-}
-
-EXPORT const char* ss_spread(const Rows* rows, float* table) {
-  return guarded([&] { spread(*rows, table); });
-}
-
-// `sizes` starts with the number of arrays.
-EXPORT const char* ss_clip(float* const* arrays, const i64* sizes, const double* most,
-                           float* norm) {
-  return guarded([&] { *norm = clip(arrays, sizes + 1, sizes[0], *most); });
-}
-
-EXPORT const char* ss_update_rows(const Rows* grad, const RowStep* step) {
-  return guarded([&] { update_rows(*grad, *step); });
-}
+#if defined(__GLIBCXX__) && defined(__linux__)
+// std::vector calls this, which libstdc++ has only since GCC 11. manylinux wheels run on older
+// ones.
+namespace std {
+[[gnu::used]] void __throw_bad_array_new_length() { throw bad_alloc(); }
+}  // namespace std
+asm(".hidden _ZSt28__throw_bad_array_new_lengthv");
+#endif

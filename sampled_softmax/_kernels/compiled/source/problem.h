@@ -12,31 +12,14 @@ constexpr float LOWEST = -1e30f;  // stands for the log of an empty sum
 constexpr i64 CHUNK = 96;         // candidates that are gathered and multiplied together
 constexpr i64 BLOCK = 256;        // the most rows that share one gathering
 
-// As Problem in problem.py, which says what the fields mean. Only weight and bias have strides.
-struct Problem {
-  i64 rows, width, classes, targets, groups, slots, own, exclusions;  // N, d, V, T, G, m, r, X
-  const float* hidden;
-  const i64* target;
-  const bool* valid;
-  const double* target_counts;
-  const i64 *left_out, *ids;
-  const double* counts;
-  const i64 *order, *own_ids;
-  const double* own_counts;
-  const float* discounts;
-  const i64* excluded;
-  const float *weight, *bias;
-  i64 weight_row, weight_step, bias_step;
-  double temperature, softcap;  // 0 for no cap
-  i64 normalize, every_row;
-  Arithmetic arithmetic;
-
+// How a class is scored.
+struct Scorer : Problem {
   i64 id(i64 group, i64 slot) const { return ids ? ids[group * slots + slot] : slot; }
   bool skips(i64 row) const {
     return !every_row && std::none_of(valid + row * targets, valid + (row + 1) * targets,
                                       [](bool each) { return each; });
   }
-  const float* vector(i64 id) const { return weight + id * weight_row; }
+  const float* vector(i64 id) const { return weight + id * weight_strides[0]; }
 
   // What a vector is multiplied by to get length 1, as in F.normalize.
   float unit_factor(const float* x) const {
@@ -51,26 +34,26 @@ struct Problem {
 
   // Copies the class's vector as it is scored, and zeros up to `padded`.
   void fetch(i64 id, float* to, i64 padded = 0) const {
-    copy(to, vector(id), width, padded, weight_step);
+    copy(to, vector(id), width, padded, weight_strides[1]);
     if (normalize) blend(to, 0, to, unit_factor(to), width);
   }
 
-  // The same with no copy if none is needed. It is valid until the thread's next call.
-  const float* scored(i64 id) const {
-    if (weight_step == 1 && !normalize) return vector(id);
-    thread_local Scratch scratch;
-    float* gathered = scratch.get(width);
-    return fetch(id, gathered), gathered;
+  // The same with no copy if none is needed.
+  const float* scored(i64 id, float* spare) const {
+    if (weight_strides[1] == 1 && !normalize) return vector(id);
+    return fetch(id, spare), spare;
   }
 
   void expect(i64 id) const {
-    prefetch(vector(id), weight_step == 1 ? width : 1);
-    if (bias) prefetch(bias + id * bias_step, 1);
+    prefetch(vector(id), weight_strides[1] == 1 ? width : 1);
+    if (bias) prefetch(bias + id * bias_strides[0], 1);
   }
 
-  float scaled_bias(i64 id) const { return bias ? bias[id * bias_step] / float(temperature) : 0; }
+  float scaled_bias(i64 id) const {
+    return bias ? bias[id * bias_strides[0]] / float(temperature) : 0;
+  }
 
-  // Caps the logits, and returns the derivative of that: their bend.
+  // Caps the logits, and returns the cap's derivative.
   Vec cap(Vec& logits) const {
     const Vec t = tanh(logits * float(1 / softcap));
     return logits = t * float(softcap), 1 - t * t;
@@ -80,14 +63,14 @@ struct Problem {
   static float correction(const double* counts, i64 index) {
     if (!counts) return 0;
     const float e = counts[index];
-    return -(std::isnormal(e) ? std::log(e) : float(std::log(counts[index])));
+    return -(std::isnormal(e) ? std::log(e) : float(std::log((long double)counts[index])));
   }
 
   // The group's first slot whose id is at least `id`.
   i64 first_slot(i64 group, i64 id) const {
     if (!ids) return std::clamp<i64>(id, 0, slots);
-    const i64* own = ids + group * slots;
-    return std::lower_bound(own, own + slots, id) - own;
+    const i64* sample = ids + group * slots;
+    return std::lower_bound(sample, sample + slots, id) - sample;
   }
 };
 
@@ -96,23 +79,24 @@ struct Block {
   i64 group, lane, lanes, rows;
 };
 
-struct Plan : Problem {
+struct Plan : Scorer {
   i64 multiple;             // see Products
   i64 padded, stride;       // the width as multiplied, and as laid out: 4 kB apart, rows collide
-  i64 kept_slots, chunks;   // a panel's kept exponentials are followed by a shift for each chunk
+  i64 saved_slots, chunks;  // a panel's saved exponentials are followed by a shift for each chunk
   float scale;              // 1 / temperature
   std::vector<i64> row_in;  // each lane's row, or −1. Rows of padding get no lane
   std::vector<Block> blocks;
 
-  // `most_kept` bounds a block's kept floats, as far as a panel of lanes allows.
-  explicit Plan(const Problem& problem, i64 most_kept = INT64_MAX) : Problem(problem) {
+  // `most_saved` bounds a block's saved floats, as far as a panel of lanes allows.
+  explicit Plan(const Problem& problem, i64 most_saved = INT64_MAX) : Scorer{problem} {
+    if (!groups && !slots) groups = 1, slots = classes;  // no sample: every class is a candidate
     check();
     const i64 size = ceil_div(rows, groups);
     if (std::min({size, width, slots}) < 64) arithmetic = FLOAT32;  // converting would cost more
     multiple = Products::multiple(arithmetic);
     const i64 lane_multiple = std::max<i64>(multiple, LANES);
     padded = round_up(width, lane_multiple), stride = padded + 16;
-    kept_slots = round_up(slots, multiple), chunks = ceil_div(slots, CHUNK);
+    saved_slots = round_up(slots, multiple), chunks = ceil_div(slots, CHUNK);
     scale = 1 / temperature;
 
     std::vector<i64> counts(groups);
@@ -126,7 +110,7 @@ struct Plan : Problem {
       active += counts[group];
     }
     // Blocks are whole panels, and as many as keep the threads evenly busy.
-    const i64 most = std::clamp<i64>(most_kept / kept_size(1), PANEL, BLOCK);
+    const i64 most = std::clamp<i64>(most_saved / saved_size(1), PANEL, BLOCK);
     const i64 count = round_up(ceil_div(active + !active, most), threads());
     const i64 each = round_up(ceil_div(active + !active, count), PANEL);
     for (i64 group = 0, lane = 0; group < groups; group++)
@@ -137,25 +121,27 @@ struct Plan : Problem {
       }
   }
 
-  i64 kept_size(i64 lanes) const { return lanes * (kept_slots + chunks); }
+  i64 saved_size(i64 lanes) const { return lanes * (saved_slots + chunks); }
 
  private:
   void check() const {
     require(rows >= 0 && targets >= 0 && std::min({width, classes, groups, slots}) > 0 &&
                 (ids || (slots == classes && groups == 1)) && temperature > 0,
             "ValueError: the kernel was given an empty table or sample");
-    require(weight && (hidden || !rows), "RuntimeError: the weight or the input has no memory");
+    require(!order || padded_rows == round_up(rows, groups),
+            "ValueError: candidates.order must be a permutation of the padded rows");
     for (i64 i = 0; i < rows * targets; i++)
       require(in_range(target[i], classes), "IndexError: a target is outside [0, V)");
     for (i64 group = 0; ids && group < groups; group++) {
-      const i64* own = ids + group * slots;
-      require(std::is_sorted(own, own + slots), "ValueError: the candidates are not sorted");
-      require(own[0] >= 0 && own[slots - 1] < classes, "IndexError: a candidate is outside [0, V)");
+      const i64* sample = ids + group * slots;
+      require(std::is_sorted(sample, sample + slots), "ValueError: the candidates are not sorted");
+      require(sample[0] >= 0 && sample[slots - 1] < classes,
+              "IndexError: a candidate is outside [0, V)");
     }
-    for (i64 i = 0; i < rows * own; i++)
-      require(in_range(own_ids[i], classes), "IndexError: a candidate is outside [0, V)");
-    require(!own || (ids && (own_counts || !rows)),
-            "ValueError: a row's own candidates need a sample");
+    for (i64 i = 0; i < rows * row_samples; i++)
+      require(in_range(row_ids[i], classes), "IndexError: a candidate is outside [0, V)");
+    require(!row_samples || (ids && (row_expected_counts || !rows)),
+            "ValueError: row candidates need a sample and their counts");
     std::vector<bool> seen(order ? round_up(rows, groups) : 0);
     for (size_t i = 0; i < seen.size(); seen[order[i++]] = true)
       require(in_range(order[i], seen.size()) && !seen[order[i]],
@@ -173,8 +159,7 @@ inline void each_panel(i64 lanes, Visit visit) {
 // A block's hidden states as the right operand of the logits: for each panel, (padded, lanes).
 inline void pack_by_feature(const Plan& p, const Block& block, const Products& products,
                             float* to) {
-  thread_local Scratch scratch;
-  float* rows = scratch.get(LANES * p.stride);
+  const Buffer rows(LANES * p.stride);
   each_panel(block.lanes, [&](i64 first, i64 lanes) {
     float* panel = to + first * p.padded;
     for (i64 lane = 0; lane < lanes; lane += LANES) {
@@ -208,17 +193,17 @@ inline void pack_by_row(const Plan& p, const Block& block, const Products& produ
 }
 
 // For each lane, the slots that its row leaves out of its sum: `targets` of them, −1 for none.
-inline void find_hits(const Plan& p, const Block& block, i64* hits) {
-  const i64 count = p.left_out ? block.rows * p.targets : 0;
+inline void find_hits(const Plan& p, const Block& block, i64* slots) {
+  const i64 count = p.hits ? block.rows * p.targets : 0;
   std::vector<i64> sought(count);
-  for (i64 lane = 0; p.left_out && lane < block.rows; lane++)
-    std::copy_n(p.left_out + p.row_in[block.lane + lane] * p.targets, p.targets,
+  for (i64 lane = 0; p.hits && lane < block.rows; lane++)
+    std::copy_n(p.hits + p.row_in[block.lane + lane] * p.targets, p.targets,
                 sought.data() + lane * p.targets);
   if (p.ids)
-    search(p.ids + block.group * p.slots, p.slots, sought.data(), count, hits, std::less{});
+    search(p.ids + block.group * p.slots, p.slots, sought.data(), count, slots, std::less{});
   for (i64 i = 0; i < count; i++) {
-    const i64 slot = p.ids ? hits[i] : sought[i];
-    hits[i] = in_range(slot, p.slots) && p.id(block.group, slot) == sought[i] ? slot : -1;
+    const i64 slot = p.ids ? slots[i] : sought[i];
+    slots[i] = in_range(slot, p.slots) && p.id(block.group, slot) == sought[i] ? slot : -1;
   }
-  std::fill(hits + count, hits + block.lanes * p.targets, -1);
+  std::fill(slots + count, slots + block.lanes * p.targets, -1);
 }

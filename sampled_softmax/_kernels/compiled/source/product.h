@@ -69,20 +69,21 @@ void tiles(Left a, const float* b, i64 rows, i64 columns, i64 inner, float* c, i
 // A task's use of the processor: while one lives, subnormal numbers count as 0. They would
 // otherwise cost a hundred cycles each, and the tail of a softmax is full of them.
 class Products {
-  [[maybe_unused]] const Arithmetic arithmetic;
+  [[maybe_unused]] const i64 arithmetic;
   [[maybe_unused]] unsigned control = 0;
+  static inline thread_local int tile_users = 0;  // a signal handler may call the kernel again
 
  public:
   // Every size that is passed to `multiply` is padded to a multiple of this, or of LANES if it
   // is a number of columns.
-  static i64 multiple(Arithmetic arithmetic) { return arithmetic == FLOAT32 ? 1 : 32; }
+  static i64 multiple(i64 arithmetic) { return arithmetic == FLOAT32 ? 1 : 32; }
 
-  explicit Products(Arithmetic arithmetic) : arithmetic(arithmetic) {
+  explicit Products(i64 arithmetic) : arithmetic(arithmetic) {
 #ifdef __x86_64__
     _mm_setcsr((control = _mm_getcsr()) | 0x8040);
 #endif
 #ifdef __AMX_BF16__
-    if (arithmetic == BFLOAT16_AMX) {
+    if (arithmetic == BFLOAT16_AMX && !tile_users++) {
       alignas(64) uint8_t config[64] = {1};  // eight tiles, each 16 rows of 64 bytes
       for (int t = 0; t < 8; t++) config[16 + 2 * t] = 64, config[48 + t] = 16;
       asm volatile("ldtilecfg %0" ::"m"(config));
@@ -95,7 +96,7 @@ class Products {
     _mm_setcsr(control);
 #endif
 #ifdef __AMX_BF16__
-    if (arithmetic == BFLOAT16_AMX) _tile_release();
+    if (arithmetic == BFLOAT16_AMX && !--tile_users) _tile_release();
 #endif
   }
 

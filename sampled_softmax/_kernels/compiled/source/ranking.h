@@ -3,19 +3,14 @@
 
 #include "by_row.h"
 
-// As Filter in problem.py. Either array may be null.
-struct Filter {
-  const bool* offered;
-  const i64* exclude;
-  i64 width;
-
+struct Filtering : Filter {
   // Writes which of `count` classes from `first` on are offered, and returns how many.
   i64 choose(i64 first, i64 count, i64* chosen) const {
     i64 found = 0;
     for (i64 c = 0; c < count; c++) chosen[found] = c, found += !offered || offered[first + c];
     return found;
   }
-  const i64* begin(i64 row) const { return exclude + row * width; }
+  const i64* begin(i64 row) const { return exclude + row * excluded_in_row; }
   const i64* end(i64 row) const { return begin(row + 1); }
 };
 
@@ -27,9 +22,10 @@ struct Entry {
   }
 };
 
-inline void top(const Problem& problem, const Filter& filter, i64 k, float* logits, i64* ids,
-                float* log_z) {
-  const Plan p(problem);
+inline void top(const Top& out) {
+  const Plan p(out);
+  const Filtering filter{out};
+  const i64 k = out.k;
   require(k > 0 && k <= p.slots && p.every_row && !p.ids, "ValueError: k must be in [1, V]");
   const i64 parts = count_parts(p, p.blocks.size());
   std::vector<Entry> heaps(p.rows * parts * k);  // each has its worst entry first
@@ -67,14 +63,14 @@ inline void top(const Problem& problem, const Filter& filter, i64 k, float* logi
       }
     };
   };
-  by_row(p, 0, p.blocks.size(), log_z, nullptr, nullptr, watcher, [&](const Block& block) {
+  by_row(p, 0, p.blocks.size(), out.log_z, nullptr, nullptr, watcher, [&](const Block& block) {
     for (i64 lane = 0; lane < block.rows; lane++) {
       const i64 row = p.row_in[block.lane + lane];
       Entry* all = &heaps[row * parts * k];
       std::sort(all, all + parts * k);
       for (i64 i = 0; i < k; i++) {
-        logits[row * k + i] = all[i].logit;
-        ids[row * k + i] = all[i].id == INT64_MAX ? -1 : all[i].id;
+        out.top_logits[row * k + i] = all[i].logit;
+        out.top_ids[row * k + i] = all[i].id == INT64_MAX ? -1 : all[i].id;
       }
     }
   });
@@ -83,9 +79,8 @@ inline void top(const Problem& problem, const Filter& filter, i64 k, float* logi
 // The targets' logits, by lane. They are rounded as the sweep rounds them, so that ties are ties.
 inline void swept_targets(const Plan& p, const Block& block, float* out) {
   const Products products(p.arithmetic);
-  thread_local Scratch scratch;
-  float *logits = scratch.get(CHUNK * PANEL + block.lanes * p.padded), largest[PANEL];
-  float* by_feature = logits + CHUNK * PANEL;
+  const Buffer logits(CHUNK * PANEL), by_feature(block.lanes * p.padded);
+  float largest[PANEL];
   pack_by_feature(p, block, products, by_feature);
   Chunk chunk(p, products);
   each_panel(block.lanes, [&](i64 lane, i64 lanes) {
@@ -97,39 +92,43 @@ inline void swept_targets(const Plan& p, const Block& block, float* out) {
 }
 
 // How many offered classes do not score below the target. A row's `exclude` holds its target.
-inline void rank(const Problem& problem, const Filter& filter, i64* ranks) {
-  const Plan p(problem);
-  require(p.targets == 1 && !p.ids && !p.discounts,
+inline void rank(const Rank& out) {
+  const Plan p(out);
+  const Filtering filter{out};
+  require(p.targets == 1 && !p.ids && !p.count_ratios,
           "ValueError: a rank is of one target among all");
   const i64 parts = count_parts(p, p.blocks.size()), size = p.row_in.size();
-  std::vector<float> bars(size), log_z(p.rows);
+  std::vector<float> target_logits(size), log_z(p.rows);
   std::vector<i64> ahead(parts * size);
-  parallel(p.blocks.size(), [&](i64 b) { swept_targets(p, p.blocks[b], &bars[p.blocks[b].lane]); });
+  parallel(p.blocks.size(),
+           [&](i64 b) { swept_targets(p, p.blocks[b], &target_logits[p.blocks[b].lane]); });
 
   auto watcher = [&](const Block& block, i64 part) {
     std::vector<const i64*> next(block.rows);  // how far each row's `exclude` has been read
     for (i64 i = 0; i < block.rows; i++) next[i] = filter.begin(p.row_in[block.lane + i]);
     return [&, part, next](i64 lane, i64 lanes, i64 slot, i64 count, const float* s,
                            const float*) mutable {
-      const float* bar = &bars[block.lane + lane];
+      const float* target_logit = &target_logits[block.lane + lane];
       i64 chosen[CHUNK], *counts = &ahead[part * size + block.lane + lane];
       const i64 found = filter.choose(slot, count, chosen);
       for (i64 j = 0; j < lanes; j += LANES) {
         Mask below{};  // −1 for each
-        for (i64 c = 0; c < found; c++) below += load(s + chosen[c] * lanes + j) < load(bar + j);
+        for (i64 c = 0; c < found; c++)
+          below += load(s + chosen[c] * lanes + j) < load(target_logit + j);
         for (i64 i = 0; i < LANES; i++) counts[j + i] += found + below[i];
       }
       for (i64 i = 0; i < lanes && lane + i < block.rows; i++) {
         const i64 *&at = next[lane + i], *end = filter.end(p.row_in[block.lane + lane + i]);
         for (i64 last = -1; at < end && *at < slot + count; last = *at++)
           if (*at >= slot && *at != last && (!filter.offered || filter.offered[*at]))
-            counts[i] -= !(s[(*at - slot) * lanes + i] < bar[i]);
+            counts[i] -= !(s[(*at - slot) * lanes + i] < target_logit[i]);
       }
     };
   };
-  std::fill_n(ranks, p.rows, 0);
+  std::fill_n(out.ranks, p.rows, 0);
   by_row(p, 0, p.blocks.size(), log_z.data(), nullptr, nullptr, watcher, [&](const Block& block) {
     for (i64 lane = block.lane; lane < block.lane + block.rows; lane++)
-      for (i64 part = 0; part < parts; part++) ranks[p.row_in[lane]] += ahead[part * size + lane];
+      for (i64 part = 0; part < parts; part++)
+        out.ranks[p.row_in[lane]] += ahead[part * size + lane];
   });
 }

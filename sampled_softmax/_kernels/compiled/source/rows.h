@@ -1,4 +1,4 @@
-// Gradients that are a few rows of a table: merging, spreading, clipping and applying them.
+// Gradients that are a few rows of a table: merging, spreading, measuring and applying them.
 #pragma once
 
 #include "runtime.h"
@@ -34,98 +34,85 @@ inline i64 number_distinct(std::vector<i64>& ids, i64 classes, i64* distinct, i6
   return count;
 }
 
-struct Rows {
-  i64* ids;
-  float* values;  // (count, width)
-  i64 count, width, classes;
-
-  bool merged() const {
-    bool rising = true;
-    for (i64 i = 0; i < count; i++) {
-      require(in_range(ids[i], classes),
-              "IndexError: a sparse gradient has a row outside the table");
-      rising &= !i || ids[i - 1] < ids[i];
-    }
-    return rising;
+inline bool ids_rise(const SparseRows& rows) {
+  bool rising = true;
+  for (i64 i = 0; i < rows.count; i++) {
+    require(in_range(rows.ids[i], rows.classes),
+            "IndexError: a sparse gradient has a row outside the table");
+    rising &= !i || rows.ids[i - 1] < rows.ids[i];
   }
-  void check() const { require(merged(), "ValueError: a sparse gradient is not coalesced"); }
-};
+  return rising;
+}
 
-// Adds up the rows that share an id. Returns how many are left.
-inline i64 merge(const Rows& in, const Rows& out) {
-  require(in.width == out.width && in.classes > 0, "ValueError: the gradients differ in shape");
-  in.merged();
-  std::vector<i64> places(in.ids, in.ids + in.count);
+inline void check_merged(const SparseRows& rows) {
+  require(ids_rise(rows), "ValueError: a sparse gradient is not coalesced");
+}
+
+// Adds up the rows that share an id.
+inline void merge(Merge& m) {
+  require(m.classes > 0, "ValueError: the table is empty");
+  ids_rise(m);
+  std::vector<i64> places(m.ids, m.ids + m.count);
   std::vector<uint32_t> order;
-  const i64 count = number_distinct(places, in.classes, out.ids, out.count, order);
+  m.distinct = number_distinct(places, m.classes, m.distinct_ids, m.count, order);
+  const i64 piece = std::max(ceil_div(m.distinct, threads()), PIECE / (m.width + 1));
+  in_pieces(m.distinct, piece, [&](i64 low, i64 high) {
+    std::fill(m.sums + low * m.width, m.sums + high * m.width, 0.f);
+    for (i64 i = 0; i < m.count; i++)
+      if (places[i] >= low && places[i] < high)
+        blend(m.sums + places[i] * m.width, 1, m.values + i * m.width, 1, m.width);
+  });
+}
+
+// dense = rows, and 0 elsewhere.
+inline void spread(const Spread& rows) {
+  check_merged(rows);
   in_pieces(
-      count, std::max(ceil_div(count, threads()), PIECE / (in.width + 1)), [&](i64 low, i64 high) {
-        std::fill(out.values + low * in.width, out.values + high * in.width, 0.f);
-        for (i64 i = 0; i < in.count; i++)
-          if (places[i] >= low && places[i] < high)
-            blend(out.values + places[i] * in.width, 1, in.values + i * in.width, 1, in.width);
+      rows.classes, std::max(ceil_div(rows.classes, 4 * threads()), 4 * PIECE / (rows.width + 1)),
+      [&](i64 low, i64 high) {
+        std::memset(rows.dense + low * rows.width, 0, (high - low) * rows.width * sizeof(float));
+        for (i64 i = std::lower_bound(rows.ids, rows.ids + rows.count, low) - rows.ids;
+             i < rows.count && rows.ids[i] < high; i++)
+          copy(rows.dense + rows.ids[i] * rows.width, rows.values + i * rows.width, rows.width, 0);
       });
-  return count;
 }
 
-// table = rows, and 0 elsewhere.
-inline void spread(const Rows& rows, float* table) {
-  rows.check();
-  in_pieces(rows.classes,
-            std::max(ceil_div(rows.classes, 4 * threads()), 4 * PIECE / (rows.width + 1)),
-            [&](i64 low, i64 high) {
-              std::memset(table + low * rows.width, 0, (high - low) * rows.width * sizeof(float));
-              for (i64 i = std::lower_bound(rows.ids, rows.ids + rows.count, low) - rows.ids;
-                   i < rows.count && rows.ids[i] < high; i++)
-                copy(table + rows.ids[i] * rows.width, rows.values + i * rows.width, rows.width, 0);
-            });
-}
-
-// Scales the arrays so that their joint 2-norm is at most max_norm. Returns the norm before.
-inline float clip(float* const* arrays, const i64* sizes, i64 count, float max_norm) {
-  std::vector<std::pair<float*, i64>> pieces;
-  for (i64 i = 0; i < count; i++)
-    for (i64 start = 0; start < sizes[i]; start += PIECE)
-      pieces.push_back({arrays[i] + start, std::min(PIECE, sizes[i] - start)});
+// The joint 2-norm of arrays of floats, each given as its address and its size.
+inline void norm(const Norm& n) {
+  std::vector<std::pair<const float*, i64>> pieces;
+  for (i64 i = 0; i < n.count; i++)
+    for (i64 start = 0, size = n.arrays[2 * i + 1]; start < size; start += PIECE)
+      pieces.push_back(
+          {reinterpret_cast<const float*>(n.arrays[2 * i]) + start, std::min(PIECE, size - start)});
   std::vector<float> squares(pieces.size());
   parallel(pieces.size(),
            [&](i64 i) { squares[i] = dot(pieces[i].first, pieces[i].first, pieces[i].second); });
   double total = 0;
   for (float square : squares) total += square;
-  const float norm = std::sqrt(total), scale = max_norm / (norm + 1e-6f);
-  if (scale >= 1) return norm;
-  parallel(pieces.size(), [&](i64 i) {
-    for (float *x = pieces[i].first, *end = x + pieces[i].second; x < end; x++) *x *= scale;
-  });
-  return norm;
+  *n.norm = std::sqrt(total);
 }
 
-// As RowStep in problem.py.
-struct RowStep {
-  float *table, *moments;
-  i64 *last_step, *steps, moment_width;
-  double lr, beta2, eps, decay, shrink;
-};
-
-inline void update_rows(const Rows& grad, const RowStep& s) {
-  grad.check();
-  const i64 d = grad.width;
+inline void update_rows(const UpdateRows& s) {
+  check_merged(s);
+  const i64 d = s.width;
   require(s.moment_width == d || s.moment_width == 1, "ValueError: the moments have another width");
   const i64 step = ++*s.steps;
-  const double correction = std::sqrt(1 - std::pow(s.beta2, step));
+  // In long double, since log and pow on doubles would need glibc 2.29, which torch does not.
+  const long double beta2 = s.beta2;
+  const double correction = std::sqrt(1 - std::pow(beta2, step));
   const float rate = s.lr * correction, eps = s.eps * correction, fresh = 1 - s.beta2;
-  const float decay = s.decay, shrink = s.shrink, log_beta = std::log(s.beta2);
-  in_pieces(grad.count, PIECE / (d + 32), [=](i64 low, i64 high) {
+  const float decay = s.decay, shrink = s.shrink, log_beta = std::log(beta2);
+  in_pieces(s.count, PIECE / (d + 32), [=](i64 low, i64 high) {
     const i64 ahead = 3 + 384 / (d + 16);
     for (i64 i = low - ahead; i < high; i++) {
       if (i + ahead < high) {
-        const i64 id = grad.ids[i + ahead];
+        const i64 id = s.ids[i + ahead];
         prefetch(s.table + id * d, d), prefetch(s.moments + id * s.moment_width, s.moment_width);
         __builtin_prefetch(s.last_step + id);
       }
       if (i < low) continue;
-      const i64 id = grad.ids[i];
-      const float* __restrict given = grad.values + i * d;
+      const i64 id = s.ids[i];
+      const float* __restrict given = s.values + i * d;
       float* __restrict w = s.table + id * d;
       float* __restrict v = s.moments + id * s.moment_width;
       const float fade = std::exp(log_beta * (float(step - s.last_step[id])));

@@ -1,8 +1,10 @@
-// Errors, scratch memory, and tasks on torch's own threads.
+// Errors, interrupts, scratch memory, and tasks on torch's own threads.
 #pragma once
 
+#include <sched.h>
+
 #include <atomic>
-#include <memory>
+#include <chrono>
 #include <new>
 #include <vector>
 
@@ -32,58 +34,147 @@ const char* guarded(Body body) {
   return nullptr;
 }
 
-// Floats that a thread keeps between calls, since fresh pages cost more than a small step.
-class Scratch {
-  struct Free {
-    void operator()(float* p) { ::operator delete(p, std::align_val_t{64}); }
-  };
-  std::unique_ptr<float, Free> memory;
-  i64 size = -1;
+// Functions of torch's and of Python's stable C interfaces, which library.py hands over. So the
+// kernel needs the headers of neither.
+inline struct Host {
+  int (*torch_parallel_for)(i64, i64, i64, void (*)(i64, i64, void*), void*);
+  int (*torch_get_num_threads)(uint32_t*);
+  void* (*PyEval_SaveThread)();
+  void (*PyEval_RestoreThread)(void*);
+  int (*PyErr_CheckSignals)();
+  unsigned long (*PyThread_get_thread_ident)();
+  uintptr_t main_thread;
+} host;
+
+// One call from Python, as all threads that work on it see it.
+class Call {
+  using Clock = std::chrono::steady_clock;
+  static constexpr std::chrono::milliseconds PATIENCE{50};
+  void* python = nullptr;  // the caller's state, while other threads have the interpreter
+  Clock::time_point last_check = Clock::now();
+  std::atomic<bool> interrupted{false};
 
  public:
-  float* get(i64 n) {
-#ifdef __SANITIZE_ADDRESS__
-    size = -1;  // or an earlier, larger request would hide an overrun
-#endif
-    if (n > size || size > 4 * n + (1 << 22)) {
-      size = -1;
-      memory.reset();
-      memory.reset(static_cast<float*>(::operator new(4 * n, std::align_val_t{64})));
-      size = n;
+  static inline thread_local Call* current = nullptr;
+
+  template <class Body>
+  static const char* run(Body body) {
+    Call call;
+    call.python = host.PyEval_SaveThread();
+    const char* message = call.join(body);
+    host.PyEval_RestoreThread(call.python);
+    return message;
+  }
+
+  // Runs `body` on this thread as a part of the call.
+  template <class Body>
+  const char* join(Body body) {
+    Call* outer = std::exchange(current, this);
+    const char* message = guarded(body);
+    return current = outer, message;
+  }
+
+  // Lets Python's signal handlers run. If one raises, as Ctrl-C's does, every thread stops at its
+  // next check, and ctypes finds the exception.
+  void check_signals() {
+    if (host.PyThread_get_thread_ident() == host.main_thread && !interrupted &&
+        Clock::now() > last_check + PATIENCE) {
+      host.PyEval_RestoreThread(python);
+      interrupted = host.PyErr_CheckSignals() != 0;
+      python = host.PyEval_SaveThread(), last_check = Clock::now();
     }
-    return memory.get();
+    require(!interrupted, "RuntimeError: interrupted");
   }
 };
 
-// Two functions of torch's stable C interface, which Python finds and hands over.
-inline int (*torch_parallel_for)(i64, i64, i64, void (*)(i64, i64, void*), void*);
-inline int (*torch_get_num_threads)(uint32_t*);
+// Uninitialised floats for as long as a scope lasts. A thread keeps the memory for its next scope
+// of that depth, since fresh pages cost more than a small step.
+class Buffer {
+  struct Block {
+    float* memory = nullptr;
+    i64 size = -1;
+    void clear() { ::operator delete(memory, std::align_val_t{64}), *this = {}; }
+  };
+  struct Stack {
+    std::vector<Block> blocks;
+    size_t depth = 0;
+    ~Stack() {
+      for (Block& block : blocks) block.clear();
+    }
+  };
+#ifdef __SANITIZE_ADDRESS__
+  static constexpr i64 MOST_RETAINED = -1;  // an earlier, larger request would hide an overrun
+#else
+  static constexpr i64 MOST_RETAINED = 1 << 23;
+#endif
+  static Stack& of_this_thread() {
+    thread_local Stack stack;
+    return stack;
+  }
+  Stack& stack = of_this_thread();
+  float* memory;
+
+ public:
+  explicit Buffer(i64 size) {
+    if (stack.depth == stack.blocks.size()) stack.blocks.emplace_back();
+    Block& block = stack.blocks[stack.depth];
+    if (block.size < size) {
+      block.clear();
+      block = {static_cast<float*>(::operator new(4 * size, std::align_val_t{64})), size};
+    }
+    memory = block.memory, stack.depth++;
+  }
+  ~Buffer() {
+    if (Block& block = stack.blocks[--stack.depth]; block.size > MOST_RETAINED) block.clear();
+  }
+  Buffer(const Buffer&) = delete;
+  operator float*() const { return memory; }
+};
+
+inline void pause_a_moment() {
+#ifdef __x86_64__
+  __builtin_ia32_pause();
+#endif
+}
 
 inline i64 threads() {
   uint32_t count = 1;
-  torch_get_num_threads(&count);
+  host.torch_get_num_threads(&count);
   return count;
 }
 
-// Runs task(0) to task(count - 1). A thread starts on its own share, then helps with the others'.
+// Runs task(0) to task(count - 1). A thread starts on its share, then helps with the others'.
 // No two tasks may write to one place, so that no result depends on which thread ran what.
 template <class Task>
 void parallel(i64 count, Task task) {
   if (count == 1) return task(0);
   struct Work {
     Task& task;
+    Call& call;
     std::vector<std::atomic<bool>> taken;
+    std::atomic<i64> left;
     std::atomic<const char*> failure;
-  } work{task, std::vector<std::atomic<bool>>(count), {nullptr}};
+  } work{task, *Call::current, std::vector<std::atomic<bool>>(count), {count}, {nullptr}};
   auto run = [](i64 first, i64, void* pointer) {
     Work& w = *static_cast<Work*>(pointer);
+    auto attempt = [&](auto body) {
+      if (const char* message = w.call.join(body)) w.failure = message;
+    };
     for (i64 n = w.taken.size(), step = 0; step < n; step++) {
       i64 index = (first + step) % n;
       if (w.taken[index].load(std::memory_order_relaxed) || w.taken[index].exchange(true)) continue;
-      if (const char* message = guarded([&] { w.task(index); })) w.failure = message;
+      if (!w.failure) attempt([&] { w.task(index); });
+      w.left--;
     }
+    // Only the main thread hears of Ctrl-C, so it must not wait for the others in torch's barrier.
+    if (host.PyThread_get_thread_ident() == host.main_thread)
+      attempt([&] {
+        for (i64 spins = 1; w.left; spins++)
+          if (pause_a_moment(), spins % 1024 == 0) w.call.check_signals(), sched_yield();
+      });
   };
-  require(!torch_parallel_for(0, count, 1, run, &work), "RuntimeError: torch's threads failed");
+  require(!host.torch_parallel_for(0, count, 1, run, &work),
+          "RuntimeError: torch's threads failed");
   if (const char* message = work.failure) throw Failure{message};
 }
 

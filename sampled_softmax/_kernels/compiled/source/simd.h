@@ -3,11 +3,10 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstdint>
 #include <cstring>
 #include <utility>
 
-using i64 = int64_t;
+#include "interface.h"
 
 // LANES floats make a vector, and PANEL floats a row of the matrix product's register tile.
 #if defined(__AVX512F__)

@@ -1,0 +1,1 @@
+"""The records of a step, and the checks of arguments."""

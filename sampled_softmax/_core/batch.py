@@ -1,0 +1,63 @@
+"""The caller's tensors, checked once and flattened to rows."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .checks import check_features, check_range, class_ids, on_host, require
+from .scorer import Scorer
+
+
+class Batch(NamedTuple):
+    """One step's rows: ``hidden`` (N, d), ``target`` (N, T) and ``valid`` (N, T).
+
+    ``valid`` is False where the target was padding, and ``target`` is 0 there.
+    """
+
+    hidden: Tensor
+    target: Tensor
+    valid: Tensor
+
+
+def as_batch(
+    input: Tensor, target: Tensor, scorer: Scorer, num_classes: int, ignore_index: int
+) -> Batch:
+    check_features(input, width := scorer.weight.shape[1])
+    target, rows = class_ids("target", target), input.shape[:-1]
+    if not isinstance(ignore_index, int):
+        raise TypeError(f"ignore_index must be an integer, got {ignore_index!r}")
+    single = target.shape == rows
+    if not single and (target.shape[:-1] != rows or target.dim() == 0 or target.shape[-1] == 0):
+        raise ValueError(
+            f"target must have shape {tuple(rows)}, or one more dimension for several targets a"
+            f" row, to match input {tuple(input.shape)}; got {tuple(target.shape)}"
+        )
+    if target.device != input.device:
+        raise ValueError(f"target is on {target.device} but input is on {input.device}")
+    if not single and target.shape[-1] == num_classes > 2:
+        raise ValueError("target looks one-hot, with a column for every class: give class ids")
+    target = target.reshape(-1, 1 if single else target.shape[-1])
+    valid = target != ignore_index
+    target = target * valid
+    if on_host(target):  # elsewhere the lookup of the targets' rows fails on the device
+        check_range("target", target, num_classes)
+    if scorer.excluded is not None:
+        allowed = ~(scorer.excludes(target) & valid)
+        require(allowed, "target holds an excluded class; if it is padding, make it ignore_index")
+    return Batch(input if input.dim() == 2 else input.reshape(-1, width), target, valid)
+
+
+def real_rows(batch: Batch) -> Tensor:
+    """Rows with no valid target become 0, since 0 times their NaN would reach the gradients."""
+    real = batch.valid if batch.valid.shape[1] == 1 else batch.valid.any(1, True)
+    return batch.hidden.where(real, real)  # False is the 0
+
+
+def as_scored(batch: Batch, scorer: Scorer) -> Batch:
+    """The rows as the scorer multiplies them."""
+    return batch._replace(hidden=scorer.unit(real_rows(batch))) if scorer.normalize else batch
+
+
+def as_seen(batch: Batch, scorer: Scorer) -> Batch:
+    """The same with no gradient, as a proposal sees them."""
+    return as_scored(batch._replace(hidden=batch.hidden.detach()), scorer)

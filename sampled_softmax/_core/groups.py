@@ -1,0 +1,41 @@
+"""Rows, their groups, and each group's sorted sample."""
+
+import torch
+from torch import Tensor
+
+
+def in_groups(rows: Tensor, groups: int, order: Tensor | None = None) -> Tensor:
+    """(N, ...) to (G, n, ...): pad with zeros to a multiple of G, permute by ``order``, cut."""
+    size = (rows.shape[0] + groups - 1) // groups
+    missing = size * groups - rows.shape[0]
+    if missing:
+        rows = torch.cat([rows, rows.new_zeros(missing, *rows.shape[1:])])
+    if order is not None:
+        rows = rows.index_select(0, order)
+    return rows.reshape(groups, size, *rows.shape[1:])
+
+
+def out_of_groups(grouped: Tensor, count: int, order: Tensor | None = None) -> Tensor:
+    """Undo ``in_groups`` for ``count`` rows."""
+    rows = grouped.flatten(0, 1)
+    if order is not None:
+        rows = torch.empty_like(rows).index_copy(0, order, rows)
+    return rows[:count]
+
+
+def merge_repeats(sorted_ids: Tensor, expected: Tensor) -> Tensor:
+    """Put the weights 1/e of a repeated class on its first slot, so one search finds them all."""
+    first = torch.searchsorted(sorted_ids, sorted_ids)
+    return torch.zeros_like(expected).scatter_add_(1, first, expected.reciprocal()).reciprocal_()
+
+
+def slots_of(sought: Tensor, sorted_ids: Tensor) -> Tensor:
+    """The first slot of each of ``sought`` (G, k) in its row of ``sorted_ids``, or −1."""
+    slots = torch.searchsorted(sorted_ids, sought.contiguous()).clamp_max_(sorted_ids.shape[1] - 1)
+    return slots.masked_fill_(sorted_ids.gather(1, slots) != sought, -1)
+
+
+def weights_of(sought: Tensor, sorted_ids: Tensor, expected: Tensor) -> Tensor:
+    """Σ 1/e over the draws of each of ``sought`` (G, k), in a sample whose repeats are merged."""
+    slots = slots_of(sought, sorted_ids)
+    return expected.gather(1, slots.clamp(min=0)).reciprocal().where(slots >= 0, 0)

@@ -1,0 +1,3 @@
+"""The layer: it owns the parameters and the proposal, and leaves the work to ``_step``."""
+
+from .layer import SampledSoftmax

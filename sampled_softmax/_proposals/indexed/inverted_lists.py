@@ -1,0 +1,84 @@
+"""The classes of each cell, as the kernels draw from them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._core.memory import on_huge_pages
+from ..._core.sample import Sample
+from ..._kernels.choice import choose
+from ..._kernels.records import Index
+
+_SLICE = 1 << 13  # classes
+
+
+class InvertedLists:
+    """A counting sort of the classes by cell. It copies them, and takes any numbers that it finds,
+    since a tool that averages a model's buffers may have written to the proposal's."""
+
+    @torch.inference_mode(False)
+    def __init__(self, cell_ids: Tensor, weights: Tensor, cells: int) -> None:
+        self.given_cells, self.given_weights, size = cell_ids, weights, len(cell_ids)
+
+        def empty(length: int, dtype: torch.dtype) -> Tensor:
+            return on_huge_pages(cell_ids.new_empty(length, dtype=dtype))
+
+        self.cells, self.members = empty(size, torch.int32), empty(size, torch.int32)
+        self.shares, self.running_sums = empty(size, torch.float32), empty(size + 1, torch.long)
+        self.starts = cell_ids.new_zeros(cells + 1, 2, dtype=torch.long)
+        self.parts = [slice(start, min(start + _SLICE, size)) for start in range(0, size, _SLICE)]
+        self.done = 0
+
+    @torch.inference_mode(False)
+    def advance(self, share: float) -> None:
+        """Do the work up to this share of it."""
+        while self.done < share * 2 * len(self.parts):
+            placing, number = divmod(self.done, len(self.parts))
+            (self._place if placing else self._count)(number)
+            self.done += 1
+
+    @torch.inference_mode(False)
+    def index(self, centres: Tensor, offsets: Tensor, masses: Tensor) -> Index:
+        self.advance(1)
+        centres, offsets, masses = (
+            x.float().nan_to_num(0, 0, 0) for x in (centres, offsets, masses)
+        )
+        masses = masses.clamp_(1e-12, 1) * (self.totals > 0).view(masses.shape)
+        lists = self.cells, self.shares, self.members, self.running_sums, self.starts
+        return Index(centres, offsets, masses, *lists)
+
+    def _count(self, number: int) -> None:
+        part, starts = self.parts[number], self.starts
+        cells = self.cells[part].copy_(self.given_cells[part]).clamp_(0, len(starts) - 2).long()
+        weights = self.shares[part].copy_(self.given_weights[part].clamp(min=1)).long()
+        starts[1:, 0].scatter_add_(0, cells, torch.ones_like(cells))
+        starts[1:, 1].scatter_add_(0, cells, weights)
+        if number == len(self.parts) - 1:
+            self.free = starts.cumsum_(0).t().contiguous()  # each cell's next place and weight
+            self.totals = starts[:, 1].diff()
+            self.running_sums[-1] = starts[-1, 1]
+
+    def _place(self, number: int) -> None:
+        part = self.parts[number]
+        cells, order = self.cells[part].sort(stable=True)
+        cells, weights = cells.long(), self.shares[part].long().take(order)
+        before = torch.arange(len(cells), device=cells.device), weights.cumsum(0) - weights
+        first = torch.where(cells.diff(prepend=cells[:1]) > 0, before[0], 0).cummax(0).values
+        places, running = (
+            free.take(cells) + each - each.take(first)
+            for free, each in zip(self.free, before, strict=True)
+        )
+        self.members.index_copy_(0, places, (order + part.start).int())
+        self.running_sums.index_copy_(0, places, running)
+        self.free[0].scatter_add_(0, cells, torch.ones_like(cells))
+        self.free[1].scatter_add_(0, cells, weights)
+        self.shares[part] /= self.totals.take(self.cells[part].long())
+
+
+def row_sampler(index: Index) -> Callable[..., Sample]:
+    def draw_rows(*arguments: Any) -> Sample:
+        return choose(index.centres).draw_rows(index, *arguments)
+
+    return draw_rows

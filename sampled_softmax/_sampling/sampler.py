@@ -1,0 +1,165 @@
+"""The four ways to draw candidates from a proposal, each in O(m log V) a step."""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._core.batch import Batch, real_rows
+from .._core.checks import check_choice, check_count
+from .._core.groups import in_groups
+from .._core.sample import Candidates, Sample
+from .._kernels.choice import choose
+from .._kernels.records import RunningSums
+from .._proposals.base import Proposal, Snapshot
+
+SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")
+_DISTRIBUTED = dist.is_available()
+_MOST_TRIES = 1 << 22  # for "unique", beyond 64 m
+
+
+class Scheme(NamedTuple):
+    """How to draw: the layer's options of the same names."""
+
+    num_samples: int
+    sampling: str
+    groups: int | None
+
+    def check(self, proposal: Proposal) -> None:
+        check_count("num_samples", self.num_samples)
+        check_choice("sampling", self.sampling, SAMPLINGS)
+        if proposal._row_samples(self.num_samples) and self.sampling == "unique":
+            name = type(proposal).__name__
+            raise ValueError(f"{name} needs exact expected counts, which sampling='unique' lacks")
+        if self.groups is not None:
+            check_count("groups", self.groups)
+            if self.groups % proposal.clusters:
+                raise ValueError(
+                    f"groups must be a multiple of the proposal's {proposal.clusters} clusters,"
+                    f" got {self.groups}"
+                )
+
+    def count_groups(self, proposal: Proposal, rows: int) -> int:
+        """About two draws for each row: beyond that, a larger m is the better use of the time."""
+        most = proposal.clusters * max(
+            16, self.num_samples // 2
+        )  # rows for a group in each cluster
+        return self.groups or proposal.clusters * max(1, (rows + most - 1) // most)
+
+    def takes_all(self, num_classes: int) -> bool:
+        return self.num_samples >= num_classes and self.sampling != "iid"
+
+
+class Sampler(NamedTuple):
+    """All that a draw depends on, but for the batch and the generator. It never changes."""
+
+    num_classes: int
+    excluded: Tensor | None
+    groups: int
+    row_samples: int
+    sums: RunningSums | None  # None if the sample takes every class
+    snapshot: Snapshot
+
+    def draw(self, batch: Batch) -> Sample:
+        return self.with_row_candidates(batch, self.draw_shared(batch))
+
+    def draw_shared(self, batch: Batch) -> Candidates:
+        if self.sums is None:
+            return self._every_class(batch)
+        order, device, m = None, batch.hidden.device, self.sums.strata.shape[0]
+        if self.snapshot.order is not None:
+            order = self.snapshot.order(in_groups(real_rows(batch), self.groups).flatten(0, 1))
+        kernel = choose(self.sums.expected, dtype=torch.float64)
+        uniform = _uniform(self.groups, _points_needed(self.sums), device)
+        while (drawn := kernel.draw(self.sums, uniform, batch.target, order)) is None:
+            if uniform.numel() > _MOST_TRIES + 64 * m * self.groups:
+                raise ValueError(
+                    f"sampling='unique' found fewer than num_samples={m} distinct classes in"
+                    f" {uniform.shape[1]} tries: the proposal is too peaked. Use 'stratified'."
+                )
+            uniform = torch.cat([uniform, _uniform(self.groups, uniform.shape[1], device)], 1)
+        return drawn
+
+    def with_row_candidates(self, batch: Batch, shared: Candidates) -> Sample:
+        if self.sums is None or self.snapshot.draw_rows is None:
+            return Sample(shared)
+        uniform = _uniform(2, len(batch.hidden), batch.hidden.device)
+        return self.snapshot.draw_rows(batch, shared, self.sums.expected, uniform, self.row_samples)
+
+    def _every_class(self, batch: Batch) -> Candidates:
+        ids = torch.arange(self.num_classes, device=batch.hidden.device)
+        if self.excluded is not None:
+            ids = ids.index_fill(0, self.excluded, len(ids)).sort().values[: -len(self.excluded)]
+        counts, of_targets = (torch.ones_like(x, dtype=torch.float64) for x in (ids, batch.target))
+        return Candidates(ids[None], counts[None], of_targets)
+
+
+def count_allowed(proposal: Proposal, excluded: Tensor | None) -> int:
+    return proposal.num_classes - (0 if excluded is None else excluded.shape[0])
+
+
+def sampler_for(
+    proposal: Proposal, batch: Batch, scheme: Scheme, excluded: Tensor | None
+) -> Sampler:
+    """For the proposal as it is now."""
+    snapshot, sums, r = proposal._snapshot(batch), None, proposal._row_samples(scheme.num_samples)
+    if not scheme.takes_all(count_allowed(proposal, excluded)):
+        sums = _running_sums(proposal, scheme.num_samples - r, scheme.sampling, excluded)
+    groups = scheme.count_groups(proposal, batch.target.shape[0])
+    return Sampler(proposal.num_classes, excluded, groups, r, sums, snapshot)
+
+
+def most_slots(m: float, sampling: str) -> int:
+    """A Bernoulli sample is larger than this once in 1e20 draws."""
+    return int(m + 10 * math.sqrt(m) + 20) if sampling == "bernoulli" else int(m)
+
+
+def _running_sums(
+    proposal: Proposal, m: int, sampling: str, excluded: Tensor | None
+) -> RunningSums:
+    """They cost O(V) to make, so they are kept until q or the excluded ids change."""
+    last = proposal._from_probs((m, sampling), lambda q: {"q": q.view(proposal.clusters, -1)})
+    if "sums" not in last or not _same(last["excluded"], excluded):
+        with torch.inference_mode(False):
+            last.update(sums=_tabulate(last["q"], m, sampling, excluded), excluded=excluded)
+    sums: RunningSums = last["sums"]
+    return sums
+
+
+def _same(ids: Tensor | None, others: Tensor | None) -> bool:
+    """Comparing values waits for the device, and a layer's ids stay in the same memory."""
+    if ids is None or others is None or ids is others:
+        return ids is others
+    return (ids.data_ptr(), ids.shape) == (others.data_ptr(), others.shape) or ids.equal(others)
+
+
+def _tabulate(q: Tensor, m: int, sampling: str, excluded: Tensor | None) -> RunningSums:
+    kernel = choose(q, dtype=torch.float64)
+    if excluded is None:
+        return kernel.tabulate(q, m, sampling)
+    q = q.index_fill(1, excluded, 0)
+    sums = kernel.tabulate(q.div_(q.sum(1, True)), m, sampling)
+    if sampling != "bernoulli":  # rounding must not leave a point beyond the last class allowed
+        ids = torch.arange(q.shape[1], device=q.device)
+        sums.running_sums.masked_fill_(ids >= ids.index_fill(0, excluded, 0).amax(), torch.inf)
+    # Padding may look one up, and row candidates leave alone what has a count of 1.
+    sums.expected.index_fill_(1, excluded, 1)
+    return sums
+
+
+def _points_needed(sums: RunningSums) -> int:
+    """Random numbers for each group. For "unique", that is a first guess."""
+    if sums.sampling == "bernoulli":
+        return most_slots(float(sums.running_sums[:, -1].max()), sums.sampling)
+    m = sums.strata.shape[0]
+    return {"stratified": 1, "iid": m, "unique": 2 * m}[sums.sampling]
+
+
+def _uniform(groups: int, width: int, device: torch.device) -> Tensor:
+    points = torch.rand(groups, width, dtype=torch.float64, device=device)
+    if _DISTRIBUTED and dist.is_initialized():
+        # Ranks are often seeded alike. An offset for each rank, modulo 1, leaves points uniform.
+        points.add_(dist.get_rank() * 0.6180339887498949).frac_()
+    return points

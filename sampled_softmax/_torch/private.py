@@ -1,0 +1,117 @@
+"""torch's private functions. If a version lacks one, that costs one feature and a warning."""
+
+import contextlib
+import gc
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def _find(path: str, cost: str, substitute: Callable[..., Any]) -> Any:
+    def missing(*args: Any) -> Any:
+        warnings.warn(f"torch {torch.__version__} has no {path}, so {cost}", stacklevel=1)
+        return substitute(*args)
+
+    try:
+        return operator.attrgetter(path)(torch)
+    except AttributeError:
+        return missing
+
+
+def _assert_on_host(condition: Tensor, message: str) -> None:
+    if not condition:
+        raise ValueError(message)
+
+
+def _no_data_parallel(*_: Any) -> None:
+    raise RuntimeError("data_parallel cannot keep parameters from DDP in this version of torch")
+
+
+_SLOWER, _DDP = "sampled-softmax is slower", "nn.parallel.DistributedDataParallel."
+_MODES = "make_fx and selective checkpointing cannot take sampled-softmax"
+
+assert_async = _find("_assert_async", "checks wait for the device", _assert_on_host)
+sparse_indices = _find("Tensor._indices", _SLOWER, lambda grad: grad.coalesce().indices())
+sparse_values = _find("Tensor._values", _SLOWER, lambda grad: grad.coalesce().values())
+set_coalesced = _find("Tensor._coalesced_", _SLOWER, lambda grad, _: grad.coalesce())
+graph_is_retained = _find("_C._autograd._get_current_graph_task_keep_graph", _SLOWER, lambda: True)
+saved_tensors_hooks = _find("_C._autograd._top_saved_tensors_default_hooks", _SLOWER, lambda _: ())
+extension_file = _find("_C.__file__.__str__", "the kernel cannot find its threads", lambda: None)
+_version = _find("Tensor._version.__get__", "a proposal needs refresh() after a load", lambda _: 0)
+_is_jit_tracing = _find("_C._is_tracing", "torch.jit.trace is not noticed", lambda: False)
+_count_modes = _find("_C._len_torch_dispatch_stack", _MODES, lambda: 0)
+_top_mode = _find("utils._python_dispatch._get_current_dispatch_mode", _MODES, lambda: None)
+_without_top_mode = _find(
+    "utils._python_dispatch._pop_mode_temporarily", _MODES, contextlib.nullcontext
+)
+_active_ddp = _find(_DDP + "_get_active_ddp_module", "DDP's misuse is not explained", lambda: None)
+_set_ignored = _find(
+    _DDP + "_set_params_and_buffers_to_ignore_for_model", "data_parallel fails", _no_data_parallel
+)
+
+
+def version_of(tensor: Tensor) -> tuple[int, int]:
+    """It changes when the tensor is replaced or written to, as long as the old one is alive."""
+    return id(tensor), 0 if tensor.is_inference() else _version(tensor)
+
+
+def is_tracing() -> bool:
+    """Whether something records torch's operators, and would miss any other work."""
+    if torch.compiler.is_compiling() or _is_jit_tracing():
+        return True
+    if not _count_modes():
+        return False
+    from torch.fx.experimental.proxy_tensor import get_proxy_mode  # slow to import
+
+    return get_proxy_mode() is not None
+
+
+def is_exporting() -> bool:
+    """In torch 2.10 the public function is true under ``torch.compile`` too."""
+    return getattr(torch.compiler, "_is_exporting_flag", True) and torch.compiler.is_exporting()
+
+
+def break_graph(reason: str) -> None:
+    """Under ``fullgraph=True`` the reason becomes the error."""
+    if hasattr(torch._dynamo, "graph_break"):
+        torch._dynamo.graph_break(msg=reason)
+
+
+def outside_selective_checkpointing() -> Any:
+    """Selective checkpointing wants the same operators in both passes, and no write to a result.
+    What runs in this context is hidden from it, and so is simply computed again."""
+    if torch.compiler.is_compiling() or not _count_modes():
+        return contextlib.nullcontext()
+    kinds = {kind.__module__ for kind in type(_top_mode()).__mro__}
+    return _without_top_mode() if "torch.utils.checkpoint" in kinds else contextlib.nullcontext()
+
+
+def ignore_in_ddp(model: nn.Module, names: list[str]) -> None:
+    _set_ignored(model, names + list(getattr(model, "_ddp_params_and_buffers_to_ignore", ())))
+
+
+def in_ddp_that_ignores_nothing() -> bool:
+    ddp = _active_ddp()
+    return ddp is not None and not hasattr(ddp.module, "_ddp_params_and_buffers_to_ignore")
+
+
+def has_forward_hooks(module: nn.Module) -> bool:
+    return any(map(vars(module).get, ("_forward_hooks", "_forward_pre_hooks", "forward")))
+
+
+def living_modules() -> list[tuple[nn.Module, dict[str, Any]]]:
+    """Every module in the process, with its parameters and children by name.
+
+    torch has no link from a parameter or a module to what holds it, so this searches the heap. It
+    takes a tenth of a second and changes nothing. No training step calls it.
+    """
+    modules = (each for each in gc.get_objects() if issubclass(type(each), nn.Module))
+    return [
+        (each, dict([*vars(each)["_parameters"].items(), *vars(each)["_modules"].items()]))
+        for each in modules
+        if vars(each).keys() >= {"_parameters", "_modules"}
+    ]
