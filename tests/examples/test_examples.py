@@ -47,9 +47,39 @@ def causal_model(kind, **options):
 )
 def test_the_head_has_the_models_own_loss(kind, options):
     model, tokens = causal_model(kind, **options), torch.randint(300, (4, 9))
-    head = example("transformers_head")["sampled_head"](model).eval()
+    head = example("transformers_head")["sampled_head"](model)
     hidden = model.base_model(tokens).last_hidden_state[:, :-1]
     assert_close(head(hidden, tokens[:, 1:]), model(tokens, labels=tokens).loss)
+
+
+def test_the_head_follows_the_mode_of_a_pretrained_model(tmp_path):
+    causal_model("llama").save_pretrained(tmp_path)
+    model = transformers.AutoModelForCausalLM.from_pretrained(tmp_path)
+    head = example("transformers_head")["sampled_head"](model, num_samples=8)
+    tokens = torch.randint(300, (4, 9))
+    batch = model.base_model(tokens).last_hidden_state[:, :-1], tokens[:, 1:]
+    exact = model(tokens, labels=tokens).loss
+
+    model.train()
+    assert not torch.allclose(head(*batch), exact) and head.proposal.steps == 1
+    head.train()
+    model.eval()
+    assert_close(head(*batch), exact)
+    assert head.proposal.steps == 1
+
+
+def test_a_model_with_dropout_is_accepted_and_keeps_its_modes():
+    model = causal_model("llama", attention_dropout=0.5).train()
+    model.model.norm.eval()
+    modes = [module.training for module in model.modules()]
+    example("transformers_head")["sampled_head"](model)
+    assert [module.training for module in model.modules()] == modes
+
+
+@pytest.mark.parametrize("kind", ["roberta", "bert"])
+def test_a_model_with_layers_before_its_output_layer_is_refused(kind):
+    with pytest.raises(ValueError, match="has layers between its base model and its output layer"):
+        example("transformers_head")["sampled_head"](causal_model(kind, is_decoder=True))
 
 
 def test_a_model_with_another_way_to_its_logits_is_refused():
