@@ -1,10 +1,14 @@
 """Sparse gradients and RowAdam inside Lightning and the Transformers Trainer."""
 
+from types import SimpleNamespace
+
+import accelerate
 import lightning
 import pytest
 import torch
 import transformers
-from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.plugins import FSDPPrecision, MixedPrecision
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import nn
 from torch.testing import assert_close
 
@@ -114,3 +118,39 @@ def test_clipping_accumulation_precision_and_resuming(train, precision, tmp_path
 def test_another_object_is_refused():
     with pytest.raises(TypeError, match="expected a Lightning or Transformers Trainer"):
         compat.clip_sparse_gradients_in(nn.Linear(1, 1))
+
+
+def with_gradient(sparse):
+    """A table whose gradient has norm 2."""
+    table = nn.Embedding(3, 4, sparse=sparse)
+    table(torch.tensor([1])).sum().backward()
+    return table.weight
+
+
+def test_lightnings_fsdp_plugin_still_refuses_to_clip_shards():
+    trainer = SimpleNamespace(precision_plugin=FSDPPrecision("32-true"))  # a real one needs a GPU
+    compat.clip_sparse_gradients_in(trainer)
+    with pytest.raises(MisconfigurationException, match="FSDPPrecision"):
+        trainer.precision_plugin.clip_gradients(torch.optim.SGD([with_gradient(False)]), 1.0)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_an_accelerator_clips_dense_gradients_in_its_own_way(sparse):
+    class LeavesItToItsEngine(accelerate.Accelerator):  # as under DeepSpeed
+        def clip_grad_norm_(self, parameters, max_norm, norm_type=2):
+            pass
+
+    compat.clip_sparse_gradients_in(accelerator := LeavesItToItsEngine(cpu=True))
+    accelerator.clip_grad_norm_(iter([weight := with_gradient(sparse)]), 1.0)
+    assert weight.grad.to_dense().norm() == pytest.approx(1 if sparse else 2, 1e-5)
+
+
+def test_each_trial_of_a_search_clips_sparse_gradients(tmp_path):
+    arguments = transformers.TrainingArguments(tmp_path, use_cpu=True, report_to=[])
+    compat.clip_sparse_gradients_in(trainer := transformers.Trainer(Model(), arguments))
+    for _ in range(2):
+        earlier = trainer.accelerator
+        trainer.create_accelerator_and_postprocess()  # as a trial starts
+        assert trainer.accelerator is not earlier
+        trainer.accelerator.clip_grad_norm_([weight := with_gradient(True)], 1.0)
+        assert weight.grad.to_dense().norm() == pytest.approx(1, 1e-5)

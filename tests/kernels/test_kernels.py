@@ -270,3 +270,21 @@ def test_a_gradient_that_is_held_on_to_is_not_overwritten(sparse):
         held.append((views, [each.clone() for each in views]))
     for views, copies in held:
         assert_close(views, copies, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("negated", range(3), ids=["input", "weight", "bias"])
+def test_a_tensor_whose_memory_holds_its_negative(negated):
+    def results(input, weight, bias):
+        given, every = (input, weight, target), Candidates(torch.arange(20), torch.ones(20))
+        losses = [
+            functional.exact_cross_entropy(*given, bias=bias),
+            functional.sampled_cross_entropy(*given, every, bias=bias, estimator="css"),
+        ]
+        best = functional.topk(input, weight, 3, bias=bias).indices
+        return [(each, gradients(each, input, weight, bias)) for each in losses], best
+
+    leaves, target = [torch.randn(5, 4), torch.randn(20, 4), torch.randn(20)], torch.arange(5)
+    leaves[negated] = torch._neg_view(leaves[negated])
+    logits = F.linear(*(each.requires_grad_() for each in leaves))
+    true = F.cross_entropy(logits, target)
+    assert_close(results(*leaves), ([(true, gradients(true, *leaves))] * 2, logits.topk(3).indices))

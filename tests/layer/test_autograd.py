@@ -1,6 +1,7 @@
 """Checkpointing, accumulation, frozen and computed parameters."""
 
 import copy
+import gc
 from functools import partial
 
 import pytest
@@ -9,7 +10,11 @@ import torch.nn.functional as F
 from layers import make, run
 from torch import nn
 from torch.testing import assert_close
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import (
+    CheckpointPolicy,
+    checkpoint,
+    create_selective_checkpoint_contexts,
+)
 
 
 @pytest.mark.parametrize("reentrant", [True, False])
@@ -86,3 +91,41 @@ def test_what_follows_a_checkpointed_draw_gets_the_same_random_numbers():
     head = make(reduction="none", sampling="unique")
     twin, checkpointed = copy.deepcopy(head), partial(checkpoint, call, head, use_reentrant=False)
     assert_close(run(head, checkpointed), run(twin, partial(call, twin)))
+
+
+@pytest.mark.parametrize("reduction", ["mean", "none"])
+def test_selective_checkpointing(head, reduction, kernel):
+    def choose(context, op, *args, **kwargs):
+        return CheckpointPolicy.MUST_SAVE if op in products else CheckpointPolicy.PREFER_RECOMPUTE
+
+    def call(layer, input, target):
+        return layer(input @ mix, target).square().sum()
+
+    aten, mix, head.reduction = torch.ops.aten, torch.randn(4, 4), reduction
+    products = aten.mm.default, aten.bmm.default, aten.addmm.default, aten.baddbmm.default
+    twin, contexts = copy.deepcopy(head), partial(create_selective_checkpoint_contexts, choose)
+    checkpointed = partial(checkpoint, call, head, use_reentrant=False, context_fn=contexts)
+    assert_close(run(head, checkpointed), run(twin, partial(call, twin)))
+    assert_close(head.state_dict(), twin.state_dict())
+
+
+@pytest.mark.parametrize("reentrant", [True, False])
+def test_a_checkpointed_draw_is_freed_with_its_graph(reentrant):
+    head = make("indexed")
+    run(head, partial(checkpoint, head, use_reentrant=reentrant), rows=lambda step: 137)
+    gc.collect()
+    tensors = (each for each in gc.get_objects() if type(each) is torch.Tensor)
+    assert not [each.shape for each in tensors if not each.is_nested and each.shape[:1] == (137,)]
+
+
+@pytest.mark.parametrize("training", [True, False])
+def test_what_is_cached_in_inference_mode_can_be_trained_with(head, training, kernel):
+    twin, input, target = copy.deepcopy(head), torch.randn(12, 4), torch.arange(12)
+    for layer, mode in ((head, torch.inference_mode), (twin, torch.no_grad)):
+        torch.manual_seed(1)
+        with mode():
+            layer.excluded = [59]
+            layer.train(training)(input, target)
+            layer.topk(input, 3)
+    assert_close(run(head), run(twin))
+    assert_close(run(head.train()), run(twin.train()))

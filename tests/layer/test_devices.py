@@ -1,5 +1,6 @@
 """What can be shown of accelerators without one."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -41,3 +42,13 @@ def test_a_manual_capture_is_refused(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
     with pytest.raises(RuntimeError, match="CUDA graph cannot capture"):
         make()(torch.zeros(3, 4).as_subclass(OnCuda), torch.arange(3))
+
+
+@pytest.mark.parametrize("bias", [True, False])
+def test_an_offloaded_table_gives_an_error_and_no_numbers(bias):
+    head, input, target = make(device="meta", bias=bias), torch.randn(3, 4), torch.arange(3)
+    with pytest.raises(ValueError, match="meta") as of_loss:
+        head(input, target)
+    for call, *arguments in ((head.logits,), (head.log_prob,), (head.topk, 2), (head.rank, target)):
+        with pytest.raises(ValueError, match=re.escape(str(of_loss.value))):
+            call(input, *arguments)

@@ -113,3 +113,12 @@ def test_a_proposal_without_state_follows():
     run(head)
     head.resize(80)
     assert head.proposal.probs.equal(LogUniform(80).probs)
+
+
+@pytest.mark.parametrize("power", [0.0, 0.5, 0.75, 1.0])
+@pytest.mark.parametrize("unseen", [0, 900])
+def test_a_new_class_is_drawn_as_often_as_the_average_one(power, unseen):
+    proposal = Unigram(torch.cat([1e4 / torch.arange(1, 101), torch.zeros(unseen)]), power)
+    before = proposal.probs
+    proposal.resize(size := len(before) + 10)
+    assert_close(proposal.probs, torch.cat([before, before.mean().expand(10)]) * len(before) / size)

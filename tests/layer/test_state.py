@@ -2,6 +2,7 @@
 
 import copy
 import io
+import multiprocessing
 import pickle
 from functools import partial
 
@@ -222,3 +223,19 @@ def test_a_trained_layer_can_have_its_tensors_swapped():
     head.zero_grad()
     torch.utils.swap_tensors(head.weight, nn.Parameter(torch.zeros(2000, 64)))
     assert not head.weight.any()
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_worker_teaches_a_proposal_in_shared_memory(head):
+    """As it does the statistics of ``nn.BatchNorm1d``."""
+    run(head)
+    head.zero_grad()  # torch cannot share a sparse one
+    twin = copy.deepcopy(head)
+    worker = multiprocessing.get_context("fork").Process(target=run, args=[head.share_memory()])
+    worker.start()
+    worker.join()
+    run(twin)
+    assert worker.exitcode == 0
+    scratch = dict.fromkeys(["proposal.next_homes", "proposal.next_tickets"], 0)  # between sweeps
+    assert_close(head.state_dict() | scratch, twin.state_dict() | scratch)

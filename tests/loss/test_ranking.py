@@ -124,3 +124,13 @@ def test_compiled():
     assert_close(
         torch.compile(both, fullgraph=True, backend="aot_eager")(seen % 60), both(seen % 60)
     )
+
+
+@pytest.mark.parametrize("autocast", [False, True])
+def test_bfloat16_makes_no_ties(autocast, kernel):
+    head = SampledSoftmax(16, 3000, bias=False, normalize=True, dtype=torch.bfloat16)
+    input, places = torch.randn(50, 16).bfloat16(), torch.arange(50) * 2
+    best = logits_of(head, input).topk(100).indices
+    with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
+        assert head.rank(input, best[torch.arange(50), places]).equal(places)
+        assert head.topk(input, 100).indices.equal(best)

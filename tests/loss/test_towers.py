@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from layers import KINDS, make
-from reference import assert_mean, gradients
+from reference import assert_mean, drawn, gradients
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -189,3 +189,50 @@ def test_a_table_and_a_tower_are_told_apart():
         topk(input, table.__getitem__, 2)
     with pytest.raises(TypeError, match=r"an instance of Proposal, got <class .*Uniform"):
         tower_cross_entropy(input, table.__getitem__, target, Uniform)
+
+
+@pytest.mark.parametrize("kind", ["dense", "adaptive", "indexed"])
+def test_the_tower_is_never_asked_for_an_excluded_id(kind):
+    features, mix, proposal = torch.randn(60, 3), torch.nn.Linear(3, 4), make(kind).proposal
+    features[[0, 31]] = math.nan
+
+    def tower(ids):
+        assert not {0, 31} & {*ids.tolist()}
+        return mix(features[ids])
+
+    for _ in range(6):
+        input, target = torch.randn(12, 4), torch.tensor([-100, *range(1, 12)])
+        loss = tower_cross_entropy(input, tower, target, proposal, num_samples=8, excluded=[0, 31])
+        assert gradients(loss, mix.weight)[0].isfinite().all()
+
+
+def test_ids_may_be_hashes_that_fill_64_bits():
+    hashes = torch.tensor([2**64 - 3, 5, 2**63 + 1, 2**62, 5, 2**63], dtype=torch.uint64)
+    items = torch.randn(6, 4)[[0, 1, 2, 3, 1, 5]]
+    users, probs = torch.randn(6, 4), torch.tensor([0.1, 0.3, 0.2, 0.05, 0.3, 0.15])
+    logits = users @ items.T - probs.log()
+    logits[1, 4] = logits[4, 1] = -math.inf
+    true = F.cross_entropy(logits, torch.arange(6))
+    assert_close(in_batch_cross_entropy(users, items, hashes, probs), true)
+
+
+def test_bernoullis_padding_is_no_draw(kernel):
+    """With logits of 0, each time that a class c is present adds 1 / e[c] to a row's sum."""
+    p, target = torch.tensor([0.3, 0.1, 0.1, 0.2, 0.1, 0.2]), torch.tensor([0, 5, 3, 5, 4])
+    e, q = 3 / 6 + 4 * p, Uniform(6)
+    options = {"sampling": "bernoulli", "remove_accidental_hits": False, "reduction": "none"}
+    for _ in range(60):
+        with torch.random.fork_rng([]):
+            sample = drawn(q, 3, "bernoulli", 1, target)
+        present = [*{*sample.ids[sample.expected_counts.isfinite()].tolist()}, *target.tolist()]
+        loss = tower_cross_entropy(
+            torch.ones(5, 1),
+            lambda ids: torch.zeros(len(ids), 1),
+            target,
+            q,
+            num_samples=3,
+            in_batch_probs=p,
+            **options,
+        )
+        times = torch.tensor([present.count(y) for y in target.tolist()])
+        assert_close(loss.exp(), (1 / e[present]).sum() / (times / e[target]))

@@ -253,3 +253,13 @@ def test_what_it_cannot_do_is_refused_by_name():
         run(SampledSoftmax(4, 60, 8, proposal=Indexed(60, 5)))
     with pytest.raises(RuntimeError, match="DataParallel would throw away Indexed's"):
         Indexed(60, 4)._replicate_for_data_parallel()
+
+
+@pytest.mark.parametrize("kernel", ["torch"], indirect=True)
+def test_row_candidates_vectors_are_gathered_a_tile_at_a_time(kernel):
+    rows, r, d = 2048, 32, 64
+    head = SampledSoftmax(d, 500, 64, proposal=Indexed(500, d, row_samples=r))
+    input, target = torch.randn(rows, d, requires_grad=True), torch.randint(500, (rows,))
+    with Largest() as largest:
+        head(input, target).backward()
+    assert largest.size <= rows * r * d / 2
