@@ -9,6 +9,8 @@ from layers import make, run
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
+from sampled_softmax import SampledSoftmax, Uniform
+
 
 @pytest.fixture
 def fresh_compiler():
@@ -80,3 +82,26 @@ def test_compile_with_sparse_gradients(fresh_compiler):
     torch._dynamo.reset()
     twin = copy.deepcopy(head)
     assert_close(run(head, torch.compile(head, backend="aot_eager")), run(twin))
+
+
+def test_compiled_steps_do_not_compare_the_excluded_ids(fresh_compiler):
+    """On an accelerator the host would wait for the answer."""
+    head = SampledSoftmax(4, 60, 8, proposal=Uniform(60), excluded=[58, 59])
+    run(head, compiled := torch.compile(head, fullgraph=True, backend="aot_eager"))
+    with torch.autograd.profiler.profile() as profile:
+        run(head, compiled)
+    names = {event.name for event in profile.function_events}
+    assert "sampled_softmax::draw" in names and "aten::equal" not in names
+
+
+def test_a_compiled_rank_scores_no_row_against_every_target(fresh_compiler, monkeypatch):
+    def backend(graph, _):
+        values = (node.meta.get("example_value") for node in graph.graph.nodes)
+        sizes.extend(each.numel() for each in values if torch.is_tensor(each))
+        return graph
+
+    # As in torch 2.10.
+    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: torch.compiler.is_compiling())
+    head, sizes, batch = make(), [], (torch.randn(500, 4), torch.randint(60, (500,)))
+    ranks = torch.compile(head.rank, fullgraph=True, backend=backend)(*batch)
+    assert ranks.equal(head.rank(*batch)) and max(sizes) < 500 * 500
