@@ -8,8 +8,8 @@ from ..._core.batch import Batch
 from ..._core.memory import on_huge_pages
 from ..._core.sample import Candidates, RowCandidates, Sample
 from ..records import Codebooks, Index, RunningSums
+from .library import call
 from .memory import fresh
-from .schema import call
 
 _SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")  # as in draw.h
 
@@ -33,7 +33,7 @@ def draw(
     room = points if sums.sampling == "bernoulli" else sums.strata.shape[0]
     ids, counts = fresh((groups, room), np.int64), fresh((groups, room), np.float64)
     out = Candidates(ids, counts, fresh(target.shape, np.float64), order)
-    slots = call("draw", uniform=uniform, target=target, **out._asdict(), **_fields(sums)).slots
+    slots = call("draw", uniform=uniform, target=target, **out._asdict(), **_fields(sums))
     if slots in (0, room):
         return out if slots else None
     ids, counts = (each.view(-1)[: groups * slots].view(groups, slots) for each in (ids, counts))

@@ -1,11 +1,14 @@
-"""Finds and loads the library that this processor can run."""
+"""Finds, loads and calls the library that this processor can run."""
 
+import builtins
 import ctypes
 import functools
 import os
 import threading
 import warnings
 from typing import Any
+
+from torch import Tensor
 
 from ..._torch.private import extension_file
 from . import build
@@ -15,8 +18,12 @@ _NOT_BUILT = (
     "is not built. To get it, install GCC or Clang, and then this package again, with pip's"
     " --force-reinstall --no-deps --no-cache-dir"
 )
-_OF_TORCH = "torch_parallel_for torch_get_num_threads"  # as in Host, in runtime.h
-_OF_PYTHON = "PyEval_SaveThread PyEval_RestoreThread PyErr_CheckSignals PyThread_get_thread_ident"
+_OF_TORCH = "torch_parallel_for torch_get_num_threads"  # as in Host, in host.h
+_OF_PYTHON = (
+    "PyEval_SaveThread PyEval_RestoreThread PyThread_get_thread_ident PyErr_CheckSignals"
+    " PyErr_Occurred PyErr_Format PyDict_GetItemString PyObject_CallMethod PyObject_Type"
+    " PyFloat_AsDouble Py_DecRef"
+)
 
 
 @functools.cache
@@ -45,7 +52,7 @@ def available() -> tuple[tuple[str, ...], str]:
     try:
         targets = build.TARGETS[: load("portable").ss_level() + 1][::-1]
         load(targets[0])
-    except (OSError, AttributeError) as error:  # the latter, for a missing symbol
+    except (OSError, AttributeError, ValueError) as error:  # a missing symbol, another capsule
         return (), f"failed to load: {error}"
     return targets, "this processor lacks"
 
@@ -72,10 +79,9 @@ def load(target: str) -> ctypes.CDLL:
     torch_library = ctypes.CDLL(extension_file())  # a search goes on into what it links to
     functions = [torch_library[name] for name in _OF_TORCH.split()]
     functions += [ctypes.pythonapi[name] for name in _OF_PYTHON.split()]
-    host = [
-        *(ctypes.cast(each, ctypes.c_void_p) for each in functions),
-        threading.main_thread().ident,
-    ]
+    host: list[Any] = [ctypes.cast(each, ctypes.c_void_p) for each in functions]
+    host += map(id, (None, True, Tensor, vars(builtins)))
+    host += _dlpack(), threading.main_thread().ident
     library.ss_use_host((ctypes.c_void_p * len(host))(*host))
     return library
 
@@ -85,8 +91,22 @@ def bfloat16_arithmetic(target: str) -> int:
     return int(load(target).ss_bfloat16())
 
 
+def _dlpack() -> int:
+    """The address of the functions by which the kernel reads a tensor."""
+    signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    open_capsule = signature(("PyCapsule_GetPointer", ctypes.pythonapi))
+    address: int = open_capsule(Tensor.__dlpack_c_exchange_api__, b"dlpack_exchange_api")
+    if (major := ctypes.c_uint32.from_address(address).value) != 1:
+        raise OSError(f"it needs version 1 of DLPack, and torch has version {major}")
+    return address
+
+
 @functools.cache
-def function(target: str, name: str) -> Any:
-    found = load(target)["ss_" + name]
-    found.restype = ctypes.c_char_p
-    return found
+def _function(target: str, name: str) -> Any:
+    return ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.py_object)(("ss_" + name, load(target)))
+
+
+def call(name: str, **arguments: Any) -> int:
+    """source/interface.h says what each call takes, and what it returns. Others are ignored."""
+    result: int = _function(kernel(), name)(arguments)
+    return result

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor, from_numpy
 
 from ..records import Filter, Problem, Terms
-from . import library
+from .library import bfloat16_arithmetic, call, kernel
 from .memory import fresh, recycled
 from .rows import as_gradient
-from .schema import call
 
 
 class TableRows(NamedTuple):
@@ -23,11 +22,10 @@ class TableRows(NamedTuple):
 
 def _fields(p: Problem) -> dict[str, Any]:
     fields = p.fields()
-    fields["softcap"] = p.scorer.softcap or 0
     if p.batch.hidden.dtype is not torch.float32:
         fields["hidden"] = p.batch.hidden.float()
-    if fields.pop("dtype") is torch.bfloat16:
-        fields["arithmetic"] = library.bfloat16_arithmetic(library.kernel())
+    if p.dtype is torch.bfloat16:
+        fields["arithmetic"] = bfloat16_arithmetic(kernel())
     return fields
 
 
@@ -70,7 +68,7 @@ def _with_table_gradients(name: str, p: Problem, **arguments: Any) -> TableRows:
     weight = recycled(table, "table" if sample is None else "rows", room, d)
     bias = np.empty(room, np.float32)
     out = {"grad_weight": from_numpy(weight), "grad_bias": from_numpy(bias)}
-    count = call(name, **_fields(p), **arguments, **out).distinct
+    count = call(name, **_fields(p), **arguments, **out)
     return TableRows(ids[:, :count], from_numpy(weight[:count]), from_numpy(bias[:count]))
 
 

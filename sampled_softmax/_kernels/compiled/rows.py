@@ -6,8 +6,8 @@ from torch import Tensor, from_numpy
 
 from ..._torch.private import set_coalesced, sparse_indices, sparse_values
 from ..records import RowStep
+from .library import call
 from .memory import fresh, recycled
-from .schema import call
 
 _CPU = torch.device("cpu")
 
@@ -26,17 +26,17 @@ def as_gradient(table: Tensor, distinct: np.ndarray, values: Tensor, sparse: boo
         return _sparse(ids, values, size)
     kind = "table" if values.dim() > 1 else "bias"
     dense = from_numpy(recycled(table, kind, size, *values.shape[1:]))
-    call("spread", ids=ids, values=values, dense=dense)
+    call("spread", ids=ids, values=values, classes=size, dense=dense)
     return dense
 
 
 def merged(table: Tensor, grad: Tensor) -> Tensor:
     ids, values, size = sparse_indices(grad), sparse_values(grad), grad.shape[0]
-    if ((listed := ids.numpy()[0])[1:] > listed[:-1]).all():
+    if call("is_merged", ids=ids, values=values, classes=size):
         return set_coalesced(grad, True)  # type: ignore[no-any-return]  # autograd forgets it
     distinct, sums = np.empty(ids.shape, np.int64), recycled(table, "merged", *values.shape)
     out = {"distinct_ids": from_numpy(distinct), "sums": from_numpy(sums)}
-    count = call("merge", ids=ids, values=values, classes=size, **out).distinct
+    count = call("merge", ids=ids, values=values, classes=size, **out)
     return _sparse(from_numpy(distinct[:, :count]), from_numpy(sums[:count]), size)
 
 
@@ -49,5 +49,5 @@ def norm(tensors: list[Tensor]) -> Tensor:
 
 def update_rows(grad: Tensor, s: RowStep) -> None:
     ids, values = sparse_indices(grad), sparse_values(grad)
-    call("update_rows", ids=ids, values=values, **s._asdict())
+    call("update_rows", ids=ids, values=values, classes=grad.shape[0], **s._asdict())
     torch.autograd.graph.increment_version(s.table)

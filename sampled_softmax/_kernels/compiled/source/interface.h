@@ -1,181 +1,192 @@
-// The schema of every call from Python. ss_update_rows takes an UpdateRows, and so on.
+// The arguments of every call from Python. ss_update_rows takes an UpdateRows, and so on.
 //
-// schema.py reads this file, so a field keeps to one of these forms:
-//   i64 a, b;                              numbers, which are 0 unless they are given or are sizes
-//   const float* name;  // (a, b)          a contiguous tensor, whose shape sets or must match a, b
-//   const float* name;  // (a, b) or null  the same, if it is given
-// A shape's last size counts all further dimensions too. A tensor with a field `name_strides`
-// need not be contiguous. Python checks shapes and dtypes, and this side checks every id.
-// The records of the same names in _kernels/records.py say what the fields mean.
+//   TENSOR(T, name, a, b)   a tensor whose shape sets, or must match, the sizes a and b. The last
+//                           size counts all further dimensions too. It is contiguous, and is copied
+//                           to be so if T is const
+//   OPTIONAL(T, name, ...)  the same, or null
+//   STRIDED(T, name, ...)   one that is read as it lies, by `name_strides`
+//   SIZE(a)                 a size of the tensors above it, or else a NUMBER
+//   NUMBER(T, name)         0 unless it is given
+//
+// Shapes and dtypes are checked as they are read, and ids where they are used. The records of the
+// same names in _kernels/records.py say what the fields mean.
 #pragma once
 
-#include <cstdint>
-
-using i64 = int64_t;
+#include "arguments.h"
 
 struct RunningSums {
-  i64 clusters, classes, samples;
-  i64 sampling;          // a Sampling
-  double* running_sums;  // (clusters, classes)
-  double* expected;      // (clusters, classes)
+  TENSOR(double, running_sums, clusters, classes);
+  TENSOR(double, expected, clusters, classes);
+  i64 SIZE(clusters), SIZE(classes), SIZE(samples);
+  NUMBER(i64, sampling);  // a Sampling
 };
 
 struct Tabulate : RunningSums {
-  const double* q;  // (clusters, classes)
+  TENSOR(const double, q, clusters, classes);
 };
 
 struct Draw : RunningSums {
-  i64 groups, points, rows, targets, padded_rows, room;
-  const double* uniform;           // (groups, points)
-  const i64* target;               // (rows, targets)
-  const i64* order;                // (padded_rows) or null
-  i64* ids;                        // (groups, room)
-  double* expected_counts;         // (groups, room)
-  double* target_expected_counts;  // (rows, targets)
-  i64 slots;  // the result: the two (groups, room) hold (groups, slots). 0 if it needs more points
+  TENSOR(const double, uniform, groups, points);
+  TENSOR(const i64, target, rows, targets);
+  OPTIONAL(const i64, order, padded_rows);
+  TENSOR(i64, ids, groups, room);
+  TENSOR(double, expected_counts, groups, room);
+  TENSOR(double, target_expected_counts, rows, targets);
+  i64 SIZE(groups), SIZE(points), SIZE(rows), SIZE(targets), SIZE(padded_rows), SIZE(room);
+  // The result: the two (groups, room) hold (groups, slots). It is 0 if it needs more points.
+  i64 slots = 0;
 };
 
 struct Problem {
-  i64 rows, width, classes, targets, groups, slots, row_samples, exclusions, padded_rows;
-  const float* hidden;                   // (rows, width)
-  const i64* target;                     // (rows, targets)
-  const bool* valid;                     // (rows, targets)
-  const float* weight;                   // (classes, width)
-  const float* bias;                     // (classes) or null
-  const i64* excluded;                   // (exclusions) or null
-  const i64* hits;                       // (rows, targets) or null
-  const i64* ids;                        // (groups, slots) or null
-  const double* expected_counts;         // (groups, slots) or null
-  const double* target_expected_counts;  // (rows, targets) or null
-  const i64* order;                      // (padded_rows) or null
-  const i64* row_ids;                    // (rows, row_samples) or null
-  const double* row_expected_counts;     // (rows, row_samples) or null
-  const float* count_ratios;             // (rows, slots) or null
-  i64 weight_strides[2], bias_strides[1];
-  double temperature, softcap;  // 0 for no cap
-  i64 normalize, every_row;
-  i64 arithmetic;  // an Arithmetic
+  TENSOR(const float, hidden, rows, width);
+  TENSOR(const i64, target, rows, targets);
+  TENSOR(const bool, valid, rows, targets);
+  STRIDED(const float, weight, /*optional=*/false, classes, width);
+  STRIDED(const float, bias, /*optional=*/true, classes);
+  OPTIONAL(const i64, excluded, exclusions);
+  OPTIONAL(const i64, hits, rows, targets);
+  OPTIONAL(const i64, ids, groups, slots);
+  OPTIONAL(const double, expected_counts, groups, slots);
+  OPTIONAL(const double, target_expected_counts, rows, targets);
+  OPTIONAL(const i64, order, padded_rows);
+  OPTIONAL(const i64, row_ids, rows, row_samples);
+  OPTIONAL(const double, row_expected_counts, rows, row_samples);
+  OPTIONAL(const float, count_ratios, rows, slots);
+  i64 SIZE(rows), SIZE(width), SIZE(classes), SIZE(targets), SIZE(groups), SIZE(slots),
+      SIZE(row_samples), SIZE(exclusions), SIZE(padded_rows);
+  NUMBER(double, temperature);
+  NUMBER(double, softcap);  // 0 for no cap
+  NUMBER(i64, normalize);
+  NUMBER(i64, every_row);
+  NUMBER(i64, arithmetic);  // an Arithmetic
 };
 
 struct Saved {
-  i64 exponentials_size;
-  float* log_sum;          // (rows)
-  float* cap_derivatives;  // (rows, targets) or null
-  float* row_weights;      // (rows, row_samples) or null
-  float* exponentials;     // (exponentials_size) or null
+  TENSOR(float, log_sum, rows);
+  OPTIONAL(float, cap_derivatives, rows, targets);
+  OPTIONAL(float, row_weights, rows, row_samples);
+  OPTIONAL(float, exponentials, exponentials_size);
+  i64 SIZE(exponentials_size);
 };
 
 struct Forward : Problem, Saved {
-  float* target_logits;     // (rows, targets)
-  float* log_sum_gradient;  // (rows, width) or null
-  float* target_gradients;  // (rows, targets, width) or null
+  TENSOR(float, target_logits, rows, targets);
+  OPTIONAL(float, log_sum_gradient, rows, width);
+  OPTIONAL(float, target_gradients, rows, targets, width);
 };
 
 // For a sample, a row for each distinct class, in order. Without one, a row for every class.
 struct TableGradients {
-  i64 room;
-  i64* distinct_ids;   // (1, room) or null
-  float* grad_weight;  // (room, width)
-  float* grad_bias;    // (room)
-  i64 distinct;        // the result: how many rows were written
+  OPTIONAL(i64, distinct_ids, 1, room);
+  TENSOR(float, grad_weight, room, width);
+  TENSOR(float, grad_bias, room);
+  i64 SIZE(room);
+  i64 distinct = 0;  // the result: how many rows were written
 };
 
 struct Backward : Problem, Saved, TableGradients {
-  const float* grad_log_sum;        // (rows)
-  const float* grad_target_logits;  // (rows, targets)
+  TENSOR(const float, grad_log_sum, rows);
+  TENSOR(const float, grad_target_logits, rows, targets);
 };
 
 struct Fused : Problem, TableGradients {
-  i64 target_joins, mean;
-  const float* loss_weights;  // (rows) or null
-  float* loss;                // (1)
-  float* grad_hidden;         // (rows, width)
+  OPTIONAL(const float, loss_weights, rows);
+  TENSOR(float, loss, 1);
+  TENSOR(float, grad_hidden, rows, width);
+  NUMBER(i64, target_joins);
+  NUMBER(i64, mean);
 };
 
 struct Filter {
-  i64 excluded_in_row;
-  const bool* offered;  // (classes) or null
-  const i64* exclude;   // (rows, excluded_in_row) or null
+  OPTIONAL(const bool, offered, classes);
+  OPTIONAL(const i64, exclude, rows, excluded_in_row);
+  i64 SIZE(excluded_in_row);
 };
 
 struct Top : Problem, Filter {
-  i64 k;
-  float* top_logits;  // (rows, k)
-  i64* top_ids;       // (rows, k)
-  float* log_z;       // (rows)
+  TENSOR(float, top_logits, rows, k);
+  TENSOR(i64, top_ids, rows, k);
+  TENSOR(float, log_z, rows);
+  i64 SIZE(k);
 };
 
 struct Rank : Problem, Filter {
-  i64* ranks;  // (rows)
+  TENSOR(i64, ranks, rows);
 };
 
 struct SparseRows {
-  i64 count, width, classes;
-  const i64* ids;       // (1, count)
-  const float* values;  // (count, width)
+  TENSOR(const i64, ids, 1, count);
+  TENSOR(const float, values, count, width);
+  i64 SIZE(count), SIZE(width), SIZE(classes);
 };
 
 struct Merge : SparseRows {
-  i64* distinct_ids;  // (1, count)
-  float* sums;        // (count, width)
-  i64 distinct;       // the result
+  TENSOR(i64, distinct_ids, 1, count);
+  TENSOR(float, sums, count, width);
+  i64 distinct = 0;  // the result
 };
 
 struct Spread : SparseRows {
-  float* dense;  // (classes, width)
+  TENSOR(float, dense, classes, width);
 };
 
 struct UpdateRows : SparseRows {
-  i64 moment_width;
-  float* table;    // (classes, width)
-  float* moments;  // (classes, moment_width)
-  i64* last_step;  // (classes)
-  i64* steps;      // (1)
-  double lr, beta2, eps, decay, shrink;
+  TENSOR(float, table, classes, width);
+  TENSOR(float, moments, classes, moment_width);
+  TENSOR(i64, last_step, classes);
+  TENSOR(i64, steps, 1);
+  i64 SIZE(moment_width);
+  NUMBER(double, lr);
+  NUMBER(double, beta2);
+  NUMBER(double, eps);
+  NUMBER(double, decay);
+  NUMBER(double, shrink);
 };
 
 struct Norm {
-  i64 count;
-  const i64* arrays;  // (count, 2)
-  float* norm;        // (1)
+  TENSOR(const i64, arrays, count, 2);
+  TENSOR(float, norm, 1);
+  i64 SIZE(count);
 };
 
 struct AssignCells {
-  i64 count, width, coarse, fine, codes, codes_and_mean;
-  const float* vectors;   // (count, width)
-  const float* weights;   // (count)
-  const float* probes;    // (codes_and_mean, width)
-  const float* lengths;   // (coarse)
-  const float* overlaps;  // (coarse, fine)
-  float* sums;            // (codes, width)
-  float* loads;           // (coarse, fine)
-  i64* cells;             // (count)
-  float* mean_products;   // (count)
+  TENSOR(const float, vectors, count, width);
+  TENSOR(const float, weights, count);
+  TENSOR(const float, probes, codes_and_mean, width);
+  TENSOR(const float, lengths, coarse);
+  TENSOR(const float, overlaps, coarse, fine);
+  TENSOR(float, sums, codes, width);
+  TENSOR(float, loads, coarse, fine);
+  TENSOR(i64, cells, count);
+  TENSOR(float, mean_products, count);
+  i64 SIZE(count), SIZE(width), SIZE(coarse), SIZE(fine), SIZE(codes), SIZE(codes_and_mean);
 };
 
 struct Index {
-  i64 coarse, fine, codes, width, classes, class_bounds, cell_bounds;
-  const float* centres;     // (codes, width)
-  const float* offsets;     // (codes)
-  const float* masses;      // (coarse, fine)
-  const int32_t* cells;     // (classes)
-  const float* shares;      // (classes)
-  const int32_t* members;   // (classes)
-  const i64* running_sums;  // (class_bounds)
-  const i64* starts;        // (cell_bounds, 2)
+  TENSOR(const float, centres, codes, width);
+  TENSOR(const float, offsets, codes);
+  TENSOR(const float, masses, coarse, fine);
+  TENSOR(const int32_t, cells, classes);
+  TENSOR(const float, shares, classes);
+  TENSOR(const int32_t, members, classes);
+  TENSOR(const i64, running_sums, class_bounds);
+  TENSOR(const i64, starts, cell_bounds, 2);
+  i64 SIZE(coarse), SIZE(fine), SIZE(codes), SIZE(width), SIZE(classes), SIZE(class_bounds),
+      SIZE(cell_bounds);
 };
 
 struct DrawRows : Index {
-  i64 rows, targets, groups, slots, clusters, row_samples, padded_rows;
-  const float* hidden;             // (rows, width)
-  const i64* target;               // (rows, targets)
-  const bool* valid;               // (rows, targets)
-  const double* uniform;           // (2, rows)
-  const double* expected;          // (clusters, classes)
-  const i64* ids;                  // (groups, slots)
-  const i64* order;                // (padded_rows) or null
-  i64* row_ids;                    // (rows, row_samples)
-  double* row_expected_counts;     // (rows, row_samples)
-  double* target_expected_counts;  // (rows, targets)
-  float* count_ratios;             // (rows, slots)
+  TENSOR(const float, hidden, rows, width);
+  TENSOR(const i64, target, rows, targets);
+  TENSOR(const bool, valid, rows, targets);
+  TENSOR(const double, uniform, 2, rows);
+  TENSOR(const double, expected, clusters, classes);
+  TENSOR(const i64, ids, groups, slots);
+  OPTIONAL(const i64, order, padded_rows);
+  TENSOR(i64, row_ids, rows, row_samples);
+  TENSOR(double, row_expected_counts, rows, row_samples);
+  TENSOR(double, target_expected_counts, rows, targets);
+  TENSOR(float, count_ratios, rows, slots);
+  i64 SIZE(rows), SIZE(targets), SIZE(groups), SIZE(slots), SIZE(clusters), SIZE(row_samples),
+      SIZE(padded_rows);
 };

@@ -1,4 +1,4 @@
-// The exported functions. Those that can fail return a message, or null, and never throw.
+// The exported functions. None throws: one that fails sets an exception for Python to raise.
 
 #ifdef __x86_64__
 #include <cpuid.h>
@@ -43,24 +43,44 @@ EXPORT int ss_bfloat16() {
 
 EXPORT void ss_use_host(const Host* given) { host = *given; }
 
-#define CALL(name, Arguments)                      \
-  EXPORT const char* ss_##name(Arguments* given) { \
-    return Call::run([&] { name(*given); });       \
+// Reads the arguments, and runs `body` on them while other threads have the interpreter.
+template <class Given, class Body>
+i64 answer(PyObject* dict, Body body) {
+  i64 result = 0;
+  const char* message = guarded([&] {
+    Arguments arguments(dict);
+    Given given;
+    Call::run([&] { result = body(given); });
+  });
+  if (message && !host.PyErr_Occurred()) {
+    char kind[32] = {};
+    const size_t length = std::strcspn(message, ":");
+    std::memcpy(kind, message, std::min(length, sizeof kind - 1));
+    host.PyErr_Format(host.PyDict_GetItemString(host.builtins, kind), "%s", message + length + 2);
+  }
+  return result;
+}
+
+#define CALL(name, Given, result)                                                 \
+  EXPORT i64 ss_##name(PyObject* dict) {                                          \
+    return answer<Given>(dict, [](Given& given) { return name(given), result; }); \
   }
 
-CALL(tabulate, Tabulate)
-CALL(draw, Draw)
-CALL(assign_cells, AssignCells)
-CALL(draw_rows, DrawRows)
-CALL(forward, Forward)
-CALL(backward, Backward)
-CALL(fused, Fused)
-CALL(top, Top)
-CALL(rank, Rank)
-CALL(merge, Merge)
-CALL(spread, Spread)
-CALL(norm, Norm)
-CALL(update_rows, UpdateRows)
+CALL(tabulate, Tabulate, 0)
+CALL(draw, Draw, given.slots)
+CALL(assign_cells, AssignCells, 0)
+CALL(draw_rows, DrawRows, 0)
+CALL(forward, Forward, 0)
+CALL(backward, Backward, given.distinct)
+CALL(fused, Fused, given.distinct)
+CALL(top, Top, 0)
+CALL(rank, Rank, 0)
+CALL(merge, Merge, given.distinct)
+CALL(spread, Spread, 0)
+CALL(norm, Norm, 0)
+CALL(update_rows, UpdateRows, 0)
+
+EXPORT i64 ss_is_merged(PyObject* dict) { return answer<SparseRows>(dict, ids_rise); }
 
 #if defined(__GLIBCXX__) && defined(__linux__)
 // std::vector calls this, which libstdc++ has only since GCC 11. manylinux wheels run on older

@@ -1,4 +1,4 @@
-// Errors, interrupts, scratch memory, and tasks on torch's own threads.
+// Interrupts, scratch memory, and tasks on torch's own threads.
 #pragma once
 
 #include <sched.h>
@@ -10,41 +10,7 @@
 
 #include "simd.h"
 
-// Python raises the exception that the message starts with.
-struct Failure {
-  const char* message;
-};
-
-inline void require(bool condition, const char* message) {
-  if (!condition) throw Failure{message};
-}
-
 inline bool in_range(i64 id, i64 size) { return uint64_t(id) < uint64_t(size); }
-
-// The message of what `body` threw, or null.
-template <class Body>
-const char* guarded(Body body) {
-  try {
-    body();
-  } catch (Failure failure) {
-    return failure.message;
-  } catch (const std::exception&) {  // only allocations throw these
-    return "MemoryError: the kernel could not allocate its scratch memory";
-  }
-  return nullptr;
-}
-
-// Functions of torch's and of Python's stable C interfaces, which library.py hands over. So the
-// kernel needs the headers of neither.
-inline struct Host {
-  int (*torch_parallel_for)(i64, i64, i64, void (*)(i64, i64, void*), void*);
-  int (*torch_get_num_threads)(uint32_t*);
-  void* (*PyEval_SaveThread)();
-  void (*PyEval_RestoreThread)(void*);
-  int (*PyErr_CheckSignals)();
-  unsigned long (*PyThread_get_thread_ident)();
-  uintptr_t main_thread;
-} host;
 
 // One call from Python, as all threads that work on it see it.
 class Call {
@@ -58,12 +24,12 @@ class Call {
   static inline thread_local Call* current = nullptr;
 
   template <class Body>
-  static const char* run(Body body) {
+  static void run(Body body) {
     Call call;
     call.python = host.PyEval_SaveThread();
     const char* message = call.join(body);
     host.PyEval_RestoreThread(call.python);
-    return message;
+    require(!message, message);
   }
 
   // Runs `body` on this thread as a part of the call.

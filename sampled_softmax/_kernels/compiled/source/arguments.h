@@ -1,0 +1,141 @@
+// Reads a call's arguments by name from Python's dict, and checks each tensor.
+#pragma once
+
+#include <algorithm>
+#include <string_view>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#include "host.h"
+
+// It holds the tensors that it had to make, so it must outlive the call.
+class Arguments {
+  static constexpr const char* RAISED = "RuntimeError: Python has the cause";
+  PyObject* given;
+  Arguments* outer = std::exchange(current, this);
+  std::vector<PyObject*> held;
+  std::vector<std::pair<std::string_view, i64>> sizes;
+
+  PyObject* find(const char* name) const {
+    PyObject* value = host.PyDict_GetItemString(given, name);
+    return value == host.None ? nullptr : value;
+  }
+
+  PyObject* hold(PyObject* result) {
+    require(result, RAISED);
+    return held.push_back(result), result;
+  }
+
+  PyObject* method(PyObject* object, const char* name) {
+    return hold(host.PyObject_CallMethod(object, name, nullptr));
+  }
+
+  [[noreturn]] static void refuse(const char* name, const char* need, const char* detail = "") {
+    host.PyErr_Format(host.PyDict_GetItemString(host.builtins, "ValueError"),
+                      "the kernel needs %s %s%s", name, need, detail);
+    throw Failure{RAISED};
+  }
+
+  static DLTensor view_of(PyObject* tensor) {
+    DLTensor view{};
+    require(!host.dlpack->dltensor_from_py_object_no_sync(tensor, &view), RAISED);
+    return view;
+  }
+
+  // The product of the sizes from this dimension on.
+  static i64 elements(const DLTensor& view, int first = 0) {
+    i64 count = 1;
+    for (int i = first; i < view.ndim; i++) count *= view.shape[i];
+    return count;
+  }
+
+  static bool is_contiguous(const DLTensor& view) {
+    for (int i = 0; i < view.ndim; i++)
+      if (view.shape[i] > 1 && view.strides[i] != elements(view, i + 1)) return !elements(view);
+    return true;
+  }
+
+  // The first size seen under a name is the one that all others must have.
+  bool agrees(std::string_view name, i64 size) {
+    if (name[0] <= '9') return size == name[0] - '0';
+    for (auto [known, value] : sizes)
+      if (known == name) return size == value;
+    return sizes.emplace_back(name, size), true;
+  }
+
+  bool has_shape(const DLTensor& view, std::string_view shape) {
+    for (int i = 0;; i++) {
+      const size_t end = shape.find(',');
+      if (end == shape.npos) return agrees(shape, elements(view, i));
+      if (i >= view.ndim || !agrees({shape.data(), end}, view.shape[i])) return false;
+      shape.remove_prefix(end + 2);
+    }
+  }
+
+  struct Kind {
+    int code, bits;  // DLPack's
+    bool read_only;
+  };
+
+  [[gnu::noinline]] void* read(const char* name, const char* shape, Kind kind, bool optional,
+                               i64* strides) {
+    PyObject* tensor = find(name);
+    if (!tensor && optional) return nullptr;
+    if (!tensor) refuse(name, "to be given");
+    // A second tensor holds the storage, even if another thread sets the table's `.data`.
+    if (strides || hold(host.PyObject_Type(tensor)) != host.Tensor)
+      tensor = method(tensor, "detach");
+    DLTensor view = view_of(tensor);
+    if (method(tensor, "is_neg") == host.True || !(strides || is_contiguous(view))) {
+      if (!kind.read_only) refuse(name, "to be contiguous, and no negated view");
+      view = view_of(method(method(tensor, "resolve_neg"), "contiguous"));
+    }
+    if (view.code != kind.code || view.bits != kind.bits) refuse(name, "in another dtype");
+    if (view.device_type != 1 || (!view.data && elements(view)))
+      refuse(name, "in the CPU's memory");
+    const int listed = 1 + std::count(shape, shape + std::string_view(shape).size(), ',');
+    if (!has_shape(view, shape) || (strides && view.ndim != listed))
+      refuse(name, "to agree with the other tensors in its sizes: ", shape);
+    if (strides) std::copy_n(view.strides, listed, strides);
+    return static_cast<char*>(view.data) + view.byte_offset;
+  }
+
+ public:
+  static inline thread_local Arguments* current = nullptr;
+
+  explicit Arguments(PyObject* given) : given(given) { held.reserve(64), sizes.reserve(16); }
+  Arguments(const Arguments&) = delete;
+  ~Arguments() {
+    for (PyObject* each : held) host.Py_DecRef(each);
+    current = outer;
+  }
+
+  template <class T>
+  T* tensor(const char* name, const char* shape, bool optional, i64* strides = nullptr) {
+    const int code = std::is_floating_point_v<T> ? 2 : std::is_same_v<const T, const bool> ? 6 : 0;
+    const Kind kind{code, 8 * sizeof(T), std::is_const_v<T>};
+    return static_cast<T*>(read(name, shape, kind, optional, strides));
+  }
+
+  [[gnu::noinline]] double number(const char* name) const {
+    PyObject* value = find(name);
+    const double result = value ? host.PyFloat_AsDouble(value) : 0;
+    return require(!host.PyErr_Occurred(), RAISED), result;
+  }
+
+  [[gnu::noinline]] i64 size(const char* name) {
+    for (auto [known, value] : sizes)
+      if (known == name) return value;
+    return sizes.emplace_back(name, number(name)).second;
+  }
+};
+
+// Fields that read themselves when their struct is made. interface.h says what they mean.
+#define TENSOR(T, name, ...) T* name = Arguments::current->tensor<T>(#name, #__VA_ARGS__, false)
+#define OPTIONAL(T, name, ...) T* name = Arguments::current->tensor<T>(#name, #__VA_ARGS__, true)
+#define STRIDED(T, name, optional, ...) \
+  i64 name##_strides[2] = {};           \
+  T* name = Arguments::current->tensor<T>(#name, #__VA_ARGS__, optional, name##_strides)
+#define NUMBER(T, name) T name = T(Arguments::current->number(#name))
+#define SIZE(name) name = Arguments::current->size(#name)
