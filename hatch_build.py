@@ -1,5 +1,7 @@
 """Compiles the kernel into the wheel, or for an editable install into the source tree."""
 
+import os
+import platform
 import runpy
 import sysconfig
 import tempfile
@@ -8,6 +10,16 @@ from pathlib import Path
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 FOLDER = "sampled_softmax/_kernels/compiled"
+
+
+def platform_tag():
+    """What the compiler built for. On macOS, Python's own tag may name other processors and an
+    older system."""
+    if platform.system() != "Darwin":
+        return sysconfig.get_platform().replace("-", "_").replace(".", "_")
+    version = os.environ.get("MACOSX_DEPLOYMENT_TARGET") or platform.mac_ver()[0]
+    major, minor = [*version.split("."), "0"][:2]
+    return f"macosx_{major}_{minor if major == '10' else 0}_{platform.machine()}"
 
 
 class KernelHook(BuildHookInterface):
@@ -22,8 +34,7 @@ class KernelHook(BuildHookInterface):
             return
         if version != "editable":
             build_data["force_include"] |= {str(f): f"{FOLDER}/{f.name}" for f in libraries}
-            platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-            build_data.update(pure_python=False, tag=f"py3-none-{platform}")
+            build_data.update(pure_python=False, tag=f"py3-none-{platform_tag()}")
 
     def finalize(self, version, build_data, artifact_path):
         self.scratch.cleanup()
