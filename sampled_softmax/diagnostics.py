@@ -8,15 +8,14 @@ from torch import Tensor
 
 from ._core.batch import Batch, as_batch, as_seen
 from ._core.dtypes import sum_dtype, without_autocast
-from ._core.groups import in_groups, out_of_groups
-from ._core.sample import Sample
+from ._core.sample import RowCandidates, Sample
 from ._core.scorer import Scorer
 from ._kernels.autograd import terms
 from ._layer import SampledSoftmax
 from ._loss.estimators import ESTIMATORS, as_problem, log_normaliser
 from ._loss.objective import loss
 from ._sampling.sampler import sampler_for
-from .montecarlo import Estimate, effective_sample_size, sample_mean
+from .montecarlo import Estimate, sample_mean
 
 __all__ = ["GradientError", "GradientReport", "gradient_error"]
 
@@ -100,7 +99,7 @@ def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) ->
         for each, gradient in zip(errors, gradients(sample), strict=True):
             each.add(gradient)
         miss = (_log_z(batch, scorer, sample, head.estimator) - log_z).double()
-        sizes = _sample_sizes(scored, scorer, sample)
+        sizes = _sample_sizes(batch, scorer, sample)
         scalars.append([float(x.mean()) for x in (miss, miss**2, miss.expm1() ** 2, sizes)])
     means = map(sample_mean, torch.tensor(scalars, dtype=torch.float64).unbind(1))
     return GradientReport(errors[0].summary(), errors[1].summary(), *means)
@@ -159,21 +158,15 @@ def _log_z(batch: Batch, scorer: Scorer, sample: Sample | None, estimator: str) 
 
 @torch.no_grad()
 def _sample_sizes(batch: Batch, scorer: Scorer, sample: Sample) -> Tensor:
-    """The effective sample size of each row that has a target."""
-    ids, order, of_rows = sample.shared.ids, sample.shared.order, sample.rows
-
-    def logits(hidden: Tensor, ids: Tensor) -> Tensor:  # (..., n, d) and (..., m) give (..., n, m)
-        bias = 0 if scorer.bias is None else scorer.bias[ids].unsqueeze(-2)
-        return scorer.capped(hidden @ scorer.unit(scorer.weight[ids]).mT + bias)
-
-    count, sizes = len(batch.hidden), []
-    grouped = in_groups(torch.arange(count, device=ids.device), len(ids), order)
-    for rows in grouped.split(max(1, (1 << 22) // ids.numel()), 1):
-        log_weights = logits(batch.hidden[rows], ids) - sample.shared.expected_counts.log()[:, None]
-        if of_rows is not None:
-            further = logits(batch.hidden[rows, None], of_rows.row_ids[rows])[:, :, 0]
-            further = further - of_rows.row_expected_counts[rows].log()
-            log_weights = torch.cat([log_weights + of_rows.count_ratios[rows].log(), further], 2)
-        sizes.append(effective_sample_size(log_weights))
-    found = out_of_groups(torch.cat(sizes, 1), count, order)
-    return found.nan_to_num(0.0)[batch.valid.any(1)]  # an empty sample has size 0
+    """(Σw)² / Σw² of each row that has a target. w² is the weight of twice the logit, under e²."""
+    shared, rows = sample
+    shared = shared._replace(expected_counts=shared.expected_counts**2)
+    if rows is not None:
+        rows = RowCandidates(rows.row_ids, rows.row_expected_counts**2, rows.count_ratios**2)
+    cap = None if scorer.softcap is None else 2 * scorer.softcap
+    doubled = scorer._replace(temperature=scorer.temperature / 2, softcap=cap)
+    log_sum, log_squares = (
+        terms(as_problem(batch, *each, ESTIMATORS["importance"]), sparse=False)[0].double()
+        for each in ((scorer, sample), (doubled, Sample(shared, rows)))
+    )
+    return (2 * log_sum - log_squares).exp()[batch.valid.any(1)]

@@ -4,6 +4,10 @@ import torch
 from torch import Tensor
 
 
+def slices(size: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, size)) for start in range(0, max(1, size), step)]
+
+
 def in_groups(rows: Tensor, groups: int, order: Tensor | None = None) -> Tensor:
     """(N, ...) to (G, n, ...): pad with zeros to a multiple of G, permute by ``order``, cut."""
     size = (rows.shape[0] + groups - 1) // groups

@@ -5,12 +5,13 @@ are tensors whose shapes follow from the arguments', and an empty one stands for
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 Fields = dict[str, Any]
+Record = TypeVar("Record", bound=NamedTuple)
 Function = Callable[[Fields], list[Tensor]]
 
 BATCH_AND_SCORER = (
@@ -33,6 +34,6 @@ def operator(name: str, schema: str, run: Function, shapes: Function, *tags: tor
     return lambda fields: call(*[fields[each] for each in names])
 
 
-def record(kind: Any, fields: Fields) -> Any:
+def record(kind: type[Record], fields: Fields) -> Record:
     """The named tuple of this kind, from those of the fields that it has."""
-    return kind(*[fields.get(name) for name in kind._fields])
+    return kind._make([fields.get(name) for name in kind._fields])

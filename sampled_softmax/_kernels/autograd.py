@@ -87,7 +87,7 @@ class _Terms(torch.autograd.Function):
         fields = {**ctx.unsaved, **dict(zip(ctx.names, ctx.saved_tensors, strict=True))}
         p, found = problem_of(fields), record(Terms, fields)
         grad_hidden = grad_weight = grad_bias = None
-        if found.log_sum_gradient is not None:
+        if found.log_sum_gradient is not None and found.target_gradients is not None:
             grad_hidden = grad_log_sum * found.log_sum_gradient
             for t in range(grad_logits.shape[1]):
                 grad_hidden.addcmul_(grad_logits[:, t, None], found.target_gradients[:, t])

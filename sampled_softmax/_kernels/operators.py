@@ -23,18 +23,10 @@ def _empty(f: Fields, *shapes: tuple[int, ...]) -> list[Tensor]:
 
 
 def _term_shapes(f: Fields) -> dict[str, tuple[int, ...]]:
-    """Of the terms that the call has."""
-    (count, targets), d = f["target"].shape, f["hidden"].shape[1]
-    shapes: dict[str, tuple[int, ...]] = {"log_sum": (count, 1), "target_logits": (count, targets)}
-    if f["gradients"]:
-        shapes.update({"log_sum_gradient": (count, d), "target_gradients": (count, targets, d)})
-    if f["softcap"] is not None:
-        shapes["cap_derivatives"] = count, targets
-    if f["row_ids"] is not None:
-        shapes["row_weights"] = f["row_ids"].shape
+    shapes = (p := problem_of(f)).term_shapes(f["gradients"])
     if f["save"]:  # the compiled kernel's are never fewer
         kernel = compiled if f["hidden"].is_cpu else plain
-        shapes["exponentials"] = (kernel.count_exponentials(problem_of(f)),)
+        shapes["exponentials"] = (kernel.count_exponentials(p),)
     return shapes
 
 
@@ -84,8 +76,7 @@ _rank = operator(
 
 def forward(p: Problem, gradients: bool, save: bool) -> Terms:
     fields = {**p.fields(), "gradients": gradients, "save": save}
-    terms: Terms = record(Terms, dict(zip(_term_shapes(fields), _forward(fields), strict=True)))
-    return terms
+    return record(Terms, dict(zip(_term_shapes(fields), _forward(fields), strict=True)))
 
 
 def backward(

@@ -46,6 +46,18 @@ class Problem(NamedTuple):
     def row_candidates(self) -> RowCandidates | None:
         return None if self.sample is None else self.sample.rows
 
+    def term_shapes(self, gradients: bool) -> dict[str, tuple[int, ...]]:
+        """Of the ``Terms`` that it has, but for the exponentials."""
+        (count, t), d = self.batch.target.shape, self.batch.hidden.shape[1]
+        shapes: dict[str, tuple[int, ...]] = {"log_sum": (count, 1), "target_logits": (count, t)}
+        if gradients:
+            shapes.update({"log_sum_gradient": (count, d), "target_gradients": (count, t, d)})
+        if self.scorer.softcap is not None:
+            shapes["cap_derivatives"] = count, t
+        if self.row_candidates is not None:
+            shapes["row_weights"] = self.row_candidates.row_ids.shape
+        return shapes
+
     def fields(self) -> Fields:
         """All tensors and options by name, as autograd, operators and the C++ take them."""
         fields = {**_NO_SAMPLE, "dtype": self.dtype, "hits": self.hits, "every_row": self.every_row}

@@ -153,14 +153,9 @@ class SampledSoftmax(Head):
         if not all(type(each) is nn.Parameter for each in (self.weight, *params)):
             raise TypeError("resize needs plain parameters, not computed or sharded ones")
         # Whatever can fail comes first, so that a failure changes nothing.
-        left = (
-            None
-            if excluded is None
-            else excluded_ids(excluded[excluded < num_classes], num_classes)
-        )
-        states = (
-            {} if optimizer is None else resizing.resized_states(optimizer, params, num_classes)
-        )
+        left = None if excluded is None else excluded[excluded < num_classes]
+        left = excluded_ids(left, num_classes)
+        states = resizing.resized_states(optimizer, params, num_classes) if optimizer else {}
         tables = [resizing.resized(p, num_classes, resizing.mean_row(p, excluded)) for p in params]
         self.proposal.resize(num_classes)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core.batch import Batch, real_rows
 from .._core.checks import check_count, check_width
 from .._core.dtypes import without_autocast
-from .._core.groups import in_groups
+from .._core.groups import in_groups, slices
 from .._core.resizing import resized
 from .._core.scorer import Scorer
 from .base import Snapshot
@@ -57,12 +57,9 @@ class Adaptive(LearnedUnigram):
         super().__init__(num_classes, power=0.75)
         if clusters is None:
             clusters = 1 << min(16, max(1, _MOST_ENTRIES // num_classes)).bit_length() - 1
-        for name, value in (
-            ("in_features", in_features),
-            ("clusters", clusters),
-            ("exact_logits", exact_logits),
-        ):
-            check_count(name, value)
+        check_count("in_features", in_features)
+        check_count("clusters", clusters)
+        check_count("exact_logits", exact_logits)
         if clusters & (clusters - 1):
             raise ValueError(f"clusters must be a power of two, got {clusters}")
         self.in_features, self.clusters, self.exact_logits = in_features, clusters, exact_logits
@@ -123,15 +120,11 @@ class Adaptive(LearnedUnigram):
 
         stride = hidden.shape[1] // each
         hidden, real = (x[:, updates % stride :: stride][:, :each] for x in (hidden, real))
-        weight, bias = scorer.weight, scorer.bias
         p = hidden.new_empty(self.clusters * each, self.num_classes)
-        for start in range(0, self.num_classes, 1 << 13):
-            block = slice(start, start + (1 << 13))
-            offsets = None if bias is None else bias[block].float()
-            p[:, block] = F.linear(
-                hidden.flatten(0, 1), scorer.unit(weight[block].float()), offsets
-            )
-        p = scorer.capped(p)
+        for block in slices(self.num_classes, 1 << 13):
+            vectors = scorer.unit(scorer.weight[block].float())
+            bias = None if scorer.bias is None else scorer.bias[block].float()
+            p[:, block] = scorer.capped(F.linear(hidden.flatten(0, 1), vectors, bias))
         if scorer.excluded is not None:
             p.index_fill_(1, scorer.excluded, -torch.inf)
         p = torch.softmax(p, 1, out=p)

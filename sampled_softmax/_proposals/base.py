@@ -3,7 +3,7 @@
 import copy
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from .._torch.private import version_of
 from .._torch.state_dict import VersionedBuffers, from_first_release
 from .classes import Classes
 
+Value = TypeVar("Value")
 BY_ID: weakref.WeakValueDictionary[int, "Proposal"] = weakref.WeakValueDictionary()
 
 
@@ -71,8 +72,7 @@ class Proposal(VersionedBuffers):
         if self._learns:  # q lags behind what was learned, so it is state too
             self._bring_up_to_date()
             return self._buffer("probs")
-        q: Tensor = self._cached("probs", self._computed_probs, *self._protected().values())
-        return q
+        return self._cached("probs", self._computed_probs, *self._protected().values())
 
     def refresh(self) -> None:
         """Recompute q from ``weights()``. Training does so by itself, ever more rarely."""
@@ -125,7 +125,7 @@ class Proposal(VersionedBuffers):
     def _from_probs(self, name: object, make: Callable[[Tensor], Any]) -> Any:
         """``make(q)``, which is kept under this name until q changes."""
         q = self.probs
-        results = self._cached("from probs", dict, q)
+        results = self._cached("from probs", dict[object, Any], q)
         if name not in results:
             self._cached("is checked", lambda: _check_probs(q, type(self).__name__), q)
             with torch.inference_mode(False):
@@ -178,12 +178,12 @@ class Proposal(VersionedBuffers):
             if each.shape[:1] == (self.num_classes,) and (name != "probs" or not self._learns)
         }
 
-    def _cached(self, name: str, make: Callable[[], Any], *sources: Tensor) -> Any:
+    def _cached(self, name: str, make: Callable[[], Value], *sources: Tensor) -> Value:
         """What ``make`` gave, until one of the tensors is replaced or written to."""
         entry = self._cache.get(name)
         if entry is None or entry.versions != [*map(version_of, sources)]:
             self._remember(name, make(), *sources)
-        return self._cache[name].value
+        return self._cache[name].value  # type: ignore[no-any-return]
 
     def _remember(self, name: str, value: Any, *sources: Tensor) -> None:
         self._cache[name] = _Entry(value, [*map(version_of, sources)], sources)

@@ -43,9 +43,7 @@ class Scheme(NamedTuple):
 
     def count_groups(self, proposal: Proposal, rows: int) -> int:
         """About two draws for each row: beyond that, a larger m is the better use of the time."""
-        most = proposal.clusters * max(
-            16, self.num_samples // 2
-        )  # rows for a group in each cluster
+        most = proposal.clusters * max(16, self.num_samples // 2)  # rows for a group a cluster
         return self.groups or proposal.clusters * max(1, (rows + most - 1) // most)
 
     def takes_all(self, num_classes: int) -> bool:

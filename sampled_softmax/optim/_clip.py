@@ -11,7 +11,7 @@ from .._core.checks import on_host
 from .._core.dtypes import sum_dtype
 from .._core.owners import sharded_parameters
 from .._kernels.choice import choose
-from .._torch.private import sparse_indices, sparse_values
+from .._torch.private import sparse_values
 from ._rows import merged
 
 
@@ -67,19 +67,10 @@ def _scale(params: list[Any], max_norm: float, norm: Tensor) -> None:
         scale = (max_norm / (norm + 1e-6)).clamp(max=1.0)
     for param in params:
         if (grad := param.grad).is_sparse:
-            ids, values = sparse_indices(grad), sparse_values(grad) * scale.to(grad.device)
-            param.grad = torch.sparse_coo_tensor(
-                ids,
-                values,
-                grad.shape,
-                device=grad.device,
-                check_invariants=False,
-                is_coalesced=True,
-            )
-    end, in_memory = 0, (p for p in dense if type(p.grad) is Tensor)
-    for param in (
-        () if torch.compiler.is_compiling() else sorted(in_memory, key=lambda p: p.grad.data_ptr())
-    ):
+            param.grad = grad * scale.to(grad.device)
+    end = 0
+    in_memory = [p for p in dense if type(p.grad) is Tensor and not torch.compiler.is_compiling()]
+    for param in sorted(in_memory, key=lambda p: p.grad.data_ptr()):
         if param.grad.data_ptr() < end:
             param.grad = param.grad.clone()
         else:

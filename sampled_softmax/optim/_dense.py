@@ -1,6 +1,5 @@
 """The rule for dense gradients: torch's Adam, in at least float32."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -11,10 +10,6 @@ from .._core.dtypes import rounded, sum_dtype
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
 Job = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]  # a parameter, its gradient, moments and step
-
-
-def shapes(shape: torch.Size) -> Iterable[tuple[str, tuple[object, ...]]]:
-    return [(name, (shape,)) for name in _MOMENTS]
 
 
 def new_state(param: Tensor, rowwise: bool) -> dict[str, Tensor]:

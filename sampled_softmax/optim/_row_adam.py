@@ -113,7 +113,12 @@ class RowAdam(torch.optim.Optimizer):
 
 def _check(state: dict[str, Tensor], param: Tensor) -> None:
     """The fused updates would write past the end."""
-    for name, shapes in (_rows if "last_step" in state else _dense).shapes(param.shape):
+    shape = param.shape
+    fitting: dict[str, list[tuple[int, ...]]] = {"exp_avg_sq": [shape], "exp_avg": [shape]}
+    if "last_step" in state:
+        rows, width = shape[0], shape[1:].numel()
+        fitting = {"exp_avg_sq": [(rows, width), (rows, 1)], "last_step": [(rows,)]}
+    for name, shapes in fitting.items():
         if state[name].shape not in shapes:
             raise ValueError(
                 f"RowAdam's {name} has shape {tuple(state[name].shape)}, which does not fit its"

@@ -1,7 +1,5 @@
 """The rule for sparse gradients: Adam without momentum, on the rows present."""
 
-import math
-from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -11,12 +9,6 @@ from .._core.dtypes import sum_dtype
 from .._core.memory import on_huge_pages
 from .._kernels.choice import choose
 from .._kernels.records import RowStep
-
-
-def shapes(shape: torch.Size) -> Iterable[tuple[str, tuple[object, ...]]]:
-    """What each entry of the state may have, for a parameter of this shape."""
-    rows, *row = shape
-    return ("exp_avg_sq", ((rows, math.prod(row)), (rows, 1))), ("last_step", ((rows,),))
 
 
 def new_state(param: Tensor, rowwise: bool) -> dict[str, Tensor]:

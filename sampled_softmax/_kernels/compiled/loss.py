@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, from_numpy
 
+from ..._core.operators import record
 from ..records import Filter, Problem, Terms
 from .library import bfloat16_arithmetic, call, kernel
-from .memory import fresh, recycled
+from .memory import recycled
 from .rows import as_gradient
 
 
@@ -36,34 +37,20 @@ def count_exponentials(p: Problem) -> int:
 
 
 def forward(p: Problem, gradients: bool, save: bool) -> Terms:
-    table, shape, rows = p.scorer.weight, p.batch.target.shape, p.row_candidates
-
-    def large(kind: str, *sizes: int) -> Tensor:
-        return from_numpy(recycled(table, kind, *sizes))
-
-    terms = {
-        "log_sum": fresh((shape[0], 1), np.float32),
-        "target_logits": fresh(shape, np.float32),
-        "log_sum_gradient": large("hidden", *p.batch.hidden.shape) if gradients else None,
-        "target_gradients": large("targets", *shape, p.batch.hidden.shape[1])
-        if gradients
-        else None,
-        "cap_derivatives": None if p.scorer.softcap is None else fresh(shape, np.float32),
-        "row_weights": None if rows is None else fresh(rows.row_ids.shape, np.float32),
-        "exponentials": large("exponentials", count_exponentials(p)) if save else None,
-    }
+    table, shapes = p.scorer.weight, p.term_shapes(gradients)
+    if save:
+        shapes["exponentials"] = (count_exponentials(p),)
+    terms = {name: from_numpy(recycled(table, name, *shape)) for name, shape in shapes.items()}
     call("forward", **_fields(p), **terms)
-    return Terms(**terms)  # type: ignore[arg-type]
+    return record(Terms, terms)
 
 
 def _with_table_gradients(name: str, p: Problem, **arguments: Any) -> TableRows:
     table, sample, ids = p.scorer.weight, p.sample, np.empty((1, 0), np.int64)
     room, d = table.shape[0], p.batch.hidden.shape[1]
     if sample is not None:
-        of_rows = p.batch.target.numel() + (
-            0 if sample.rows is None else sample.rows.row_ids.numel()
-        )
-        room = min(room, sample.shared.ids.numel() + of_rows)
+        of_rows = 0 if sample.rows is None else sample.rows.row_ids.numel()
+        room = min(room, sample.shared.ids.numel() + p.batch.target.numel() + of_rows)
         arguments["distinct_ids"] = from_numpy(ids := np.empty((1, room), np.int64))
     weight = recycled(table, "table" if sample is None else "rows", room, d)
     bias = np.empty(room, np.float32)
@@ -75,16 +62,8 @@ def _with_table_gradients(name: str, p: Problem, **arguments: Any) -> TableRows:
 def backward(
     p: Problem, terms: Terms, grad_log_sum: Tensor, grad_logits: Tensor, sparse: bool
 ) -> tuple[Tensor, Tensor]:
-    rows = _with_table_gradients(
-        "backward",
-        p,
-        log_sum=terms.log_sum,
-        cap_derivatives=terms.cap_derivatives,
-        row_weights=terms.row_weights,
-        exponentials=terms.exponentials,
-        grad_log_sum=grad_log_sum,
-        grad_target_logits=grad_logits,
-    )
+    grads = {"grad_log_sum": grad_log_sum, "grad_target_logits": grad_logits}
+    rows = _with_table_gradients("backward", p, **terms._asdict(), **grads)
     if p.sample is None:
         return rows.weight, rows.bias
     table, ids = p.scorer.weight, rows.ids

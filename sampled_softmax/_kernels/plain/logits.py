@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._core.batch import real_rows
 from ..._core.dtypes import sum_dtype, without_autocast
-from ..._core.groups import in_groups
+from ..._core.groups import in_groups, slices
 from ..._core.scorer import Scorer
 from ..records import LOWEST, Problem
 
@@ -31,10 +31,6 @@ def tile_size(tensor: Tensor) -> int:
     return 1 << 20 if tensor.is_cpu else 1 << 25
 
 
-def slices(size: int, step: int) -> list[slice]:
-    return [slice(start, min(start + step, size)) for start in range(0, max(1, size), step)]
-
-
 def tiles(tensor: Tensor, size: int, each: int) -> list[slice]:
     """Slices of ``size`` things that take ``each`` numbers apiece."""
     return slices(size, max(1, tile_size(tensor) // max(1, each)))
@@ -51,12 +47,8 @@ def gathered_ids(p: Problem) -> Tensor:
 
 def gather(p: Problem) -> Operands:
     scorer, wide, (groups, _, m) = p.scorer, sum_dtype(p.dtype), p.sizes
-    weight, bias, shape, d = (
-        scorer.weight,
-        scorer.bias,
-        p.batch.target.shape,
-        scorer.weight.shape[1],
-    )
+    weight, bias = scorer.weight, scorer.bias
+    shape, d = p.batch.target.shape, weight.shape[1]
     ids, cut, corrections = gathered_ids(p), 0 if p.sample is None else groups * m, None
     rows, offsets = F.embedding(ids, weight), None if bias is None else bias.take(ids).to(wide)
     if p.sample is None:

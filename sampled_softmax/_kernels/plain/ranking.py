@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._core.groups import slices
 from ..._torch.private import is_exporting
 from ..records import LOWEST, Filter, Problem
 from . import logits as scores
@@ -17,11 +18,11 @@ def _tiles(p: Problem, k: int) -> Iterator[tuple[slice, list[slice]]]:
     """Some rows, and their slices of the classes."""
     size, tile = p.scorer.weight.shape[0], scores.tile_size(p.batch.hidden)
     if is_exporting():  # loops are unrolled, and none may depend on the batch
-        yield slice(None), scores.slices(size, max(k, 4096, -(-size // 64)))
+        yield slice(None), slices(size, max(k, 4096, -(-size // 64)))
         return
     count, step = len(p.batch.hidden), max(1, min(256, tile // (8 * k)))
-    for rows in scores.slices(count, step):
-        yield rows, scores.slices(size, max(k, tile // max(1, rows.stop - rows.start)))
+    for rows in slices(count, step):
+        yield rows, slices(size, max(k, tile // max(1, rows.stop - rows.start)))
 
 
 def _logits(p: Problem, o: Operands, rows: slice, slots: slice) -> Tensor:
@@ -43,10 +44,10 @@ def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
     Where fewer pass, the rest are −inf with id −1.
     """
     o, results = gather(p), []
-    for rows, slices in _tiles(p, k):
+    for rows, parts in _tiles(p, k):
         best = p.batch.hidden[rows, :0]
         ids, log_z = best.long(), best.new_full((best.shape[0], 1), -math.inf)
-        for slots in slices:
+        for slots in parts:
             logits = _logits(p, o, rows, slots)
             log_z = torch.logaddexp(log_z, logits.logsumexp(1, keepdim=True))
             logits = _filtered(logits.clamp_(min=LOWEST), filter, rows, slots, -math.inf)
@@ -54,27 +55,23 @@ def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
             best, places = torch.cat([best, values], 1).topk(k)
             ids = torch.cat([ids, columns + slots.start], 1).gather(1, places)
         results.append((best, ids, log_z))
-    best, ids, log_z = (torch.cat(parts) for parts in zip(*results, strict=True))
-    return (
-        best.masked_fill(best <= LOWEST, -math.inf),
-        ids.masked_fill(best == -math.inf, -1),
-        log_z,
-    )
+    best, ids, log_z = (torch.cat(each) for each in zip(*results, strict=True))
+    ids = ids.masked_fill(best == -math.inf, -1)
+    return best.masked_fill(best <= LOWEST, -math.inf), ids, log_z
 
 
 def rank(p: Problem, filter: Filter) -> Tensor:
     """How many classes that pass the filter do not score below the target, (N,)."""
     o, ranks = gather(p), []
-    for rows, slices in _tiles(p, 1):
+    for rows, parts in _tiles(p, 1):
         # The targets go through the same product as the classes, so that ties are ties.
         target = p.batch.target[rows, 0]
         offsets = None if o.offsets is None else o.offsets[:, target]
         among = o._replace(vectors=o.vectors[:, target], offsets=offsets, corrections=None)
         target_logit = _logits(p, among, rows, slice(None)).diagonal().unsqueeze(1)
         ahead = torch.zeros_like(target)
-        for slots in slices:
-            ahead += _filtered(
-                ~(_logits(p, o, rows, slots) < target_logit), filter, rows, slots, 0
-            ).sum(1)
+        for slots in parts:
+            below = _logits(p, o, rows, slots) < target_logit
+            ahead += _filtered(~below, filter, rows, slots, 0).sum(1)
         ranks.append(ahead)
     return torch.cat(ranks)

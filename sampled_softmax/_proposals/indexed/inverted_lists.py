@@ -1,14 +1,10 @@
 """The classes of each cell, as the kernels draw from them."""
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from ..._core.groups import slices
 from ..._core.memory import on_huge_pages
-from ..._core.sample import Sample
-from ..._kernels.choice import choose
 from ..._kernels.records import Index
 
 _SLICE = 1 << 13  # classes
@@ -28,7 +24,7 @@ class InvertedLists:
         self.cells, self.members = empty(size, torch.int32), empty(size, torch.int32)
         self.shares, self.running_sums = empty(size, torch.float32), empty(size + 1, torch.long)
         self.starts = cell_ids.new_zeros(cells + 1, 2, dtype=torch.long)
-        self.parts = [slice(start, min(start + _SLICE, size)) for start in range(0, size, _SLICE)]
+        self.parts = slices(size, _SLICE)
         self.done = 0
 
     @torch.inference_mode(False)
@@ -75,10 +71,3 @@ class InvertedLists:
         self.free[0].scatter_add_(0, cells, torch.ones_like(cells))
         self.free[1].scatter_add_(0, cells, weights)
         self.shares[part] /= self.totals.take(self.cells[part].long())
-
-
-def row_sampler(index: Index) -> Callable[..., Sample]:
-    def draw_rows(*arguments: Any) -> Sample:
-        return choose(index.centres).draw_rows(index, *arguments)
-
-    return draw_rows

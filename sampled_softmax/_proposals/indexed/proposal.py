@@ -1,6 +1,7 @@
 """A proposal that draws candidates for each row, from an index of the class vectors."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from ..base import Snapshot
 from ..classes import Classes, ClassVectors, as_class_vectors
 from ..unigram import LearnedUnigram
 from . import codebooks
-from .inverted_lists import InvertedLists, row_sampler
+from .inverted_lists import InvertedLists
 
 _RECENT = 512  # hidden states that are kept, for their mean and covariance
 _SWEEP, _FEWEST, _MOST = 32, 256, 8192  # steps for assigning all classes; bounds on a step's share
@@ -84,10 +85,7 @@ class Indexed(LearnedUnigram):
         for name, shape in shapes.items():
             self.register_table(name, torch.zeros(shape, dtype=torch.float32, device="cpu"))
         self.register_table("next_masses", torch.zeros(i, j, dtype=torch.float64, device="cpu"))
-        for name in (
-            "homes",
-            "next_homes",
-        ):  # until the first sweep ends, row candidates are uniform
+        for name in ("homes", "next_homes"):  # row candidates are uniform until a sweep has ended
             spread = torch.arange(num_classes, dtype=torch.int32, device="cpu") % (i * j)
             self.register_table(name, spread)
             self.register_table(name.replace("homes", "tickets"), torch.ones_like(spread))
@@ -106,7 +104,9 @@ class Indexed(LearnedUnigram):
     def _snapshot(self, batch: Batch) -> Snapshot:
         super()._snapshot(batch)
         check_width(self, batch.hidden, self.in_features)
-        return Snapshot(draw_rows=row_sampler(self._index()), ids_needed=self._ids_due())
+        index = self._index()
+        draw_rows = partial(choose(index.centres).draw_rows, index)
+        return Snapshot(draw_rows=draw_rows, ids_needed=self._ids_due())
 
     def _index(self) -> Index:
         """It follows from the state, so it is not stored. The next one's lists are sorted a slice
@@ -116,20 +116,14 @@ class Indexed(LearnedUnigram):
         if due > 0:
             self._lists("next_").advance(due)
         sources = self.centres, self.offsets, self.masses
-        index: Index = self._cached(
+        return self._cached(
             "index", lambda: self._lists("").index(*sources), *sources, self.homes, self.tickets
         )
-        return index
 
     def _lists(self, prefix: str) -> InvertedLists:
         cells, weights = self._buffer(prefix + "homes"), self._buffer(prefix + "tickets")
-        lists: InvertedLists = self._cached(
-            prefix + "lists",
-            lambda: InvertedLists(cells, weights, self.masses.numel()),
-            cells,
-            weights,
-        )
-        return lists
+        make = partial(InvertedLists, cells, weights, self.masses.numel())
+        return self._cached(prefix + "lists", make, cells, weights)
 
     def _resized_buffers(self, size: int) -> dict[str, Tensor]:
         """Until the next sweep, new classes are spread over the cells with a weight of 1."""
