@@ -144,6 +144,44 @@ def test_rows_that_go_in_waves():
     assert_close(*results, rtol=1e-3, atol=1e-4)
 
 
+def enumerated_gradient(p, e, q):
+    """The mean gradient of "logq" in the logits log p, for targets from p. Class c is in a
+    Bernoulli sample with chance e_c, and is the one row candidate, if any, with chance q_c."""
+    v, logits = len(p), p.log().requires_grad_()
+    sets = ((torch.arange(2**v)[:, None] >> torch.arange(v)) & 1).double()
+    chances, eye = (sets * e + (1 - sets) * (1 - e)).prod(1), torch.eye(v).double()
+    rows, of_rows = (0 * eye[:1], p.sum()[None]) if q is None else (eye * (e < 1), q)
+    u = logits.exp() / (e if q is None else e.where(e == 1, e + q))
+    z = u[:, None, None] + ((1 - eye) * u @ sets.t())[..., None] + rows @ u  # (target, set, row)
+    return torch.autograd.grad(p @ ((z / u[:, None, None]).log() @ of_rows @ chances), logits)[0]
+
+
+def test_a_row_candidate_moves_logqs_optimum_as_enumeration_says():
+    """A Bernoulli sample alone leaves the full softmax's optimum where it is. A row's draw is of a
+    fixed size, and may repeat a class of that sample, so with it the optimum is only near."""
+    v, count = 12, 100_000
+    head = taught(v, 3, 4, cells=3, sampling="bernoulli")
+    head.proposal.row_samples, hidden = 1, torch.randn(1, 3)
+    p = head.log_prob(hidden)[0].detach().double().softmax(0)
+    ids = torch.arange(v)[:, None]
+    batch = Batch(hidden.expand(v, -1), ids, ids >= 0)
+    sampler = sampler_for(head.proposal, batch, Scheme(4, "bernoulli", 1), None)
+    e = sampler.sums.expected[0]
+    q = sampler.draw(batch).shared.target_expected_counts[:, 0] - e
+    q = q.where(e < 1, (1 - q.sum()) / (e == 1).sum())  # such draws are unused
+    expected = enumerated_gradient(p, e, q)
+    assert enumerated_gradient(p, e, None).abs().max() < 1e-12
+
+    found = []
+    for _ in range(16):
+        twin = copy.deepcopy(head)
+        twin.groups = count // 4
+        twin(hidden.expand(count, -1), p.multinomial(count, True)).backward()
+        found.append(twin.bias.grad.double())
+    assert_mean(found := torch.stack(found), expected)
+    assert (expected.abs() > 8 * found.std(0) / 4).any()  # so a gradient of 0 would fail
+
+
 def learned_error(**options):
     p = (2 * torch.randn(3, 24, generator=torch.Generator().manual_seed(0))).softmax(1)
     head = SampledSoftmax(
