@@ -8,7 +8,8 @@ from torch import Tensor, from_numpy
 
 from ..._core.operators import record
 from ..records import Filter, Problem, Terms
-from .library import bfloat16_arithmetic, call, kernel
+from . import library
+from .library import call
 from .memory import recycled
 from .rows import as_gradient
 
@@ -26,7 +27,7 @@ def _fields(p: Problem) -> dict[str, Any]:
     if p.batch.hidden.dtype is not torch.float32:
         fields["hidden"] = p.batch.hidden.float()
     if p.dtype is torch.bfloat16:
-        fields["arithmetic"] = bfloat16_arithmetic(kernel())
+        fields["arithmetic"] = library.bfloat16_arithmetic(library.kernel())
     return fields
 
 

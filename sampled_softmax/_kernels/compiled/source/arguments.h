@@ -73,8 +73,9 @@ class Arguments {
     }
   }
 
+  enum Code { INT = 0, FLOAT = 2, BOOL = 6 };  // DLPack's
   struct Kind {
-    int code, bits;  // DLPack's
+    int code, bits;
     bool read_only;
   };
 
@@ -83,13 +84,13 @@ class Arguments {
     PyObject* tensor = find(name);
     if (!tensor && optional) return nullptr;
     if (!tensor) refuse(name, "to be given");
-    // A second tensor holds the storage, even if another thread sets the table's `.data`.
-    if (strides || hold(host.PyObject_Type(tensor)) != host.Tensor)
-      tensor = method(tensor, "detach");
+    // Such a view is the imaginary part of a conjugate. What the kernel writes to is never one.
+    const bool negated =
+        kind.read_only && kind.code == FLOAT && method(tensor, "is_neg") == host.True;
     DLTensor view = view_of(tensor);
-    if (method(tensor, "is_neg") == host.True || !(strides || is_contiguous(view))) {
-      if (!kind.read_only) refuse(name, "to be contiguous, and no negated view");
-      view = view_of(method(method(tensor, "resolve_neg"), "contiguous"));
+    if (negated || !(strides || is_contiguous(view))) {
+      if (!kind.read_only) refuse(name, "to be contiguous");
+      view = view_of(tensor = method(method(tensor, "resolve_neg"), "contiguous"));
     }
     if (view.code != kind.code || view.bits != kind.bits) refuse(name, "in another dtype");
     if (view.device_type != 1 || (!view.data && elements(view)))
@@ -98,6 +99,9 @@ class Arguments {
     if (!has_shape(view, shape) || (strides && view.ndim != listed))
       refuse(name, "to agree with the other tensors in its sizes: ", shape);
     if (strides) std::copy_n(view.strides, listed, strides);
+    // Another thread may set a table's `.data` during the call, which would free this memory.
+    if (strides || hold(host.PyObject_Type(tensor)) != host.Tensor)
+      method(tensor, "untyped_storage");
     return static_cast<char*>(view.data) + view.byte_offset;
   }
 
@@ -113,7 +117,9 @@ class Arguments {
 
   template <class T>
   T* tensor(const char* name, const char* shape, bool optional, i64* strides = nullptr) {
-    const int code = std::is_floating_point_v<T> ? 2 : std::is_same_v<const T, const bool> ? 6 : 0;
+    const int code = std::is_floating_point_v<T>           ? FLOAT
+                     : std::is_same_v<const T, const bool> ? BOOL
+                                                           : INT;
     const Kind kind{code, 8 * sizeof(T), std::is_const_v<T>};
     return static_cast<T*>(read(name, shape, kind, optional, strides));
   }

@@ -3,6 +3,8 @@
 // Rows go through both passes in waves, so that few exponentials are held at a time.
 #pragma once
 
+#include <optional>
+
 #include "by_class.h"
 
 constexpr i64 WAVE = 1 << 22;  // floats
@@ -30,7 +32,12 @@ inline void fused(Fused& f) {
   const Buffer log_sum(p.rows), grad_log_sum(p.rows), grad_target_logits(p.rows);
   const Buffer cap_derivatives(p.rows), row_weights(p.rows * p.row_samples);
 
+  // Numbering the classes is work for one thread, so it runs beside the other blocks.
+  std::optional<ByClass> pass;
+  if (p.blocks.empty()) pass.emplace(p, f);
+
   auto finish = [&](const Block& block) {
+    if (&block == p.blocks.data()) pass.emplace(p, f);
     const i64* rows = &p.row_in[block.lane];
     float margins[BLOCK], derivatives[BLOCK];  // log_sum − the target's logit, then the loss
     std::fill_n(margins, block.lanes, 0.f);
@@ -60,7 +67,6 @@ inline void fused(Fused& f) {
     }
   };
 
-  const ByClass pass(p, f);
   const i64 blocks = p.blocks.size(), most = WAVE / p.saved_size(1) + BLOCK / 4;
   i64 begin = 0;
   do {
@@ -69,13 +75,13 @@ inline void fused(Fused& f) {
       lanes += p.blocks[end++].lanes;
     const Buffer exponentials(p.saved_size(lanes));
     by_row(p, begin, end, log_sum, f.grad_hidden, exponentials, unwatched, finish);
-    pass.add({log_sum, grad_log_sum, grad_target_logits, cap_derivatives, row_weights, exponentials,
-              begin, end});
+    pass->add({log_sum, grad_log_sum, grad_target_logits, cap_derivatives, row_weights,
+               exponentials, begin, end});
     begin = end;
   } while (begin < blocks);
 
   double total = 0;
   for (i64 row = 0; row < p.rows; row++) total += losses[row];
   *f.loss = total / divisor;
-  f.distinct = pass.count;
+  f.distinct = pass->count;
 }

@@ -88,5 +88,5 @@ EXPORT i64 ss_is_merged(PyObject* dict) { return answer<SparseRows>(dict, ids_ri
 namespace std {
 [[gnu::used]] void __throw_bad_array_new_length() { throw bad_alloc(); }
 }  // namespace std
-asm(".hidden _ZSt28__throw_bad_array_new_lengthv");
+__asm__(".hidden _ZSt28__throw_bad_array_new_lengthv");
 #endif
