@@ -58,9 +58,8 @@ def class_ids(name: str, ids: Tensor) -> Tensor:
 
 def check_range(name: str, ids: Tensor, num_classes: int) -> None:
     if not on_host(ids):
-        require(
-            ids.clamp(0, num_classes - 1) == ids, f"{name} holds an id outside [0, num_classes)"
-        )
+        inside = ids.clamp(0, num_classes - 1) == ids
+        require(inside, f"{name} holds an id outside [0, num_classes)")
     elif ids.numel():
         extremes: list[Any] = [each.tolist() for each in ids.aminmax()]
         for extreme in extremes:

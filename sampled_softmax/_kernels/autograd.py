@@ -22,7 +22,7 @@ def most_saved(tensor: Tensor) -> int:
 
 def terms(p: Problem, sparse: bool) -> tuple[Tensor, Tensor]:
     """``log_sum`` (N, 1) and ``target_logits`` (N, T), as in ``Terms``, differentiable."""
-    fields, (groups, n, m), learning = p.fields(), p.sizes, torch.is_grad_enabled()
+    fields, (groups, n, m), learning = p.fields(), p.sizes(), torch.is_grad_enabled()
     hidden, weight, bias = fields.pop("hidden"), fields.pop("weight"), fields.pop("bias")
     hidden = unit(real_hidden(p)) if p.scorer.normalize else hidden
     trains_table = weight.requires_grad or (bias is not None and bias.requires_grad)

@@ -22,6 +22,7 @@ class Problem(NamedTuple):
     """Rows, their targets and their candidates. Class c's corrected logit is s_c − log e_c.
 
     Only ``terms`` and ``fused_loss`` normalise the hidden states. Elsewhere that has been done.
+    It has methods in place of properties, which torch 2.10 cannot compile on a named tuple.
     """
 
     batch: Batch
@@ -31,18 +32,15 @@ class Problem(NamedTuple):
     hits: Tensor | None = None  # (N, T), ids that the sum over the shared ones leaves out, or −1
     every_row: bool = False  # or a row without a target is never looked at
 
-    @property
     def sizes(self) -> tuple[int, int, int]:
         """G, n and m."""
         every_class = 1, self.scorer.weight.shape[0]
         groups, m = every_class if self.sample is None else self.sample.shared.ids.shape
         return groups, (self.batch.hidden.shape[0] + groups - 1) // groups, m
 
-    @property
     def order(self) -> Tensor | None:
         return None if self.sample is None else self.sample.shared.order
 
-    @property
     def row_candidates(self) -> RowCandidates | None:
         return None if self.sample is None else self.sample.rows
 
@@ -54,8 +52,8 @@ class Problem(NamedTuple):
             shapes.update({"log_sum_gradient": (count, d), "target_gradients": (count, t, d)})
         if self.scorer.softcap is not None:
             shapes["cap_derivatives"] = count, t
-        if self.row_candidates is not None:
-            shapes["row_weights"] = self.row_candidates.row_ids.shape
+        if (rows := self.row_candidates()) is not None:
+            shapes["row_weights"] = rows.row_ids.shape
         return shapes
 
     def fields(self) -> Fields:

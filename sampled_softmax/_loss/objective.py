@@ -46,7 +46,6 @@ class Objective(NamedTuple):
             return self._replace(remove_accidental_hits=False)
         return self
 
-    @property
     def rule(self) -> Estimator:
         rule, removes = ESTIMATORS[self.estimator], self.remove_accidental_hits
         if removes is None:
@@ -62,7 +61,7 @@ def loss(
     hits: Tensor | None = None,
 ) -> Tensor:
     """The reduced loss; for ``"none"``, one value a row."""
-    rule, reduction, sparse = objective.rule, objective.reduction, objective.sparse
+    rule, reduction, sparse = objective.rule(), objective.reduction, objective.sparse
     class_weight, epsilon = objective.class_weight, objective.label_smoothing
     problem = as_problem(batch, scorer, sample, rule, hits)
     weights = None if class_weight is None else class_weight[batch.target]

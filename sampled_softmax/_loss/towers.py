@@ -73,7 +73,7 @@ def tower_cross_entropy(
             draw_with_targets,
             probs=in_batch_probs.to(input.device),
             keeps_batch_hits=not remove_accidental_hits,
-            keeps_drawn_hits=objective.rule.keeps_hits,
+            keeps_drawn_hits=objective.rule().keeps_hits,
         )
         scheme = scheme._replace(groups=groups or proposal.clusters)  # each gathers the whole batch
         objective = objective._replace(remove_accidental_hits=remove_accidental_hits or None)

@@ -147,9 +147,9 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
             scheme = self._scheme()._replace(num_samples=-(-self.num_samples // self._ranks))
             sample = draw_and_learn(self.proposal, batch, scorer, scheme)
         objective = self._objective()
-        problem = as_problem(batch, scorer, sample, objective.rule, ids)
+        problem = as_problem(batch, scorer, sample, objective.rule(), ids)
         log_sum, logit = terms(problem._replace(every_row=True), self.sparse)
-        log_z = log_normaliser(log_sum, logit, batch, objective.rule)
+        log_z = log_normaliser(log_sum, logit, batch, objective.rule())
 
         # Each row's owner gets every shard's part of Ẑ, and the target's logit from one of them.
         parts = torch.cat([log_z, logit.where(here, 0.0)], 1)

@@ -33,7 +33,7 @@ def _fields(p: Problem) -> dict[str, Any]:
 
 def count_exponentials(p: Problem) -> int:
     """Enough for rows and slots padded to 32, and a shift to every 96 slots."""
-    groups, n, m = p.sizes
+    groups, n, m = p.sizes()
     return groups * ((n + 31) // 32 * 32) * (m + m // 96 + 32)
 
 

@@ -46,7 +46,7 @@ def gathered_ids(p: Problem) -> Tensor:
 
 
 def gather(p: Problem) -> Operands:
-    scorer, wide, (groups, _, m) = p.scorer, sum_dtype(p.dtype), p.sizes
+    scorer, wide, (groups, _, m) = p.scorer, sum_dtype(p.dtype), p.sizes()
     weight, bias = scorer.weight, scorer.bias
     shape, d = p.batch.target.shape, weight.shape[1]
     ids, cut, corrections = gathered_ids(p), 0 if p.sample is None else groups * m, None
@@ -104,13 +104,13 @@ def score(
     logits, derivatives = capped(p.scorer, product(p.dtype, hidden, vectors.mT, offsets))
     if o.corrections is not None:
         logits += o.corrections[:, None, slots]
-    if p.row_candidates is not None:
-        logits += in_groups(p.row_candidates.count_ratios[:, slots].log(), len(hidden), p.order)
+    if (rows := p.row_candidates()) is not None:
+        logits += in_groups(rows.count_ratios[:, slots].log(), len(hidden), p.order())
     if p.hits is not None:
         if p.sample is None:
             ids = torch.arange(slots.start, slots.stop, device=logits.device)
         else:
             ids = p.sample.shared.ids[:, None, slots]
-        for hits in in_groups(p.hits, len(hidden), p.order).split(1, 2):
+        for hits in in_groups(p.hits, len(hidden), p.order()).split(1, 2):
             logits.masked_fill_(ids == hits, LOWEST)
     return logits, derivatives, vectors

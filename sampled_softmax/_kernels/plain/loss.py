@@ -14,7 +14,7 @@ from .rows import scattered
 
 
 def count_exponentials(p: Problem) -> int:
-    return math.prod(p.sizes)
+    return math.prod(p.sizes())
 
 
 def _mean_vector(dtype: torch.dtype, probs: Tensor, vectors: Tensor) -> Tensor:
@@ -26,8 +26,8 @@ def _mean_vector(dtype: torch.dtype, probs: Tensor, vectors: Tensor) -> Tensor:
 def forward(p: Problem, gradients: bool, save: bool) -> Terms:
     """With ``gradients``, also those with respect to the hidden states. ``save`` spares
     ``backward`` from computing the exponentials again."""
-    scorer, o, rows, (groups, n, m) = p.scorer, gather(p), real_hidden(p), p.sizes
-    hidden = in_groups(rows, groups, p.order).to(p.dtype)
+    scorer, o, rows, (groups, n, m) = p.scorer, gather(p), real_hidden(p), p.sizes()
+    hidden = in_groups(rows, groups, p.order()).to(p.dtype)
     log_sum: Tensor | None = None
     mean = probs = None  # mean is the candidates' mean vector under probs
     for slots in [slice(0, m)] if save else tiles(hidden, m, groups * n):
@@ -40,15 +40,15 @@ def forward(p: Problem, gradients: bool, save: bool) -> Terms:
             of_part = _mean_vector(p.dtype, probs, vectors)
             mean = of_part if mean is None else mean.lerp_(of_part, (part - log_sum).exp())
     assert log_sum is not None
-    log_sum, row_weights = out_of_groups(log_sum, len(rows), p.order), None
-    mean = None if mean is None else out_of_groups(mean, len(rows), p.order)
+    log_sum, row_weights = out_of_groups(log_sum, len(rows), p.order()), None
+    mean = None if mean is None else out_of_groups(mean, len(rows), p.order())
 
-    if p.row_candidates is not None:
-        total, row_weights, of_rows = with_row_candidates(scorer, rows, p.row_candidates, log_sum)
+    if (candidates := p.row_candidates()) is not None:
+        total, row_weights, of_rows = with_row_candidates(scorer, rows, candidates, log_sum)
         log_sum, of_shared = total, (log_sum - total).exp()
         mean = None if mean is None else of_shared * mean + of_rows
         if save and probs is not None:
-            probs *= in_groups(of_shared, groups, p.order)
+            probs *= in_groups(of_shared, groups, p.order())
 
     vectors = o.target_vectors
     logits, derivatives = score_by_row(scorer, rows, vectors, o.target_offsets)
@@ -107,9 +107,9 @@ def _shared_gradients(
     p: Problem, terms: Terms, rows: Tensor, grad_log_sum: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Of the shared candidates' vectors (G, m, d) and biases (G, m)."""
-    groups, n, m = p.sizes
+    groups, n, m = p.sizes()
     hidden, grad, log_sum = (
-        in_groups(each, groups, p.order) for each in (rows, grad_log_sum, terms.log_sum)
+        in_groups(each, groups, p.order()) for each in (rows, grad_log_sum, terms.log_sum)
     )
 
     def from_probs(probs: Tensor) -> tuple[Tensor, Tensor]:
