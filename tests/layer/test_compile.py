@@ -101,6 +101,7 @@ def test_a_compiled_rank_scores_no_row_against_every_target(fresh_compiler, monk
         return graph
 
     # As in torch 2.10.
+    monkeypatch.setattr(torch.compiler, "_is_exporting_flag", False, raising=False)
     monkeypatch.setattr(torch.compiler, "is_exporting", lambda: torch.compiler.is_compiling())
     head, sizes, batch = make(), [], (torch.randn(500, 4), torch.randint(60, (500,)))
     ranks = torch.compile(head.rank, fullgraph=True, backend=backend)(*batch)
