@@ -23,6 +23,16 @@ def best_rate(scores):
     return min(scores, key=lambda lr: (scores[lr] or float("inf"), lr))
 
 
+def searched(score, rates):
+    """The score at each rate, where less is better. The grid grows while its edge wins."""
+    scores = {}
+    while rates:
+        scores |= {lr: score(lr) for lr in rates}
+        best = best_rate(scores)
+        rates = [lr for lr in (best / 2, best * 2) if lr not in scores and len(scores) < 5]
+    return dict(sorted(scores.items()))
+
+
 def row(*cells):
     """Print a row of a Markdown table."""
     print("|", " | ".join(map(str, cells)), "|")
@@ -131,15 +141,11 @@ class Study(NamedTuple):
         return self.runs("train", f"{folder}/{label}-{seed}", *flags)[0]
 
     def tuned(self, method, *flags):
-        """Validation perplexity at each rate. The grid grows while its edge wins."""
-        scores, rates = {}, RATES
-        while rates:
-            for lr in rates:
-                run = self.one("tune", method, lr, 0, "--no-test", *flags)
-                scores[lr] = run["valid_perplexity"]
-            best = best_rate(scores)
-            rates = [lr for lr in (best / 2, best * 2) if lr not in scores and len(scores) < 5]
-        return dict(sorted(scores.items()))
+        """Validation perplexity at each rate."""
+        flags = "--no-test", *flags
+        return searched(
+            lambda lr: self.one("tune", method, lr, 0, *flags)["valid_perplexity"], RATES
+        )
 
     def seeds(self, folder, method, scores, *flags):
         """A run for each seed, at the rate that has the best of ``scores``."""

@@ -1,0 +1,95 @@
+"""The study on Linux identifiers. It can stop at any time, and goes on where it was."""
+
+import argparse
+import functools
+import multiprocessing
+import sys
+from pathlib import Path
+
+import torch
+from filelock import FileLock
+
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent))
+from study import SEEDS, Results, add_folders, best_rate, searched  # noqa: E402
+from timing import timed_in_turns  # noqa: E402
+from training import Run, load  # noqa: E402
+
+RATES = 0.01, 0.02, 0.04
+SHARED = 512, 1024, 2048, 4096, 8192, 16_384, 32_768, 65_536
+SIZES = {"tensorflow": SHARED, "default": SHARED, "thinned": SHARED, "indexed": (32, 128, 512)}
+TUNED_AT = {"tensorflow": 4096, "default": 4096, "thinned": 4096, "indexed": 128}
+METHODS = ["full", *(f"{name}:{m}" for name, sizes in SIZES.items() for m in sizes)]
+
+
+def run_name(method, lr, seed):
+    return f"{method.replace(':', '-')}-lr{lr:g}-seed{seed}"
+
+
+def trained(args, results, method, lr, seed):
+    checkpoint = args.out / f"{run_name(method, lr, seed)}.pt"
+
+    def measure():
+        torch.set_num_threads(args.threads)
+        run = Run(data := load(args.data), method, lr, seed)
+        run.finish(checkpoint)
+        scores = {split: run.evaluate(split) for split in ("valid", "test")}
+        print(checkpoint.stem, scores["valid"], flush=True)
+        return {"method": method, "lr": lr, "seed": seed, **scores, "data": data.describe()}
+
+    if results.read_only:
+        return results.kept(checkpoint.stem)
+    args.out.mkdir(parents=True, exist_ok=True)
+    with FileLock(checkpoint.with_suffix(".lock")):  # another job may want the same run
+        run = results.kept(checkpoint.stem, measure)
+        checkpoint.unlink(missing_ok=True)
+    return run
+
+
+def tuned(args, results, name):
+    """Validation HR@10 at each rate, negated, since the search takes the least."""
+    method = f"{name}:{TUNED_AT[name]}"
+    return searched(lambda lr: -trained(args, results, method, lr, 0)["valid"]["hr"], RATES)
+
+
+def at_best_rate(args, results, method, seed):
+    name = "default" if method == "full" else method.partition(":")[0]
+    return trained(args, results, method, best_rate(tuned(args, results, name)), seed)
+
+
+def timed(args):
+    """Whole training steps, on all threads."""
+
+    def stepper(method):
+        run = Run(load(args.data), method, RATES[1], 0)
+        return lambda steps: [run.step() for _ in range(steps // fewer(method))]
+
+    def fewer(method):
+        return 20 if method == "full" else 1
+
+    result = timed_in_turns({method: stepper(method) for method in args.methods}, 20, 10)
+    seconds = {method: fewer(method) * each for method, each in result["step_seconds"].items()}
+    return result | {"step_seconds": seconds}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("phase", choices=["train", "time"])
+    parser.add_argument("data", type=Path, help="the file that prepare.py wrote")
+    parser.add_argument("--methods", nargs="+", default=METHODS)
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
+    parser.add_argument("--threads", type=int, default=1, help="for each run")
+    add_folders(parser, "linux")
+    args = parser.parse_args()
+    results = Results(args.results)
+    if args.phase == "time":
+        results.kept("time", functools.partial(timed, args))
+        return
+    jobs = [(m, seed) for seed in args.seeds for m in args.methods if m != "full" or seed == 0]
+    with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
+        pool.starmap(functools.partial(at_best_rate, args, results), jobs, chunksize=1)
+
+
+if __name__ == "__main__":
+    main()
