@@ -9,7 +9,7 @@ from .._core.batch import Batch
 from .._core.sample import Candidates, Sample
 from .._torch.private import is_tracing
 from . import compiled, plain
-from .compiled.library import is_in_use
+from .compiled.library import kernel, say_if_it_is_missing
 from .records import Codebooks, Filter, Index, Problem, RowStep, RunningSums, Terms
 
 
@@ -60,7 +60,10 @@ def choose(
             and (not contiguous or (each.is_contiguous() and not each.is_neg()))
         ):
             return plain
-    return compiled if is_in_use() else plain
+    if kernel() != "torch":
+        return compiled
+    say_if_it_is_missing()
+    return plain
 
 
 def for_problem(p: Problem) -> Kernel:

@@ -19,7 +19,7 @@ from sampled_softmax._kernels.records import RowStep, problem_of
 
 @pytest.fixture
 def environment(monkeypatch):
-    caches = library.kernel, library.available, library.load, library._say_that_it_is_missing
+    caches = library.kernel, library.available, library.load, library.say_if_it_is_missing
     monkeypatch.delenv(library.VARIABLE, raising=False)
     for each in caches:
         each.cache_clear()

@@ -21,8 +21,8 @@ _NOT_BUILT = (
 _OF_TORCH = "torch_parallel_for torch_get_num_threads"  # as in Host, in host.h
 _OF_PYTHON = (
     "PyEval_SaveThread PyEval_RestoreThread PyThread_get_thread_ident PyErr_CheckSignals"
-    " PyErr_Occurred PyErr_Format PyDict_GetItemString PyObject_CallMethod PyObject_Type"
-    " PyFloat_AsDouble Py_DecRef"
+    " PyErr_Occurred PyErr_Format PyDict_GetItemString PyDict_GetItem PyUnicode_InternFromString"
+    " PyObject_CallMethodObjArgs PyObject_Type PyFloat_AsDouble Py_DecRef"
 )
 
 
@@ -57,19 +57,14 @@ def available() -> tuple[tuple[str, ...], str]:
     return targets, "this processor lacks"
 
 
-def is_in_use() -> bool:
-    if kernel() == "torch" and not os.environ.get(VARIABLE):
-        _say_that_it_is_missing()
-    return kernel() != "torch"
-
-
 @functools.cache
-def _say_that_it_is_missing() -> None:
-    warnings.warn(
-        "sampled-softmax has no compiled kernel here, so it runs on torch's operators, which is"
-        f" slower on a CPU. The kernel {available()[1]}. {VARIABLE}=torch silences this.",
-        stacklevel=1,
-    )
+def say_if_it_is_missing() -> None:
+    if not os.environ.get(VARIABLE):
+        warnings.warn(
+            "sampled-softmax has no compiled kernel here, so it runs on torch's operators, which is"
+            f" slower on a CPU. The kernel {available()[1]}. {VARIABLE}=torch silences this.",
+            stacklevel=1,
+        )
 
 
 @functools.cache
@@ -101,12 +96,7 @@ def _dlpack() -> int:
     return address
 
 
-@functools.cache
-def _function(target: str, name: str) -> Any:
-    return ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.py_object)(("ss_" + name, load(target)))
-
-
 def call(name: str, **arguments: Any) -> int:
     """source/interface.h says what each call takes, and what it returns. Others are ignored."""
-    result: int = _function(kernel(), name)(arguments)
+    result: int = getattr(load(kernel()), "ss_" + name)(ctypes.py_object(arguments))
     return result

@@ -9,6 +9,19 @@
 
 #include "host.h"
 
+// A name with its Python string, which each place in the source makes only once.
+struct Name {
+  const char* text;
+  PyObject* key;
+};
+#define NAME(text)                                                  \
+  Name {                                                            \
+    text, [] {                                                      \
+      static PyObject* key = host.PyUnicode_InternFromString(text); \
+      return key;                                                   \
+    }()                                                             \
+  }
+
 // It holds the tensors that it had to make, so it must outlive the call.
 class Arguments {
   static constexpr const char* RAISED = "RuntimeError: Python has the cause";
@@ -17,8 +30,8 @@ class Arguments {
   std::vector<PyObject*> held;
   std::vector<std::pair<std::string_view, i64>> sizes;
 
-  PyObject* find(const char* name) const {
-    PyObject* value = host.PyDict_GetItemString(given, name);
+  PyObject* find(Name name) const {
+    PyObject* value = host.PyDict_GetItem(given, name.key);
     return value == host.None ? nullptr : value;
   }
 
@@ -27,13 +40,13 @@ class Arguments {
     return held.push_back(result), result;
   }
 
-  PyObject* method(PyObject* object, const char* name) {
-    return hold(host.PyObject_CallMethod(object, name, nullptr));
+  PyObject* method(PyObject* object, Name name) {
+    return hold(host.PyObject_CallMethodObjArgs(object, name.key, nullptr));
   }
 
-  [[noreturn]] static void refuse(const char* name, const char* need, const char* detail = "") {
+  [[noreturn]] static void refuse(Name name, const char* need, const char* detail = "") {
     host.PyErr_Format(host.PyDict_GetItemString(host.builtins, "ValueError"),
-                      "the kernel needs %s %s%s", name, need, detail);
+                      "the kernel needs %s %s%s", name.text, need, detail);
     throw Failure{RAISED};
   }
 
@@ -79,18 +92,18 @@ class Arguments {
     bool read_only;
   };
 
-  [[gnu::noinline]] void* read(const char* name, const char* shape, Kind kind, bool optional,
+  [[gnu::noinline]] void* read(Name name, const char* shape, Kind kind, bool optional,
                                i64* strides) {
     PyObject* tensor = find(name);
     if (!tensor && optional) return nullptr;
     if (!tensor) refuse(name, "to be given");
     // Such a view is the imaginary part of a conjugate. What the kernel writes to is never one.
     const bool negated =
-        kind.read_only && kind.code == FLOAT && method(tensor, "is_neg") == host.True;
+        kind.read_only && kind.code == FLOAT && method(tensor, NAME("is_neg")) == host.True;
     DLTensor view = view_of(tensor);
     if (negated || !(strides || is_contiguous(view))) {
       if (!kind.read_only) refuse(name, "to be contiguous");
-      view = view_of(tensor = method(method(tensor, "resolve_neg"), "contiguous"));
+      view = view_of(tensor = method(method(tensor, NAME("resolve_neg")), NAME("contiguous")));
     }
     if (view.code != kind.code || view.bits != kind.bits) refuse(name, "in another dtype");
     if (view.device_type != 1 || (!view.data && elements(view)))
@@ -101,7 +114,7 @@ class Arguments {
     if (strides) std::copy_n(view.strides, listed, strides);
     // Another thread may set a table's `.data` during the call, which would free this memory.
     if (strides || hold(host.PyObject_Type(tensor)) != host.Tensor)
-      method(tensor, "untyped_storage");
+      method(tensor, NAME("untyped_storage"));
     return static_cast<char*>(view.data) + view.byte_offset;
   }
 
@@ -116,7 +129,7 @@ class Arguments {
   }
 
   template <class T>
-  T* tensor(const char* name, const char* shape, bool optional, i64* strides = nullptr) {
+  T* tensor(Name name, const char* shape, bool optional, i64* strides = nullptr) {
     const int code = std::is_floating_point_v<T>           ? FLOAT
                      : std::is_same_v<const T, const bool> ? BOOL
                                                            : INT;
@@ -124,24 +137,26 @@ class Arguments {
     return static_cast<T*>(read(name, shape, kind, optional, strides));
   }
 
-  [[gnu::noinline]] double number(const char* name) const {
+  [[gnu::noinline]] double number(Name name) const {
     PyObject* value = find(name);
     const double result = value ? host.PyFloat_AsDouble(value) : 0;
     return require(!host.PyErr_Occurred(), RAISED), result;
   }
 
-  [[gnu::noinline]] i64 size(const char* name) {
+  [[gnu::noinline]] i64 size(Name name) {
     for (auto [known, value] : sizes)
-      if (known == name) return value;
-    return sizes.emplace_back(name, number(name)).second;
+      if (known == name.text) return value;
+    return sizes.emplace_back(name.text, number(name)).second;
   }
 };
 
 // Fields that read themselves when their struct is made. interface.h says what they mean.
-#define TENSOR(T, name, ...) T* name = Arguments::current->tensor<T>(#name, #__VA_ARGS__, false)
-#define OPTIONAL(T, name, ...) T* name = Arguments::current->tensor<T>(#name, #__VA_ARGS__, true)
+#define TENSOR(T, name, ...) \
+  T* name = Arguments::current->tensor<T>(NAME(#name), #__VA_ARGS__, false)
+#define OPTIONAL(T, name, ...) \
+  T* name = Arguments::current->tensor<T>(NAME(#name), #__VA_ARGS__, true)
 #define STRIDED(T, name, optional, ...) \
   i64 name##_strides[2] = {};           \
-  T* name = Arguments::current->tensor<T>(#name, #__VA_ARGS__, optional, name##_strides)
-#define NUMBER(T, name) T name = T(Arguments::current->number(#name))
-#define SIZE(name) name = Arguments::current->size(#name)
+  T* name = Arguments::current->tensor<T>(NAME(#name), #__VA_ARGS__, optional, name##_strides)
+#define NUMBER(T, name) T name = T(Arguments::current->number(NAME(#name)))
+#define SIZE(name) name = Arguments::current->size(NAME(#name))

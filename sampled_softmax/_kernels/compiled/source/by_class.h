@@ -84,10 +84,20 @@ class ByClass {
     return span;
   }
 
+  // Consecutive rows that fit the nearest cache are multiplied where they lie.
+  const float* in_place(const Block& block) const {
+    const i64* rows = &p.row_in[block.lane];
+    const bool fits =
+        p.arithmetic == FLOAT32 && p.width == p.padded && block.rows * p.width <= 1 << 13;
+    const bool consecutive = !p.order && rows[block.rows - 1] - rows[0] == block.rows - 1;
+    return fits && consecutive ? p.hidden + rows[0] * p.width : nullptr;
+  }
+
   void pack(const Inputs& in, const Products& products, Packed& span) const {
     for (i64 b = span.first; b < span.end; b++) {
       const i64 base = p.blocks[b].lane - p.blocks[span.first].lane;
-      pack_by_row(p, p.blocks[b], products, span.by_row + base * p.padded);
+      if (!in_place(p.blocks[b]))
+        pack_by_row(p, p.blocks[b], products, span.by_row + base * p.padded);
       if (in.exponentials) continue;
       pack_by_feature(p, p.blocks[b], products, span.by_feature + base * p.padded);
       find_hits(p, p.blocks[b], span.hits.data() + base * p.targets);
@@ -220,10 +230,12 @@ class ByClass {
         }
       });
       const Left left = products.left(logit_grads, ROW, count, block.lanes, spare);
+      const float* rows = in_place(block);
       each_panel(p.padded, [&](i64 feature, i64 features) {
-        products.multiply(left, span.by_row + base * p.padded + feature * block.lanes, count,
-                          features, round_up(block.rows, p.multiple), sums + feature, p.stride,
-                          b > first);
+        const float* packed = span.by_row + base * p.padded + feature * block.lanes;
+        const Right right = rows ? Right{rows + feature, p.width} : Right{packed, features};
+        products.multiply(left, right, count, features, round_up(block.rows, p.multiple),
+                          sums + feature, p.stride, b > first);
       });
     }
     for (i64 c = 0; c < real; c++) {

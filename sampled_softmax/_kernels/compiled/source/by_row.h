@@ -17,6 +17,8 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_sum
   double totals[BLOCK];
   std::fill_n(shifts, block.lanes, LOWEST), std::fill_n(totals, block.lanes, 0);
   std::vector<i64> hits(block.lanes * p.targets);
+  for (i64 lane = 0; p.targets && lane < std::min(block.rows, 4096 / p.width); lane++)
+    p.expect(p.target[p.row_in[block.lane + lane] * p.targets]);  // they are scored after the sweep
   find_hits(p, block, hits.data());
   pack_by_feature(p, block, products, by_feature);
 
@@ -84,7 +86,9 @@ void by_row(const Plan& p, i64 begin, i64 end, float* log_sum, float* gradient, 
   const Buffer later_sums((parts - 1) * p.rows), later_gradients((parts - 1) * area);
   parallel((end - begin) * parts, [&](i64 task) {
     const Block& block = p.blocks[begin + task / parts];
-    const i64 part = task % parts;
+    const i64 part = task % parts, next = std::min(block.group + 1, p.groups - 1);
+    for (i64 slot = 0; p.slots * p.width <= 4096 && slot < p.slots; slot++)
+      p.expect(p.id(next, slot));  // a small sample has no earlier chunk to hide its reads behind
     sweep(p, block, p.chunks * part / parts, p.chunks * (part + 1) / parts,
           part ? later_sums + (part - 1) * p.rows : log_sum,
           part && gradient ? later_gradients + (part - 1) * area : gradient,

@@ -89,6 +89,9 @@ inline void draw(Draw& d) {
     const i64 cluster = group / (d.groups / d.clusters);
     i64 *ids = d.ids + group * d.room, tries = 0;
     double* counts = d.expected_counts + group * d.room;
+    for (i64 row = group * size; !d.order && row < std::min(d.rows, (group + 1) * size); row++)
+      if (d.targets && in_range(d.target[row * d.targets], d.classes))  // read after the search
+        __builtin_prefetch(d.expected + cluster * d.classes + d.target[row * d.targets], 0, 2);
     const i64 width = widths[group] =
         draw_ids(d, d.running_sums + cluster * d.classes, d.uniform + group * d.points, ids, tries);
     auto expected = [&](i64 id) {

@@ -35,7 +35,9 @@ inline struct Host {
   PyObject* (*PyErr_Occurred)();
   PyObject* (*PyErr_Format)(PyObject*, const char*, ...);
   PyObject* (*PyDict_GetItemString)(PyObject*, const char*);
-  PyObject* (*PyObject_CallMethod)(PyObject*, const char*, const char*, ...);
+  PyObject* (*PyDict_GetItem)(PyObject*, PyObject*);
+  PyObject* (*PyUnicode_InternFromString)(const char*);
+  PyObject* (*PyObject_CallMethodObjArgs)(PyObject*, PyObject*, ...);
   PyObject* (*PyObject_Type)(PyObject*);
   double (*PyFloat_AsDouble)(PyObject*);
   void (*Py_DecRef)(PyObject*);

@@ -45,12 +45,13 @@ EXPORT void ss_use_host(const Host* given) { host = *given; }
 
 // Reads the arguments, and runs `body` on them while other threads have the interpreter.
 template <class Given, class Body>
-i64 answer(PyObject* dict, Body body) {
+int answer(PyObject* dict, Body body) {
   i64 result = 0;
   const char* message = guarded([&] {
     Arguments arguments(dict);
     Given given;
     Call::run([&] { result = body(given); });
+    require(result <= INT32_MAX, "ValueError: too many rows in one gradient");
   });
   if (message && !host.PyErr_Occurred()) {
     char kind[32] = {};
@@ -62,7 +63,7 @@ i64 answer(PyObject* dict, Body body) {
 }
 
 #define CALL(name, Given, result)                                                 \
-  EXPORT i64 ss_##name(PyObject* dict) {                                          \
+  EXPORT int ss_##name(PyObject* dict) {                                          \
     return answer<Given>(dict, [](Given& given) { return name(given), result; }); \
   }
 
@@ -80,7 +81,7 @@ CALL(spread, Spread, 0)
 CALL(norm, Norm, 0)
 CALL(update_rows, UpdateRows, 0)
 
-EXPORT i64 ss_is_merged(PyObject* dict) { return answer<SparseRows>(dict, ids_rise); }
+EXPORT int ss_is_merged(PyObject* dict) { return answer<SparseRows>(dict, ids_rise); }
 
 #if defined(__GLIBCXX__) && defined(__linux__)
 // std::vector calls this, which libstdc++ has only since GCC 11. manylinux wheels run on older

@@ -180,14 +180,7 @@ inline void pack_by_row(const Plan& p, const Block& block, const Products& produ
     const i64* rows = &p.row_in[block.lane + start];
     for (i64 i = 4; i < 8 && start + i < block.rows; i++)
       prefetch(p.hidden + rows[i] * p.width, p.width);
-    const bool whole = rows[3] >= 0;
     each_panel(p.padded, [&](i64 first, i64 features) {
-      if (whole && first + PANEL <= p.width) {  // a size that the compiler knows
-        for (i64 i = 0; i < 4; i++)
-          copy(to + first * block.lanes + (start + i) * PANEL, p.hidden + rows[i] * p.width + first,
-               PANEL, PANEL);
-        return;
-      }
       for (i64 i = 0; i < 4; i++)
         copy(to + first * block.lanes + (start + i) * features,
              p.hidden + std::max<i64>(rows[i], 0) * p.width + first,

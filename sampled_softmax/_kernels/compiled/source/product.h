@@ -19,13 +19,18 @@ struct Left {
   i64 row, step;  // A(i, k) = at[i·row + k·step]
 };
 
+struct Right {
+  const float* at;
+  i64 step;  // B(k, j) = at[k·step + j]
+};
+
 // ROWS × VECTORS accumulators stay in registers for the whole inner loop.
 template <bool PAIRS, int ROWS, int VECTORS>
-inline void tile(Left a, const float* b, i64 inner, float* c, i64 c_row, bool add) {
+inline void tile(Left a, Right b, i64 inner, float* c, i64 c_row, bool add) {
   Vec total[ROWS][VECTORS] = {};
   for (int i = 0; i < ROWS; i++) prefetch<3>(c + i * c_row, VECTORS * LANES);
 #pragma GCC unroll 4
-  for (i64 k = 0; k < inner; k++, a.at += a.step, b += VECTORS * LANES) {
+  for (i64 k = 0; k < inner; k++, a.at += a.step, b.at += b.step) {
 #pragma GCC unroll 8
     for (int i = 0; i < ROWS; i++) {
       Vec x = splat(a.at[i * a.row]);
@@ -33,9 +38,10 @@ inline void tile(Left a, const float* b, i64 inner, float* c, i64 c_row, bool ad
       for (int j = 0; j < VECTORS; j++) {
 #ifdef __AMX_BF16__
         if (PAIRS)
-          total[i][j] = _mm512_dpbf16_ps(total[i][j], (__m512bh)x, (__m512bh)load(b + j * LANES));
+          total[i][j] =
+              _mm512_dpbf16_ps(total[i][j], (__m512bh)x, (__m512bh)load(b.at + j * LANES));
 #endif
-        if (!PAIRS) total[i][j] += x * load(b + j * LANES);
+        if (!PAIRS) total[i][j] += x * load(b.at + j * LANES);
       }
     }
   }
@@ -49,14 +55,15 @@ inline void tile(Left a, const float* b, i64 inner, float* c, i64 c_row, bool ad
 }
 
 template <bool PAIRS, int VECTORS = PANEL / LANES, int ROWS = 6>
-void tiles(Left a, const float* b, i64 rows, i64 columns, i64 inner, float* c, i64 c_row,
-           bool add) {
+void tiles(Left a, Right b, i64 rows, i64 columns, i64 inner, float* c, i64 c_row, bool add) {
   if constexpr (VECTORS > 1)
     if (columns < VECTORS * LANES) {
       constexpr int taller = LANES == 16 && VECTORS > 3 ? 6 : 8;  // as many as registers allow
       return tiles<PAIRS, VECTORS - 1, taller>(a, b, rows, columns, inner, c, c_row, add);
     }
-  for (; rows >= ROWS; rows -= ROWS, a.at += ROWS * a.row, c += ROWS * c_row)
+  // Two rows alone would leave the multipliers waiting, so the last eight go as four and four.
+  for (; rows >= ROWS && (ROWS != 6 || rows != 8);
+       rows -= ROWS, a.at += ROWS * a.row, c += ROWS * c_row)
     tile<PAIRS, ROWS, VECTORS>(a, b, inner, c, c_row, add);
   if constexpr (ROWS > 1)
     if (rows)
@@ -139,12 +146,18 @@ class Products {
 
   void multiply(Left a, const float* b, i64 rows, i64 columns, i64 inner, float* c, i64 c_row,
                 bool add) const {
+    multiply(a, {b, columns}, rows, columns, inner, c, c_row, add);
+  }
+
+  // Only in float32 may B's rows lie apart.
+  void multiply(Left a, Right b, i64 rows, i64 columns, i64 inner, float* c, i64 c_row,
+                bool add) const {
 #ifdef __AMX_BF16__
-    if (arithmetic == BFLOAT16_AMX) return amx(a, b, rows, columns, inner / 2, c, c_row, add);
+    if (arithmetic == BFLOAT16_AMX) return amx(a, b.at, rows, columns, inner / 2, c, c_row, add);
     if (arithmetic == BFLOAT16) return tiles<true>(a, b, rows, columns, inner / 2, c, c_row, add);
 #endif
     for (i64 k = 0, most = (1 << 13) / PANEL; k < inner; k += most)  // 32 kB of B stay in the cache
-      tiles<false>({a.at + k * a.step, a.row, a.step}, b + k * columns, rows, columns,
+      tiles<false>({a.at + k * a.step, a.row, a.step}, {b.at + k * b.step, b.step}, rows, columns,
                    std::min(most, inner - k), c, c_row, add || k);
   }
 
