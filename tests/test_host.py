@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import pytest
 import torch
 from torch import nn
 
@@ -30,8 +31,11 @@ def test_other_modules_behave_as_before_once_a_layer_exists():
     linear = nn.Linear(3, 20)
     SampledSoftmax.from_linear(linear, 4)(torch.zeros(1, 3), torch.tensor([0]))
     assert nn.LazyLinear(4)(torch.zeros(2, 3)).shape == (2, 4)
-    if not hasattr(torch.jit, "script"):  # as in torch 2.16
-        return
+
+
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="this torch has no TorchScript")
+def test_scripted_modules_behave_as_before_once_a_layer_exists():
+    SampledSoftmax(3, 20, 4)
     scripted = torch.jit.script(nn.Sequential(nn.Linear(3, 20)))
     scripted.add_module("0", torch.jit.script(fresh := nn.Linear(3, 20)))
     assert scripted.state_dict()["0.weight"].equal(fresh.weight)

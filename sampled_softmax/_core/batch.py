@@ -53,11 +53,7 @@ def real_rows(batch: Batch) -> Tensor:
     return batch.hidden.where(real, real)  # False is the 0
 
 
-def as_scored(batch: Batch, scorer: Scorer) -> Batch:
-    """The rows as the scorer multiplies them."""
-    return batch._replace(hidden=scorer.unit(real_rows(batch))) if scorer.normalize else batch
-
-
 def as_seen(batch: Batch, scorer: Scorer) -> Batch:
-    """The same with no gradient, as a proposal sees them."""
-    return as_scored(batch._replace(hidden=batch.hidden.detach()), scorer)
+    """The rows as a proposal sees them: as the scorer multiplies them, and with no gradient."""
+    batch = batch._replace(hidden=batch.hidden.detach())
+    return batch._replace(hidden=scorer.unit(real_rows(batch))) if scorer.normalize else batch

@@ -12,7 +12,7 @@ from .._torch.private import graph_is_retained, is_exporting, outside_selective_
 from . import compiled, operators, plain
 from .choice import for_problem
 from .plain.logits import real_hidden
-from .records import Filter, Problem, Terms, problem_of
+from .records import Problem, Terms, problem_of
 
 
 def most_saved(tensor: Tensor) -> int:
@@ -34,17 +34,9 @@ def terms(p: Problem, sparse: bool) -> tuple[Tensor, Tensor]:
     return result
 
 
-@torch.no_grad()
-def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
+def ranking_kernel(p: Problem) -> Any:
     """An exported program gets torch's own operators, so that it runs without this package."""
-    best, ids, log_z = (plain if is_exporting() else _kernel(p)).top(p, filter, k)
-    return best, ids, log_z
-
-
-@torch.no_grad()
-def rank(p: Problem, filter: Filter) -> Tensor:
-    ranks: Tensor = (plain if is_exporting() else _kernel(p)).rank(p, filter)
-    return ranks
+    return plain if is_exporting() else _kernel(p)
 
 
 def _kernel(p: Problem) -> Any:

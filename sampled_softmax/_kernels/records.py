@@ -15,6 +15,7 @@ from .._core.sample import Candidates, RowCandidates, Sample
 from .._core.scorer import Scorer
 
 LOWEST = -1e30  # stands for the log of an empty sum; −inf would make gradients NaN
+SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")  # in the order of draw.h
 _NO_SAMPLE: Fields = dict.fromkeys(Candidates._fields + RowCandidates._fields)
 
 

@@ -50,13 +50,15 @@ class Head(MayBeSparse):
     weight: Tensor
     bias: nn.Parameter | None
 
-    def __init__(self, excluded: Ids | None, **options: Any) -> None:
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        """Of a subclass's arguments, it keeps the options. Those it lacks are as usual."""
         super().__init__()
-        vars(self).update(_USUAL | _TENSORS | options)
+        options = dict.fromkeys(_ALWAYS_SHOWN) | _USUAL | _TENSORS
+        vars(self).update({name: arguments.get(name, usual) for name, usual in options.items()})
         check_count("in_features", self.in_features)
         check_count("num_classes", self.num_classes)
         check_scoring(self.temperature, self.normalize, self.softcap)
-        self.excluded = excluded
+        self.excluded = arguments["excluded"]
 
     @property
     def excluded(self) -> Tensor | None:

@@ -80,24 +80,7 @@ class SampledSoftmax(Head):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(
-            in_features=in_features,
-            num_classes=num_classes,
-            num_samples=num_samples,
-            estimator=estimator,
-            sampling=sampling,
-            groups=groups,
-            sparse=sparse,
-            temperature=temperature,
-            normalize=normalize,
-            softcap=softcap,
-            excluded=excluded,
-            ignore_index=ignore_index,
-            reduction=reduction,
-            class_weight=class_weight,
-            label_smoothing=label_smoothing,
-            remove_accidental_hits=remove_accidental_hits,
-        )
+        super().__init__(locals())
         proposal = LearnedUnigram(num_classes) if proposal is None else proposal
         self._set_up(proposal, bias, device=device, dtype=dtype)
 

@@ -7,7 +7,7 @@ from .._core.batch import Batch, as_batch
 from .._core.checks import check_count, check_features, check_one_target, check_range, class_ids
 from .._core.dtypes import matmul_dtype, sum_dtype
 from .._core.scorer import Ids, Scorer
-from .._kernels import autograd
+from .._kernels.autograd import ranking_kernel
 from .._kernels.records import Filter, Problem
 
 
@@ -29,7 +29,7 @@ def rank(
     check_one_target(input, target)
     lists = lists_of(exclude, input, size)
     lists = batch.target if lists is None else torch.cat([lists, batch.target], 1)
-    ranks = autograd.rank(_problem(batch, scorer), as_filter(scorer, lists, None))
+    ranks: Tensor = ranking_kernel(p := _problem(batch, scorer)).rank(p, as_filter(scorer, lists))
     return ranks.where(batch.valid[:, 0], size).view(target.shape)
 
 
@@ -62,7 +62,7 @@ def choices_of(among: Ids | None, input: Tensor, num_classes: int) -> Tensor | N
     return ids
 
 
-def as_filter(scorer: Scorer, lists: Tensor | None, choices: Tensor | None) -> Filter:
+def as_filter(scorer: Scorer, lists: Tensor | None, choices: Tensor | None = None) -> Filter:
     offered = None
     if choices is not None or scorer.excluded is not None:
         offered = scorer.weight.new_full(scorer.weight.shape[:1], choices is None, dtype=torch.bool)
@@ -74,7 +74,8 @@ def as_filter(scorer: Scorer, lists: Tensor | None, choices: Tensor | None) -> F
 def top_logits(hidden: Tensor, scorer: Scorer, filter: Filter, k: int) -> tuple[Tensor, ...]:
     """The k largest logits (N, k), their ids (N, k) and log Z (N, 1), in bounded memory."""
     none = hidden.new_empty(hidden.shape[0], 0, dtype=torch.long)
-    return autograd.top(_problem(Batch(hidden, none, none.bool()), scorer), filter, k)
+    p = _problem(Batch(hidden, none, none.bool()), scorer)
+    return tuple(ranking_kernel(p).top(p, filter, k))
 
 
 def _problem(batch: Batch, scorer: Scorer) -> Problem:

@@ -139,7 +139,8 @@ class Proposal(VersionedBuffers):
         with torch.no_grad():
             self.observe(batch, classes)
         steps = self._steps_taken() + 1
-        self._remember("steps", steps, self._buffer("steps").add_(1))
+        if not on_host(stored := self._buffer("steps").fill_(steps)):
+            self._remember("steps", steps, stored)
         # A refresh costs O(V), so the wait grows with V. It is short while q still moves fast.
         size = self.clusters * self.num_classes
         wait = min(max(steps // 2, size >> 16, 1), max(128, size >> 12))

@@ -68,7 +68,7 @@ class LearnedUnigram(Proposal):
 
     def observe(self, batch: Batch, classes: Classes) -> None:
         counts = self._buffer("counts")
-        counts.scatter_add_(0, batch.target.flatten(), batch.valid.flatten().to(counts.dtype))
+        counts.scatter_add_(0, batch.target.flatten(), batch.valid.flatten().type_as(counts))
 
     def _resized_buffers(self, size: int) -> dict[str, Tensor]:
         buffers = super()._resized_buffers(size)

@@ -12,10 +12,9 @@ from .._core.checks import check_choice, check_count
 from .._core.groups import in_groups
 from .._core.sample import Candidates, Sample
 from .._kernels.choice import choose
-from .._kernels.records import RunningSums
+from .._kernels.records import SAMPLINGS, RunningSums
 from .._proposals.base import Proposal, Snapshot
 
-SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")
 _DISTRIBUTED = dist.is_available()
 _MOST_TRIES = 1 << 22  # for "unique", beyond 64 m
 

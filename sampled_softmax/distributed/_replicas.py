@@ -10,6 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 from .._core.dtypes import sum_dtype
 from .._core.owners import sparse_parameters
 from .._kernels.choice import choose
+from .._kernels.plain import scattered
 from .._torch.private import ignore_in_ddp
 from ._collectives import Group, all_gather, padded, row_counts
 from ._sharded import ShardedSampledSoftmax
@@ -63,5 +64,4 @@ def _mean_over_ranks(table: Tensor, grad: Tensor, group: Group) -> Tensor:
         return torch.cat([part[:count] for part, count in zip(gathered, counts, strict=True)])
 
     ids, values = from_all(grad.indices()[0]), from_all(grad.values()).to(sum_dtype(grad.dtype))
-    mean = torch.sparse_coo_tensor(ids[None], values / ranks, grad.shape, check_invariants=False)
-    return mean.coalesce().to(grad.dtype)
+    return scattered(values / ranks, ids, len(grad), grad.dtype, sparse=True).coalesce()

@@ -65,21 +65,7 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(
-            in_features=in_features,
-            num_classes=num_classes,
-            num_samples=num_samples,
-            estimator=estimator,
-            sampling=sampling,
-            groups=groups,
-            sparse=sparse,
-            temperature=temperature,
-            normalize=normalize,
-            softcap=softcap,
-            excluded=excluded,
-            ignore_index=ignore_index,
-            reduction=reduction,
-        )
+        super().__init__(locals())
         self._group, self._ranks = process_group, dist.get_world_size(process_group)
         size = -(-num_classes // self._ranks)  # as DTensor cuts
         if size * (self._ranks - 1) >= num_classes:

@@ -7,15 +7,13 @@ from torch import Tensor
 from ..._core.batch import Batch
 from ..._core.memory import on_huge_pages
 from ..._core.sample import Candidates, RowCandidates, Sample
-from ..records import Codebooks, Index, RunningSums
+from ..records import SAMPLINGS, Codebooks, Index, RunningSums
 from .library import call
 from .memory import fresh
 
-_SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")  # as in draw.h
-
 
 def _fields(sums: RunningSums) -> dict[str, object]:
-    sampling = {"samples": sums.strata.shape[0], "sampling": _SAMPLINGS.index(sums.sampling)}
+    sampling = {"samples": sums.strata.shape[0], "sampling": SAMPLINGS.index(sums.sampling)}
     return {"running_sums": sums.running_sums, "expected": sums.expected, **sampling}
 
 

@@ -76,7 +76,7 @@ def fused(
 ) -> tuple[Tensor, Tensor, TableRows]:
     """The reduced loss, the input's gradient and the table's."""
     loss = p.scorer.weight.new_empty(())  # the caller's, so from torch's own allocator
-    hidden = from_numpy(recycled(p.scorer.weight, "hidden", *p.batch.hidden.shape))
+    hidden = from_numpy(recycled(p.scorer.weight, "log_sum_gradient", *p.batch.hidden.shape))
     formula = {"target_joins": target_joins, "loss_weights": weights, "mean": mean}
     return loss, hidden, _with_table_gradients("fused", p, loss=loss, grad_hidden=hidden, **formula)
 

@@ -9,13 +9,11 @@ from ..records import RowStep
 from .library import call
 from .memory import fresh, recycled
 
-_CPU = torch.device("cpu")
-
 
 def _sparse(ids: Tensor, values: Tensor, size: int) -> Tensor:
     shape = (size, *values.shape[1:])
     return torch.sparse_coo_tensor(
-        ids, values, shape, check_invariants=False, is_coalesced=True, device=_CPU
+        ids, values, shape, check_invariants=False, is_coalesced=True, device=ids.device
     )
 
 
