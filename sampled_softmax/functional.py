@@ -41,6 +41,7 @@ def sampled_cross_entropy(
     *,
     bias: Tensor | None = None,
     num_samples: int = 512,
+    gradient_samples: int | None = None,
     estimator: str = "logq",
     sampling: str = "stratified",
     groups: int | None = None,
@@ -76,6 +77,7 @@ def sampled_cross_entropy(
         reduction,
         sparse,
         ignore_index,
+        gradient_samples,
     ).under(sampling)
     scheme = Scheme(num_samples, sampling, groups)
     return _step.sampled_loss(input, target, scorer, objective, candidates, scheme)

@@ -22,11 +22,13 @@ def most_saved(tensor: Tensor) -> int:
 
 def terms(p: Problem, sparse: bool) -> tuple[Tensor, Tensor]:
     """``log_sum`` (N, 1) and ``target_logits`` (N, T), as in ``Terms``, differentiable."""
-    fields, (groups, n, m), learning = p.fields(), p.sizes(), torch.is_grad_enabled()
+    (groups, n, m), learning = p.sizes(), torch.is_grad_enabled()
+    fields = (p if learning else p._replace(thinning=None)).fields()
     hidden, weight, bias = fields.pop("hidden"), fields.pop("weight"), fields.pop("bias")
     hidden = unit(real_hidden(p)) if p.scorer.normalize else hidden
     trains_table = weight.requires_grad or (bias is not None and bias.requires_grad)
-    save = learning and trains_table and groups * (n + 32) * m <= most_saved(hidden)
+    fits = p.thinning is None and groups * (n + 32) * m <= most_saved(hidden)
+    save = learning and trains_table and fits
     with outside_selective_checkpointing():
         result: tuple[Tensor, Tensor] = _Terms.apply(  # type: ignore[no-untyped-call]
             hidden, weight, bias, fields, learning and hidden.requires_grad, save, sparse
@@ -64,9 +66,10 @@ class _Terms(torch.autograd.Function):
         p = problem_of(fields)
         found = _kernel(p).forward(p, gradients, save)
         fields.update(found._asdict())
-        # With the exponentials saved the table is not read again, so it may change meanwhile, as
-        # under a tied nn.Embedding(max_norm=...).
-        unread = ("weight", "bias") if save and not p.scorer.normalize else ()
+        # With the candidates' weights saved the table is not read again, so it may change
+        # meanwhile, as under a tied nn.Embedding(max_norm=...).
+        has_weights = save or p.thinning is not None
+        unread = ("weight", "bias") if has_weights and not p.scorer.normalize else ()
         names = [name for name in fields if torch.is_tensor(fields[name]) and name not in unread]
         ctx.save_for_backward(*[fields.pop(name) for name in names])
         ctx.names, ctx.unsaved, ctx.sparse = names, fields, sparse

@@ -12,9 +12,12 @@ from .records import Filter, Problem, Terms, problem_of
 _PROBLEM = (
     f"{BATCH_AND_SCORER}, ScalarType dtype, Tensor? hits, bool every_row, Tensor? ids,"
     " Tensor? expected_counts, Tensor? target_expected_counts, Tensor? order, Tensor? row_ids,"
-    " Tensor? row_expected_counts, Tensor? count_ratios"
+    " Tensor? row_expected_counts, Tensor? count_ratios, int? gradient_samples, Tensor? offsets"
 )
-_SAVED = "Tensor log_sum, Tensor? cap_derivatives, Tensor? row_weights, Tensor? exponentials"
+_SAVED = (
+    "Tensor log_sum, Tensor? cap_derivatives, Tensor? row_weights, Tensor? exponentials,"
+    " Tensor? kept_ids, Tensor? kept_weights"
+)
 _FILTER = "Tensor? offered, Tensor? exclude"
 
 
@@ -28,6 +31,11 @@ def _term_shapes(f: Fields) -> dict[str, tuple[int, ...]]:
         kernel = compiled if f["hidden"].is_cpu else plain
         shapes["exponentials"] = (kernel.count_exponentials(p),)
     return shapes
+
+
+def _empty_terms(f: Fields) -> list[Tensor]:
+    terms = dict(zip(shapes := _term_shapes(f), _empty(f, *shapes.values()), strict=True))
+    return [each.long() if name == "kept_ids" else each for name, each in terms.items()]
 
 
 def _run_forward(f: Fields) -> list[Tensor]:
@@ -53,12 +61,7 @@ def _top_shapes(f: Fields) -> list[Tensor]:
     return [best, best.long(), log_z]
 
 
-_forward = operator(
-    "forward",
-    f"{_PROBLEM}, bool gradients, bool save",
-    _run_forward,
-    lambda f: _empty(f, *_term_shapes(f).values()),
-)
+_forward = operator("forward", f"{_PROBLEM}, bool gradients, bool save", _run_forward, _empty_terms)
 _backward = operator(
     "backward",
     f"{_PROBLEM}, {_SAVED}, Tensor grad_log_sum, Tensor grad_logits",

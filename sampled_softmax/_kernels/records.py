@@ -1,7 +1,7 @@
 """What crosses the kernels' interface.
 
 Shapes: N rows of width d, V classes, T targets and r row candidates a row, and G groups of n rows
-with m shared candidates each.
+with m shared candidates each. A thinned gradient keeps k of a row's candidates.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +16,14 @@ from .._core.scorer import Scorer
 
 LOWEST = -1e30  # stands for the log of an empty sum; −inf would make gradients NaN
 SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")  # in the order of draw.h
-_NO_SAMPLE: Fields = dict.fromkeys(Candidates._fields + RowCandidates._fields)
+
+
+class Thinning(NamedTuple):
+    """Row n's gradient is carried by the candidates at the quantiles (offsets[n] + j) / k of its
+    softmax over them, for j below k: first the shared ones, in order, and then the row's own."""
+
+    gradient_samples: int  # k
+    offsets: Tensor  # (N, 1), uniform in [0, 1), in float64
 
 
 class Problem(NamedTuple):
@@ -32,6 +39,7 @@ class Problem(NamedTuple):
     sample: Sample | None = None  # None for every class
     hits: Tensor | None = None  # (N, T), ids that the sum over the shared ones leaves out, or −1
     every_row: bool = False  # or a row without a target is never looked at
+    thinning: Thinning | None = None  # None if every candidate carries the gradient
 
     def sizes(self) -> tuple[int, int, int]:
         """G, n and m."""
@@ -45,6 +53,14 @@ class Problem(NamedTuple):
     def row_candidates(self) -> RowCandidates | None:
         return None if self.sample is None else self.sample.rows
 
+    def most_classes(self) -> int:
+        """How many can get a gradient."""
+        (groups, _, m), rows, target = self.sizes(), self.row_candidates(), self.batch.target
+        candidates = groups * m + (0 if rows is None else rows.row_ids.numel())
+        if self.thinning is not None:
+            candidates = min(candidates, target.shape[0] * self.thinning.gradient_samples)
+        return min(self.scorer.weight.shape[0], candidates + target.numel())
+
     def term_shapes(self, gradients: bool) -> dict[str, tuple[int, ...]]:
         """Of the ``Terms`` that it has, but for the exponentials."""
         (count, t), d = self.batch.target.shape, self.batch.hidden.shape[1]
@@ -53,25 +69,32 @@ class Problem(NamedTuple):
             shapes.update({"log_sum_gradient": (count, d), "target_gradients": (count, t, d)})
         if self.scorer.softcap is not None:
             shapes["cap_derivatives"] = count, t
-        if (rows := self.row_candidates()) is not None:
+        if self.thinning is not None:
+            shapes["kept_ids"] = shapes["kept_weights"] = count, self.thinning.gradient_samples
+        elif (rows := self.row_candidates()) is not None:
             shapes["row_weights"] = rows.row_ids.shape
         return shapes
 
     def fields(self) -> Fields:
         """All tensors and options by name, as autograd, operators and the C++ take them."""
-        fields = {**_NO_SAMPLE, "dtype": self.dtype, "hits": self.hits, "every_row": self.every_row}
-        parts: tuple[Any, ...] = self.batch, self.scorer, *(self.sample or ())
+        fields = {**_ABSENT, "dtype": self.dtype, "hits": self.hits, "every_row": self.every_row}
+        parts: tuple[Any, ...] = self.batch, self.scorer, self.thinning, *(self.sample or ())
         for part in parts:
             if part is not None:
                 fields.update(part._asdict())
         return fields
 
 
+_ABSENT: Fields = dict.fromkeys(Candidates._fields + RowCandidates._fields + Thinning._fields)
+
+
 def problem_of(fields: Fields) -> Problem:
     rows = None if fields["row_ids"] is None else record(RowCandidates, fields)
     sample = None if fields["ids"] is None else Sample(record(Candidates, fields), rows)
     batch, scorer = record(Batch, fields), record(Scorer, fields)
-    return Problem(batch, scorer, fields["dtype"], sample, fields["hits"], fields["every_row"])
+    thinning = None if fields.get("offsets") is None else record(Thinning, fields)
+    dtype, hits, every_row = fields["dtype"], fields["hits"], fields["every_row"]
+    return Problem(batch, scorer, dtype, sample, hits, every_row, thinning)
 
 
 class Terms(NamedTuple):
@@ -86,6 +109,9 @@ class Terms(NamedTuple):
     cap_derivatives: Tensor | None  # (N, T), at the targets
     row_weights: Tensor | None  # (N, r)
     exponentials: Tensor | None  # give the shared candidates' weights; the layout is the kernel's
+    # Under thinning these stand for the last two. A weight is a share of the points × the same
+    kept_ids: Tensor | None = None  # (N, k), in int64, with −1 for none
+    kept_weights: Tensor | None = None  # (N, k)
     # What the plain kernel's backward pass would otherwise have to make again
     real_hidden: Tensor | None = None
     gathered_ids: Tensor | None = None

@@ -17,6 +17,7 @@ from .._torch.state_dict import pop_buffer
 
 # The options that a layer's repr shows only when they differ. SampledSoftmax gives their meaning.
 _USUAL: dict[str, Any] = {
+    "gradient_samples": None,
     "groups": None,
     "sparse": False,
     "temperature": 1.0,
@@ -35,6 +36,7 @@ class Head(MayBeSparse):
     in_features: int
     num_classes: int
     num_samples: int
+    gradient_samples: int | None
     estimator: str
     sampling: str
     groups: int | None
@@ -133,6 +135,7 @@ class Head(MayBeSparse):
             self.reduction,
             self.sparse,
             self.ignore_index,
+            self.gradient_samples,
         ).under(self.sampling)
 
     def extra_repr(self) -> str:

@@ -24,6 +24,8 @@ class SampledSoftmax(Head):
         in_features: width d of the input.
         num_classes: number of classes V.
         num_samples: candidates m for each row.
+        gradient_samples: k. Every candidate is scored, so the loss is the same, but only k for each
+            row carry the gradient, which is right on average and costs far less. None is all.
         proposal: where candidates come from. None is ``LearnedUnigram(num_classes)``.
         estimator: how the target enters: ``"logq"``, ``"css"`` or ``"importance"``.
         sampling: ``"stratified"``, ``"bernoulli"``, ``"unique"`` or ``"iid"``.
@@ -62,6 +64,7 @@ class SampledSoftmax(Head):
         num_classes: int,
         num_samples: int = 512,
         *,
+        gradient_samples: int | None = None,
         proposal: Proposal | None = None,
         estimator: str = "logq",
         sampling: str = "stratified",

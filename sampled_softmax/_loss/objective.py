@@ -5,10 +5,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._core.batch import Batch
-from .._core.checks import check_choice
+from .._core.checks import check_choice, check_count
 from .._core.sample import Sample
 from .._core.scorer import Scorer
 from .._kernels import autograd
+from .._sampling.sampler import draw_thinning
 from .estimators import ESTIMATORS, Estimator, as_problem, target_losses
 from .smoothing import against_uniform
 
@@ -25,6 +26,7 @@ class Objective(NamedTuple):
     reduction: str = "mean"
     sparse: bool = False
     ignore_index: int = -100
+    gradient_samples: int | None = None
 
     def check(self, num_classes: int) -> None:
         check_choice("estimator", self.estimator, ESTIMATORS)
@@ -34,6 +36,8 @@ class Objective(NamedTuple):
                 "remove_accidental_hits is a choice for estimator='logq' only;"
                 f" {self.estimator!r} settles it by definition"
             )
+        if self.gradient_samples is not None:
+            check_count("gradient_samples", self.gradient_samples)
         if not 0 <= self.label_smoothing <= 1:
             raise ValueError(f"label_smoothing must be in [0, 1], got {self.label_smoothing}")
         if self.class_weight is not None and self.class_weight.shape != (num_classes,):
@@ -64,6 +68,8 @@ def loss(
     rule, reduction, sparse = objective.rule(), objective.reduction, objective.sparse
     class_weight, epsilon = objective.class_weight, objective.label_smoothing
     problem = as_problem(batch, scorer, sample, rule, hits)
+    if sample is not None and objective.gradient_samples:
+        problem = problem._replace(thinning=draw_thinning(batch, objective.gradient_samples))
     weights = None if class_weight is None else class_weight[batch.target]
     if reduction != "none" and not epsilon and autograd.fuses(problem, weights):  # all that follows
         return autograd.fused_loss(problem, rule.target_joins, weights, reduction == "mean", sparse)

@@ -27,6 +27,7 @@ def tower_cross_entropy(
     proposal: Proposal,
     *,
     num_samples: int = 512,
+    gradient_samples: int | None = None,
     in_batch_probs: Tensor | None = None,
     estimator: str = "logq",
     sampling: str = "stratified",
@@ -60,7 +61,9 @@ def tower_cross_entropy(
     check_tensor("input", input)
     if not callable(tower):
         raise TypeError(f"tower must be a function from ids to vectors, got {type(tower).__name__}")
-    objective = Objective(estimator, remove_accidental_hits, reduction=reduction).under(sampling)
+    objective = Objective(
+        estimator, remove_accidental_hits, reduction=reduction, gradient_samples=gradient_samples
+    ).under(sampling)
     objective.check(size)
     no_table = input.new_empty(0, input.shape[-1])
     scorer = as_scorer(

@@ -21,6 +21,7 @@ def two_tower_cross_entropy(
     candidate_vectors: Tensor,
     candidates: Candidates,
     *,
+    gradient_samples: int | None = None,
     estimator: str = "logq",
     remove_accidental_hits: bool | None = None,
     temperature: float = 1.0,
@@ -62,7 +63,9 @@ def two_tower_cross_entropy(
         )
         candidate_vectors = candidate_vectors.where(used[:, None], 0)
         target_vectors = target_vectors.where(batch.valid, 0)
-    objective = Objective(estimator, remove_accidental_hits, reduction=reduction)
+    objective = Objective(
+        estimator, remove_accidental_hits, reduction=reduction, gradient_samples=gradient_samples
+    )
     objective.check(1)
     # The vectors become a table, the candidates' in the order of their ids and then the targets'.
     drawn, m = as_sample(candidates, batch, None).shared, len(candidate_vectors)
@@ -83,6 +86,7 @@ def in_batch_cross_entropy(
     target: Tensor,
     target_probs: Tensor,
     *,
+    gradient_samples: int | None = None,
     temperature: float = 1.0,
     normalize: bool = False,
     softcap: float | None = None,
@@ -115,6 +119,7 @@ def in_batch_cross_entropy(
         target,
         target_vectors,
         Candidates(target, expected, expected),
+        gradient_samples=gradient_samples,
         temperature=temperature,
         normalize=normalize,
         softcap=softcap,

@@ -12,8 +12,9 @@ from .._core.checks import check_choice, check_count
 from .._core.groups import in_groups
 from .._core.sample import Candidates, Sample
 from .._kernels.choice import choose
-from .._kernels.records import SAMPLINGS, RunningSums
+from .._kernels.records import SAMPLINGS, RunningSums, Thinning
 from .._proposals.base import Proposal, Snapshot
+from .._torch.private import outside_selective_checkpointing
 
 _DISTRIBUTED = dist.is_available()
 _MOST_TRIES = 1 << 22  # for "unique", beyond 64 m
@@ -106,6 +107,12 @@ def sampler_for(
         sums = _running_sums(proposal, scheme.num_samples - r, scheme.sampling, excluded)
     groups = scheme.count_groups(proposal, batch.target.shape[0])
     return Sampler(proposal.num_classes, excluded, groups, r, sums, snapshot)
+
+
+def draw_thinning(batch: Batch, k: int) -> Thinning:
+    """It draws without gradients too, so that a call which checkpointing repeats draws alike."""
+    with outside_selective_checkpointing():
+        return Thinning(k.__index__(), _uniform(batch.hidden.shape[0], 1, batch.hidden.device))
 
 
 def most_slots(m: float, sampling: str) -> int:

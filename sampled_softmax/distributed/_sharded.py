@@ -20,6 +20,7 @@ from .._loss import ranking
 from .._loss.estimators import as_problem, log_normaliser
 from .._loss.objective import reduced, shaped
 from .._proposals import LearnedUnigram, Proposal
+from .._sampling.sampler import draw_thinning
 from .._step import draw_and_learn
 from .._torch.buffers import ProtectedBuffers
 from . import _training
@@ -35,6 +36,7 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
 
     Args:
         num_samples: candidates for each row, divided equally among the ranks.
+        gradient_samples: divided likewise, so each shard has its exact share of a row's gradient.
         proposal: builds a rank's proposal from its number of classes.
         process_group: the ranks that share the table; None for all.
 
@@ -49,6 +51,7 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         num_classes: int,
         num_samples: int = 512,
         *,
+        gradient_samples: int | None = None,
         proposal: Callable[[int], Proposal] = LearnedUnigram,
         estimator: str = "logq",
         sampling: str = "stratified",
@@ -129,12 +132,15 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         _training.share_overflows(self)
         if self.sparse and self.training:
             expect_sparse_gradients(scorer)
+        objective, thinning = self._objective(), None
         if self.training:
+            objective.check(self.num_classes)
             scheme = self._scheme()._replace(num_samples=-(-self.num_samples // self._ranks))
             sample = draw_and_learn(self.proposal, batch, scorer, scheme)
-        objective = self._objective()
+            if (k := self.gradient_samples) is not None:
+                thinning = draw_thinning(batch, -(-k // self._ranks))
         problem = as_problem(batch, scorer, sample, objective.rule(), ids)
-        log_sum, logit = terms(problem._replace(every_row=True), self.sparse)
+        log_sum, logit = terms(problem._replace(every_row=True, thinning=thinning), self.sparse)
         log_z = log_normaliser(log_sum, logit, batch, objective.rule())
 
         # Each row's owner gets every shard's part of Ẑ, and the target's logit from one of them.

@@ -17,6 +17,7 @@ CHECKS = [
     "the_sharded_layer_with_every_class_is_the_plain_one",
     "the_sharded_layer_scores_and_filters_as_the_plain_one",
     "the_sharded_estimate_of_z_is_unbiased",
+    "thinned_shards_have_the_same_loss_and_mean_gradient",
     "plain_ddp_leaves_each_rank_its_proposal",
     "fsdp2_loads_from_rank_0",
     "fsdp2_in_bfloat16_has_the_gradients_of_float32",

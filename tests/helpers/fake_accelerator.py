@@ -15,7 +15,7 @@ torch.get_device_module(DEVICE).get_rng_state = lambda _: torch.get_rng_state()
 torch.get_device_module(DEVICE).get_amp_supported_dtype = lambda: [torch.float16]
 torch.autograd.set_multithreading_enabled(False)  # a device's thread can abort the exit
 
-for kind in ("dense", "adaptive", "indexed"):
+for kind in ("dense", "adaptive", "indexed", "thinned"):
     with FakeTensorMode():
         head = make(kind, device=DEVICE)
         input = torch.empty(40, 4, device=DEVICE, requires_grad=True)

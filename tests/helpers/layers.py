@@ -8,12 +8,13 @@ from sampled_softmax import Adaptive, Indexed, SampledSoftmax
 
 SAMPLINGS = ["iid", "unique", "bernoulli", "stratified"]
 ESTIMATORS = ["importance", "css", "logq"]
-KINDS = ["dense", "sparse", "adaptive", "indexed"]
+KINDS = ["dense", "sparse", "adaptive", "indexed", "thinned"]
 
 
 def make(kind="dense", **options):
     proposal = Adaptive(60, 4, clusters=2) if kind == "adaptive" else None
     proposal = Indexed(60, 4, cells=6) if kind == "indexed" else proposal
+    options = {"gradient_samples": 3} | options if kind == "thinned" else options
     return SampledSoftmax(4, 60, 8, proposal=proposal, sparse=kind == "sparse", **options)
 
 

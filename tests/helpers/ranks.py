@@ -11,6 +11,7 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
 from layers import skewed
+from reference import assert_mean
 from torch import nn
 from torch.distributed.checkpoint.state_dict import (
     StateDictOptions,
@@ -247,6 +248,26 @@ def load():
     head.load_state_dict(state["head"])
     assert_close(contents(head, optimizer), torch.load(f"{FOLDER}/expected0.pt"), rtol=0, atol=0)
     assert head.proposal.probs.sum().item() == pytest.approx(1)
+
+
+def thinned_shards_have_the_same_loss_and_mean_gradient():
+    torch.manual_seed(0)
+    head, target = ShardedSampledSoftmax(4, V, 2 * V, sparse=True), batch(0)[1]
+    input = torch.randn(len(target), 4, requires_grad=True)
+
+    def results():
+        loss = head(input, target)
+        found = torch.autograd.grad(loss, [input, head.weight, head.bias])
+        return loss.detach(), [each.to_dense() for each in found]
+
+    loss, exact = results()
+    head.gradient_samples = 4
+    losses, thinned = zip(*(results() for _ in range(300)), strict=True)
+    assert_close(torch.stack(losses), loss.expand(300))
+    assert abs(sum(from_all(thinned[0][2].sum()))) < 1e-6  # over all shards' biases
+    assert not torch.allclose(thinned[0][0], exact[0])
+    for draws, truth in zip(zip(*thinned, strict=True), exact, strict=True):
+        assert_mean(torch.stack(draws).double(), truth)
 
 
 def plain_ddp_leaves_each_rank_its_proposal():

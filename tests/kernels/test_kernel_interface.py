@@ -117,6 +117,16 @@ def test_a_wrong_size_or_id_is_an_error(field, value, error):
         compiled.fused(problem(**{field: value}), True, None, True)
 
 
+def test_a_wrong_thinning_is_an_error():
+    thinned = problem(gradient_samples=2, offsets=torch.zeros(2, 1, dtype=torch.float64))
+    terms = compiled.forward(thinned, True, False)
+    with pytest.raises(IndexError):
+        outside = terms._replace(kept_ids=terms.kept_ids + 5)
+        compiled.backward(thinned, outside, terms.log_sum, terms.target_logits, True)
+    with pytest.raises(ValueError):
+        compiled.fused(problem(gradient_samples=2, offsets=torch.zeros(1, 1)), True, None, True)
+
+
 @pytest.mark.parametrize(
     "row, moments, error", [(5, 5, IndexError), (-1, 5, IndexError), (4, 4, ValueError)]
 )

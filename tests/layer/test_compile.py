@@ -43,6 +43,8 @@ def test_compile_with_default_options_never_recompiles(kind, fresh_compiler):
             "excluded": [59],
         },
         {"sampling": "unique"},
+        {"kind": "thinned"},
+        {"kind": "indexed", "gradient_samples": 2, "softcap": 0.5},
         {"training": False},
     ],
     ids=str,
@@ -55,8 +57,9 @@ def test_compile_other_options(options, fresh_compiler):
     assert_close(run(head, compiled), run(twin))
 
 
-def test_compile_takes_batches_of_changing_size(fresh_compiler):
-    head, options = make(), {"steps": 14, "rows": lambda step: 40 + 7 * step}
+@pytest.mark.parametrize("kind", ["dense", "thinned"])
+def test_compile_takes_batches_of_changing_size(kind, fresh_compiler):
+    head, options = make(kind), {"steps": 14, "rows": lambda step: 40 + 7 * step}
     twin, compiled = copy.deepcopy(head), torch.compile(head, fullgraph=True, backend="aot_eager")
     assert_close(run(head, compiled, **options), run(twin, **options))
 
@@ -73,6 +76,20 @@ def test_compile_neither_merges_nor_repeats_a_draw(use, fresh_compiler):
     head = make()
     twin, compiled = copy.deepcopy(head), torch.compile(partial(use, head), fullgraph=True)
     assert_close(run(head, compiled), run(twin, partial(use, twin)))
+
+
+def test_a_compiled_checkpoint_keeps_the_same_candidates_for_both_gradients(fresh_compiler):
+    """Inductor has random numbers of its own, so the results are checked against each other."""
+    head, target = make("thinned", reduction="sum"), torch.tensor([3])
+    compiled = torch.compile(partial(checkpoint, head, use_reentrant=False), fullgraph=True)
+    seen = set()
+    for _ in range(5):
+        head.zero_grad()
+        compiled(input := torch.randn(1, 4, requires_grad=True), target).backward()
+        assert_close(input.grad[0], head.bias.grad @ head.weight)
+        assert 2 <= head.bias.grad.count_nonzero() <= 4
+        seen.add(tuple(head.bias.grad.nonzero().flatten().tolist()))
+    assert len(seen) > 1
 
 
 def test_compile_with_sparse_gradients(fresh_compiler):

@@ -44,6 +44,8 @@ def test_autocast_with_a_scaler(kind, dtype, tolerance, kernel):
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
 def test_other_dtypes(head, dtype):
+    if head.gradient_samples:  # rounding may move a point, so each must count for little
+        head.gradient_samples = 1000
     twin, input, results = copy.deepcopy(head), torch.randn(12, 4), []
     for layer, rows in ((head.to(dtype), input.to(dtype)), (twin, input)):
         torch.manual_seed(1)

@@ -25,6 +25,7 @@ from sampled_softmax.functional import (
 def test_a_tower_that_is_a_table_gives_the_layers_loss(kind, kernel):
     options = {"normalize": True, "softcap": 3.0, "excluded": [0], "temperature": 0.2}
     head, calls = make(kind, bias=False, **options), []
+    options["gradient_samples"] = head.gradient_samples
     proposal, head.weight.data[0] = copy.deepcopy(head.proposal), 0  # as an excluded id is taken
 
     def tower(ids):

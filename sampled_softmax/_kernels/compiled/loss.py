@@ -10,7 +10,7 @@ from ..._core.operators import record
 from ..records import Filter, Problem, Terms
 from . import library
 from .library import call
-from .memory import recycled
+from .memory import fresh, recycled
 from .rows import as_gradient
 
 
@@ -41,17 +41,16 @@ def forward(p: Problem, gradients: bool, save: bool) -> Terms:
     table, shapes = p.scorer.weight, p.term_shapes(gradients)
     if save:
         shapes["exponentials"] = (count_exponentials(p),)
-    terms = {name: from_numpy(recycled(table, name, *shape)) for name, shape in shapes.items()}
+    terms = {"kept_ids": fresh(shapes.pop("kept_ids"), np.int64)} if "kept_ids" in shapes else {}
+    terms |= {name: from_numpy(recycled(table, name, *shape)) for name, shape in shapes.items()}
     call("forward", **_fields(p), **terms)
     return record(Terms, terms)
 
 
 def _with_table_gradients(name: str, p: Problem, **arguments: Any) -> TableRows:
     table, sample, ids = p.scorer.weight, p.sample, np.empty((1, 0), np.int64)
-    room, d = table.shape[0], p.batch.hidden.shape[1]
+    room, d = p.most_classes(), p.batch.hidden.shape[1]
     if sample is not None:
-        of_rows = 0 if sample.rows is None else sample.rows.row_ids.numel()
-        room = min(room, sample.shared.ids.numel() + p.batch.target.numel() + of_rows)
         arguments["distinct_ids"] = from_numpy(ids := np.empty((1, room), np.int64))
     weight = recycled(table, "table" if sample is None else "rows", room, d)
     bias = np.empty(room, np.float32)

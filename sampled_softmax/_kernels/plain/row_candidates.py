@@ -1,11 +1,18 @@
 """The row candidates' part of the terms and of the gradients, a tile of rows at a time."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._core.sample import RowCandidates
 from ..._core.scorer import Scorer
 from .logits import product, score_by_row, tiles
+
+
+def gather_rows(scorer: Scorer, ids: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+    """The classes' vectors as they are scored, and their biases."""
+    vectors = scorer.unit(F.embedding(ids, scorer.weight).to(dtype))
+    return vectors, None if scorer.bias is None else scorer.bias[ids]
 
 
 def with_row_candidates(
@@ -14,9 +21,7 @@ def with_row_candidates(
     """``log_sum`` with them, their weights in it (N, r), and Σ weight × vector (N, d)."""
     parts, wide = [], log_sum.dtype
     for tile in tiles(hidden, len(hidden), rows.row_ids.shape[1] * hidden.shape[1]):
-        ids = rows.row_ids[tile]
-        vectors = scorer.unit(scorer.weight[ids].to(wide))
-        bias = None if scorer.bias is None else scorer.bias[ids]
+        vectors, bias = gather_rows(scorer, rows.row_ids[tile], wide)
         logits, derivatives = score_by_row(scorer, hidden[tile], vectors, bias)
         logits = logits - rows.row_expected_counts[tile].log().to(wide)
         total = torch.cat([log_sum[tile], logits], 1).logsumexp(1, keepdim=True)

@@ -170,6 +170,11 @@ def _logits(shape: Shape, setting: tuple[str, int, int]) -> Work:
     return work
 
 
+def _candidates_logits(shape: Shape, setting: tuple[str, int, int]) -> Work:
+    """The one product that a thinned gradient needs."""
+    return _logits(shape._replace(classes=min(shape.samples, shape.classes)), setting)
+
+
 def _zeroing(shape: Shape, _: None) -> Work:
     """The least that a dense gradient can add: clearing a table that is already in memory."""
     table = torch.zeros(shape.classes, shape.width)
@@ -202,7 +207,8 @@ _ONLY_AVX2 = {
     "ONEDNN_MAX_CPU_ISA": "AVX2",
 }
 _TILES = [("mm", 1024, 1024), ("onednn", 512, 1024), ("onednn", 1024, 1024), ("onednn", 4096, 1024)]
-_SPARSE = _ours(sparse=True)
+_SMALL_TILES = [("mm", 256, 1024), ("mm", 2048, 512), ("onednn", 256, 512), ("onednn", 2048, 512)]
+_SPARSE, _THINNED = _ours(sparse=True), _ours(sparse=True, gradient_samples=32)
 SUITES = {
     "layer": {
         "ours": Contender(_SPARSE),
@@ -212,9 +218,14 @@ SUITES = {
         "ours-avx2": Contender(_SPARSE, environment={_KERNEL: "avx2", **_ONLY_AVX2}),
         "ours-torch": Contender(_SPARSE, environment={_KERNEL: "torch"}),
         "ours-torch-avx2": Contender(_SPARSE, environment={_KERNEL: "torch", **_ONLY_AVX2}),
+        "ours-thinned": Contender(_THINNED),
+        "ours-thinned-bfloat16": Contender(_ours(torch.bfloat16, sparse=True, gradient_samples=32)),
+        "ours-thinned-dense": Contender(_ours(gradient_samples=32), tables=2),
+        "ours-thinned-torch": Contender(_THINNED, environment={_KERNEL: "torch"}),
         "ours-adaptive": Contender(_ours(adaptive=True, sparse=True)),
         "ours-adaptive-dense": Contender(_ours(adaptive=True), tables=2),
         "matmuls": Contender(_matmuls, ("mm", "mm-blocks", "onednn", "onednn-blocks"), tables=0),
+        "matmul": Contender(_candidates_logits, _TILES + _SMALL_TILES, tables=0),
         "zeroing": Contender(_zeroing),
         "tensorflow": Contender(None, (1, 2), tables=3),
         "autograd": Contender(_autograd),
@@ -227,6 +238,7 @@ SUITES = {
         "ours-step": Contender(_whole_step(), tables=2),
         "ours-indexed": Contender(_whole_step(indexed=True), tables=2),
         "ours-4096": Contender(_whole_step(samples=4096), tables=2),
+        "ours-thinned": Contender(_whole_step(gradient_samples=32), tables=2),
         "ours-cosine": Contender(_whole_step(normalize=True), tables=2),
         "ours-capped": Contender(_whole_step(softcap=30.0), tables=2),
     },

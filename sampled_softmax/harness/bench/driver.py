@@ -33,6 +33,7 @@ SHAPES = {
     "C": Shape(2048, 512, 793_471, 8192),
     "D": Shape(1024, 128, 33_278, 64),
     "E": Shape(1024, 64, 1_000_000, 32),
+    "F": Shape(2048, 64, 1_000_000, 16_384),
 }
 _DEFAULT_SHAPES = {
     "layer": ["A", "B"],
@@ -128,7 +129,7 @@ def _shape(text: str) -> Shape:
     sizes = text.split(",")
     if len(sizes) != 4 or not all(size.isdecimal() and int(size) > 0 for size in sizes):
         raise UserError(
-            f"a shape is a letter from A to E, or four positive sizes N,d,V,m; got {text!r}"
+            f"a shape is a letter from A to F, or four positive sizes N,d,V,m; got {text!r}"
         )
     return Shape(*map(int, sizes))
 

@@ -20,6 +20,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "css-bernoulli": {"estimator": "css", "sampling": "bernoulli", "proposal": "unigram"},
     "tensorflow": {"estimator": "logq", "sampling": "unique", "proposal": "log-uniform"},
     "default": {},
+    "thinned": {"gradient_samples": 32},
     "adaptive": {"proposal": "adaptive"},
     "indexed": {"proposal": "indexed"},
 }
@@ -30,6 +31,7 @@ _PROPOSALS = ("uniform", "log-uniform", "unigram", "learned-unigram", "adaptive"
 _OPTIONS = {
     "lr": float,
     "num_samples": int,
+    "gradient_samples": int,
     "estimator": str,
     "sampling": str,
     "groups": int,

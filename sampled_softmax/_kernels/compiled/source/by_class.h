@@ -9,35 +9,42 @@ constexpr i64 SPAN = 1 << 17;  // floats
 class ByClass {
   const Plan& p;
   const TableGradients& out;
-  std::vector<i64>
-      places;  // in `out`, of the G·m candidates, the N·T targets and the N·r row candidates
-  std::vector<uint32_t> by_place;
+  // The shared candidates, and each row's own classes: its row candidates, or all that it kept.
+  const i64 drawn = p.gradient_samples ? 0 : p.groups * p.slots;
+  const i64 each = p.gradient_samples ? p.gradient_samples : p.row_samples;
+  ByPlace sorted;           // of the drawn, the N·T targets and the N·each
+  std::vector<i64> places;  // in `out`, of the first two kinds, or −1
 
  public:
   i64 count;  // of the rows in `out`
 
-  ByClass(const Plan& plan, const TableGradients& out) : p(plan), out(out), count(p.classes) {
+  ByClass(const Plan& plan, const TableGradients& out, const i64* kept_ids)
+      : p(plan), out(out), count(p.classes) {
     if (!p.ids) {
       require(out.room >= count, "ValueError: too little room for the gradient");
       return;
     }
-    require(out.distinct_ids, "ValueError: too little room for the gradient");
-    const i64 drawn = p.groups * p.slots;
-    places.resize(drawn + p.rows * (p.targets + p.row_samples));
-    for (i64 i = 0; i < drawn; i++)
-      places[i] = p.expected_counts && std::isinf(p.expected_counts[i]) ? -1 : p.ids[i];
-    for (i64 i = 0; i < p.rows * p.targets; i++) places[drawn + i] = p.valid[i] ? p.target[i] : -1;
-    i64* of_rows = places.data() + drawn + p.rows * p.targets;
-    for (i64 row = 0; p.row_samples && row < p.rows; row++) {
-      const bool skipped = p.skips(row);
-      for (i64 i = row * p.row_samples; i < (row + 1) * p.row_samples; i++)
-        of_rows[i] = skipped || std::isinf(p.row_expected_counts[i]) ? -1 : p.row_ids[i];
-    }
-    count = number_distinct(places, p.classes, out.distinct_ids, out.room, by_place);
+    require(out.distinct_ids || !out.room, "ValueError: too little room for the gradient");
+    const i64 own = drawn + p.rows * p.targets;
+    auto id = [&](i64 i) -> i64 {
+      if (i < drawn) return p.expected_counts && std::isinf(p.expected_counts[i]) ? -1 : p.ids[i];
+      if (i < own) return p.valid[i - drawn] ? p.target[i - drawn] : -1;
+      if (p.gradient_samples)
+        return require(kept_ids[i - own] < p.classes, "IndexError: a kept class is outside [0, V)"),
+               kept_ids[i - own];
+      const bool unused = p.skips((i - own) / each) || std::isinf(p.row_expected_counts[i - own]);
+      return unused ? -1 : p.row_ids[i - own];
+    };
+    sorted = ByPlace(own + p.rows * each, id, p.classes, out.distinct_ids, out.room);
+    count = sorted.count;
+    if (!drawn) return;
+    places.assign(own + 1, -1);
+    for (i64 i = 0, place = 0; i < sorted.starts[count]; place += ++i == sorted.starts[place + 1])
+      places[std::min<i64>(sorted.order[i], own)] = place;
   }
 
   // What the pass reads, for the blocks [begin, end). `exponentials` starts at the first of them.
-  // If it is null, the exponentials are computed again.
+  // If it is null, the exponentials are computed again. `row_weights` are of the N·each.
   struct Inputs {
     const float *log_sum, *grad_log_sum, *grad_target_logits, *cap_derivatives, *row_weights,
         *exponentials;
@@ -46,10 +53,17 @@ class ByClass {
 
   // The blocks' share of the gradients. Those from block 0 on overwrite, and later ones add.
   void add(const Inputs& in) const {
-    if (p.row_samples) add_row_candidates(in);
+    if (each) add_by_place(in);
+    if (!p.gradient_samples) add_shared(in);
+    if (in.end == i64(p.blocks.size()) && p.normalize)
+      in_pieces(count, PIECE / p.width, [&](i64 low, i64 high) { undo_normalizing(low, high); });
+  }
+
+ private:
+  void add_shared(const Inputs& in) const {
     const i64 work = p.row_in.size() * p.slots * p.width;
-    const i64 each = std::clamp<i64>(p.slots / (threads() * 10 * CHUNK), 1, 8);
-    const i64 tasks = work < 1 << 18 ? 1 : std::min(p.slots, each * threads());
+    const i64 per_thread = std::clamp<i64>(p.slots / (threads() * 10 * CHUNK), 1, 8);
+    const i64 tasks = work < 1 << 18 ? 1 : std::min(p.slots, per_thread * threads());
     const i64 unit = p.slots >= 4 * tasks * CHUNK ? CHUNK : 1;
     // Groups are drawn alike, so the first one's quantiles share out the products evenly. Small
     // groups cost more for each distinct class, whose quantiles then count for more.
@@ -61,11 +75,8 @@ class ByClass {
       return out.distinct_ids[std::min(count - 1, (first_place(id) * n + even * 16) / (n + 16))];
     };
     parallel(tasks, [&](i64 task) { add_range(in, bound(task), bound(task + 1)); });
-    if (in.end == i64(p.blocks.size()) && p.normalize)
-      in_pieces(count, PIECE / p.width, [&](i64 low, i64 high) { undo_normalizing(low, high); });
   }
 
- private:
   // Consecutive blocks of one group, few enough to stay in the cache, packed for the products.
   struct Span {
     i64 first, end, lanes;
@@ -113,7 +124,7 @@ class ByClass {
 
   void add_range(const Inputs& in, i64 low, i64 high) const {
     const Products products(p.arithmetic);
-    if (in.begin == 0 && !p.row_samples) clear(first_place(low), first_place(high));
+    if (in.begin == 0 && !each) clear(first_place(low), first_place(high));
     for (i64 first = in.begin; first < in.end;) {
       const Span blocks = span_from(in, first);
       const i64 scored = in.exponentials ? 0 : blocks.lanes;
@@ -126,8 +137,14 @@ class ByClass {
         next = std::min(last, (slot / CHUNK + 1) * CHUNK);
         add_chunk(in, products, span, slot, next);
       }
-      for (; first < span.end; first++) add_targets(in, p.blocks[first], low, high);
+      for (; !each && first < span.end; first++) add_targets(in, p.blocks[first], low, high);
+      first = span.end;
     }
+  }
+
+  float of_target(const Inputs& in, i64 index) const {
+    return in.grad_target_logits[index] * (in.cap_derivatives ? in.cap_derivatives[index] : 1) *
+           p.scale;
   }
 
   void add_targets(const Inputs& in, const Block& block, i64 low, i64 high) const {
@@ -135,9 +152,8 @@ class ByClass {
       for (i64 t = 0, row = p.row_in[block.lane + lane]; t < p.targets; t++) {
         const i64 index = row * p.targets + t, id = p.target[index];
         if (id < low || id >= high || !p.valid[index]) continue;
-        const i64 place = p.ids ? places[p.groups * p.slots + index] : id;
-        const float derivative = in.cap_derivatives ? in.cap_derivatives[index] : 1;
-        const float grad = in.grad_target_logits[index] * derivative * p.scale;
+        const i64 place = p.ids ? places[drawn + index] : id;
+        const float grad = of_target(in, index);
         blend(out.grad_weight + place * p.width, 1, p.hidden + row * p.width, grad, p.width);
         out.grad_bias[place] += grad;
       }
@@ -148,27 +164,34 @@ class ByClass {
     std::fill(out.grad_bias + low, out.grad_bias + high, 0.f);
   }
 
-  // The row candidates. They reach most places, which are cleared while they are in the
-  // cache.
-  void add_row_candidates(const Inputs& in) const {
-    std::vector<float> of_rows(p.rows);  // 0 for the rows of other blocks
+  // The targets and the rows' own classes. They reach most places, so each is written just once.
+  void add_by_place(const Inputs& in) const {
+    std::vector<char> is_due(p.rows);
     for (i64 b = in.begin; b < in.end; b++)
       for (i64 lane = p.blocks[b].lane, end = lane + p.blocks[b].rows; lane < end; lane++)
-        of_rows[p.row_in[lane]] = in.grad_log_sum[p.row_in[lane]] * p.scale;
-    const i64 first = p.groups * p.slots + p.rows * p.targets;
+        is_due[p.row_in[lane]] = true;
+    const uint32_t targets = p.rows * p.targets;
     in_pieces(count, PIECE / p.width, [&](i64 low, i64 high) {
-      if (in.begin == 0) clear(low, high);
-      auto at = std::partition_point(by_place.begin(), by_place.end(),
-                                     [&](uint32_t i) { return places[i] < low; });
-      for (; at < by_place.end() && places[*at] < high; at++) {
-        if (*at < first) continue;
-        const i64 index = *at - first, row = uint32_t(index) / uint32_t(p.row_samples),
-                  place = places[*at];
-        if (of_rows[row] == 0) continue;
-        const float grad = of_rows[row] * in.row_weights[index];
-        blend(out.grad_weight + place * p.width, 1, p.hidden + row * p.width, grad, p.width);
-        out.grad_bias[place] += grad;
+      WeightedRows rows(sorted.starts[high] - sorted.starts[low], p.width);
+      std::vector<i64> ends(high - low);
+      for (i64 place = low; place < high; place++) {
+        double total = in.begin ? out.grad_bias[place] : 0;
+        for (i64 at = sorted.starts[place]; at < sorted.starts[place + 1]; at++) {
+          if (sorted.order[at] < drawn) continue;
+          const uint32_t index = sorted.order[at] - drawn;
+          const bool is_target = index < targets;
+          const i64 row =
+              is_target ? index / uint32_t(p.targets) : (index - targets) / uint32_t(each);
+          if (!is_due[row]) continue;
+          const float grad = is_target
+                                 ? of_target(in, index)
+                                 : in.grad_log_sum[row] * p.scale * in.row_weights[index - targets];
+          rows.list(p.hidden + row * p.width, grad), total += grad;
+        }
+        out.grad_bias[place] = total, ends[place - low] = rows.size();
       }
+      for (i64 place = low; place < high; place++)
+        rows.sum(out.grad_weight + place * p.width, in.begin, ends[place - low]);
     });
   }
 
@@ -251,8 +274,9 @@ class ByClass {
 inline void backward(Backward& b) {
   const Plan p(b);
   check_saved(p, b);
-  const ByClass pass(p, b);
-  pass.add({b.log_sum, b.grad_log_sum, b.grad_target_logits, b.cap_derivatives, b.row_weights,
-            b.exponentials, 0, i64(p.blocks.size())});
+  const ByClass pass(p, b, b.kept_ids);
+  pass.add({b.log_sum, b.grad_log_sum, b.grad_target_logits, b.cap_derivatives,
+            p.gradient_samples ? b.kept_weights : b.row_weights, b.exponentials, 0,
+            i64(p.blocks.size())});
   b.distinct = pass.count;
 }

@@ -30,6 +30,7 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_sum
     const Left vectors = gradient ? chunk.transposed() : Left{};
     each_panel(block.lanes, [&](i64 lane, i64 lanes) {
       float* u = exponentials ? exponentials + p.saved_size(lane) + slot * lanes : unsaved;
+      chunk.expect_next(block.group, lane / PANEL, ceil_div(block.lanes, PANEL));
       float largest[PANEL], *sums = weighted + lane * p.padded;  // Σ u·w, (padded, lanes)
       chunk.logits(by_feature + lane * p.padded, &p.row_in[block.lane + lane], lanes,
                    hits.data() + lane * p.targets, u, largest);
@@ -77,28 +78,44 @@ inline i64 count_parts(const Plan& p, i64 blocks) {
   return std::max<i64>(1, std::min(threads() / std::max<i64>(blocks, 1), p.chunks / 2));
 }
 
-// Sweeps the blocks [begin, end), and then calls finish(block) for each. `exponentials` starts at
-// the first. watcher(block, part) makes the watch of one sweep.
+// Sweeps the blocks [begin, end), and then calls finish(block, its exponentials) for each, or for
+// its panels. `exponentials` starts at the first. watcher(block, part) makes the watch of one
+// sweep.
 template <class Watcher, class Finish>
 void by_row(const Plan& p, i64 begin, i64 end, float* log_sum, float* gradient, float* exponentials,
             Watcher watcher, Finish finish) {
+  if (begin == end) return;
   const i64 parts = count_parts(p, end - begin), area = gradient ? p.rows * p.width : 0;
   const Buffer later_sums((parts - 1) * p.rows), later_gradients((parts - 1) * area);
+  // Thinning needs the exponentials only until a block is finished, so a task can hold its own.
+  const bool held_by_task = p.gradient_samples && parts == 1;
+  const Buffer shared(p.gradient_samples && parts > 1 ? p.saved_size(p.row_in.size()) : 0);
+  if (p.gradient_samples) exponentials = shared;
+  auto saved_for = [&](const Block& block) {
+    return exponentials ? exponentials + p.saved_size(block.lane - p.blocks[begin].lane) : nullptr;
+  };
   parallel((end - begin) * parts, [&](i64 task) {
     const Block& block = p.blocks[begin + task / parts];
     const i64 part = task % parts, next = std::min(block.group + 1, p.groups - 1);
     for (i64 slot = 0; p.slots * p.width <= 4096 && slot < p.slots; slot++)
       p.expect(p.id(next, slot));  // a small sample has no earlier chunk to hide its reads behind
+    const Buffer held(held_by_task ? p.saved_size(block.lanes) : 0);
+    float* saved = held_by_task ? held : saved_for(block);
     sweep(p, block, p.chunks * part / parts, p.chunks * (part + 1) / parts,
           part ? later_sums + (part - 1) * p.rows : log_sum,
-          part && gradient ? later_gradients + (part - 1) * area : gradient,
-          exponentials ? exponentials + p.saved_size(block.lane - p.blocks[begin].lane) : nullptr,
+          part && gradient ? later_gradients + (part - 1) * area : gradient, saved,
           watcher(block, part));
-    if (parts == 1) finish(block);
+    if (parts == 1) finish(block, saved);
   });
   if (parts == 1) return;
-  parallel(end - begin, [&](i64 index) {
-    const Block& block = p.blocks[begin + index];
+  std::vector<Block> panels;
+  for (const Block* block = &p.blocks[begin]; block < p.blocks.data() + end; block++)
+    each_panel(block->lanes, [&](i64 lane, i64 lanes) {
+      panels.push_back(
+          {block->group, block->lane + lane, lanes, std::min(lanes, block->rows - lane)});
+    });
+  parallel(panels.size(), [&](i64 index) {
+    const Block& block = panels[index];
     for (i64 lane = 0; lane < block.rows; lane++)
       for (i64 part = 1, row = p.row_in[block.lane + lane]; part < parts; part++) {
         const float* other = later_sums + (part - 1) * p.rows;
@@ -109,7 +126,7 @@ void by_row(const Plan& p, i64 begin, i64 end, float* log_sum, float* gradient, 
           blend(gradient + row * p.width, a / (a + b),
                 later_gradients + (part - 1) * area + row * p.width, b / (a + b), p.width);
       }
-    finish(block);
+    finish(block, saved_for(block));
   });
 }
 

@@ -6,7 +6,8 @@
 class Chunk {
   const Plan& p;
   const Products& products;
-  const Buffer vectors{CHUNK * p.stride};
+  const Buffer fetched{CHUNK * p.stride};
+  const float* vectors = fetched;
   const Buffer converted{CHUNK * p.stride}, converted_transposed{CHUNK * p.stride};  // to bfloat16
   const Buffer cap_derivatives{CHUNK * PANEL},
       count_ratios{CHUNK * PANEL};  // a panel's: (count, lanes)
@@ -21,30 +22,50 @@ class Chunk {
 
   // The classes id(0) to id(size − 1), with no correction.
   template <class Id>
-  void gather(i64 size, Id id) {
-    real = size, count = round_up(real, p.multiple);
+  void gather(i64 size, Id id, float* to = nullptr) {
+    to = to ? to : fetched;
     const i64 ahead = 2 + 2048 / p.width;
-    for (i64 c = -ahead; c < real; c++) {
-      if (c + ahead < real) p.expect(id(c + ahead));
+    for (i64 c = -ahead; c < size; c++) {
+      if (c + ahead < size) p.expect(id(c + ahead));
       if (c < 0) continue;
-      p.fetch(id(c), vectors + c * p.stride, p.padded);
+      p.fetch(id(c), to + c * p.stride, p.padded);
       biases[c] = p.scaled_bias(id(c)), corrections[c] = 0;
     }
-    std::fill(vectors + real * p.stride, vectors + count * p.stride, 0.f);
-    for (i64 c = real; c < count; c++) biases[c] = 0, corrections[c] = -INFINITY;
-    left = products.left(vectors, p.stride, count, p.padded, converted);
+    use(to, size);
   }
 
   // The group's slots [first, end).
-  void gather(i64 group, i64 first, i64 end) {
+  void gather(i64 group, i64 first, i64 end, float* to = nullptr) {
     begin = first;
-    gather(end - first, [&](i64 c) { return p.id(group, first + c); });
-    for (i64 c = 0; p.expected_counts && c < real; c++)
-      corrections[c] = p.correction(p.expected_counts, group * p.slots + first + c);
+    if (p.gathered) {
+      const float* from = p.gathered + (group * p.slots + first) * p.stride;
+      const float* numbers =
+          p.gathered + p.groups * p.slots * p.stride + 2 * (group * p.slots + first);
+      std::copy_n(numbers, end - first, biases),
+          std::copy_n(numbers + end - first, end - first, corrections);
+      return use(from, end - first);
+    }
+    gather(end - first, [&](i64 c) { return p.id(group, first + c); }, to);
+    if (p.expected_counts) correct(p.expected_counts + group * p.slots + first);
     const i64* last = p.excluded + p.exclusions;
     for (const i64* id = std::lower_bound(p.excluded, last, first);
          !p.ids && id < last && in_range(*id - first, real); id++)
       corrections[*id - first] = -INFINITY;
+  }
+
+  // The same, into the place in `all` where `gather` will look for them.
+  void gather_into(float* all, i64 group, i64 first, i64 end) {
+    gather(group, first, end, all + (group * p.slots + first) * p.stride);
+    float* numbers = all + p.groups * p.slots * p.stride + 2 * (group * p.slots + first);
+    std::copy_n(biases, real, numbers), std::copy_n(corrections, real, numbers + real);
+  }
+
+  // Asks for the part-th of `parts` shares of the group's next chunk.
+  void expect_next(i64 group, i64 part, i64 parts) const {
+    const i64 next = begin + real, size = std::min(CHUNK, p.slots - next);
+    for (i64 c = size * part / parts; c < size * (part + 1) / parts; c++)
+      p.gathered ? prefetch(vectors + (real + c) * p.stride, p.width)
+                 : p.expect(p.id(group, next + c));
   }
 
   Left transposed() const {
@@ -79,20 +100,52 @@ class Chunk {
   }
 
   // For a vector of lanes from j on, turns the logits into u / e times the cap's derivative, which
-  // is what the gradients need, against a shift. Returns the sum of u / e.
+  // is what the gradients need, against a shift. Returns the sum of u / e. A thinned gradient
+  // needs the running sums of u / e instead.
   Vec exponentiate(float* u, i64 lanes, i64 j, Vec shift) const {
     Vec total{};
-    const bool has_ratios = p.count_ratios, capped = p.softcap;
-    for (i64 i = j, end = count * lanes; i < end; i += lanes) {
-      Vec value = exp(load(u + i) - shift);
-      if (has_ratios) value *= load(count_ratios + i);
-      total += value;
-      store(u + i, capped ? value * load(cap_derivatives + i) : value);
-    }
+    auto from = [&](i64 c, auto size, bool has_ratios, bool capped, bool thinned) {
+      for (const i64 end = count; c + size <= end; c += size) {
+        Vec values[size];
+        for (i64 i = 0; i < size; i++) values[i] = load(u + (c + i) * lanes + j) - shift;
+        exp_each(values);
+        for (i64 i = 0, at = c * lanes + j; i < size; i++, at += lanes) {
+          const Vec value = has_ratios ? values[i] * load(count_ratios + at) : values[i];
+          total += value;
+          store(u + at, thinned ? total : capped ? value * load(cap_derivatives + at) : value);
+        }
+      }
+      return c;
+    };
+    constexpr std::integral_constant<i64, 4> four;
+    const i64 done = p.count_ratios || p.softcap
+                         ? from(0, four, p.count_ratios, p.softcap, p.gradient_samples)
+                     : p.gradient_samples ? from(0, four, false, false, true)
+                                          : from(0, four, false, false, false);
+    from(done, std::integral_constant<i64, 1>{}, p.count_ratios, p.softcap, p.gradient_samples);
     return total;
   }
 
  private:
+  void use(const float* from, i64 size) {
+    real = size, count = round_up(real, p.multiple), vectors = from;
+    if (count > real) {
+      if (from != fetched) vectors = fetched, std::copy_n(from, real * p.stride, +fetched);
+      std::fill(fetched + real * p.stride, fetched + count * p.stride, 0.f);
+    }
+    for (i64 c = real; c < count; c++) biases[c] = 0, corrections[c] = -INFINITY;
+    left = products.left(vectors, p.stride, count, p.padded, converted);
+  }
+
+  void correct(const double* counts) {
+    float e[CHUNK];
+    for (i64 c = 0; c < round_up(real, LANES); c++) e[c] = c < real ? counts[c] : 1;
+    float logs[CHUNK];
+    for (i64 c = 0; c < real; c += LANES) store(logs + c, log(load(e + c)));
+    for (i64 c = 0; c < real; c++)
+      corrections[c] = std::isnormal(e[c]) ? -logs[c] : p.correction(counts, c);
+  }
+
   void read_ratios(const i64* rows, float* to, i64 lanes) const {
     float by_row[LANES * CHUNK];
     const i64 padded = round_up(count, LANES);
@@ -100,5 +153,25 @@ class Chunk {
       copy(by_row + i * CHUNK, p.count_ratios + std::max<i64>(rows[i], 0) * p.slots + begin,
            rows[i] < 0 ? 0 : real, padded);
     transpose(by_row, CHUNK, LANES, padded, to, lanes);
+  }
+};
+
+// While this lives, the plan's chunks are gathered already, if they are few enough: the vectors as
+// they are scored, (G·m, stride), and then each chunk's biases and corrections.
+class GatheredSamples {
+  const Buffer all;
+
+ public:
+  explicit GatheredSamples(Plan& p) : all(p.gathers_once() * p.groups * p.slots * (p.stride + 2)) {
+    if (!p.gathers_once()) return;
+    in_pieces(p.groups * p.chunks, 4, [&](i64 first, i64 end) {
+      const Products products(p.arithmetic);
+      Chunk chunk(p, products);
+      for (i64 i = first; i < end; i++) {
+        const i64 group = i / p.chunks, slot = i % p.chunks * CHUNK;
+        chunk.gather_into(all, group, slot, std::min(slot + CHUNK, p.slots));
+      }
+    });
+    p.gathered = all;
   }
 };

@@ -1,6 +1,7 @@
 // The summed loss of rows with one target each, and all its gradients, in one call.
 //
-// Rows go through both passes in waves, so that few exponentials are held at a time.
+// Rows go through both passes in waves, so that few exponentials are held at a time. A thinned
+// gradient's second pass needs none, and so takes all rows at once.
 #pragma once
 
 #include <optional>
@@ -11,6 +12,7 @@ constexpr i64 WAVE = 1 << 22;  // floats
 
 inline void fused(Fused& f) {
   Plan p(f, WAVE);
+  const GatheredSamples gathered(p);
   const Buffer units(p.normalize ? p.rows * p.width : 0);
   if (p.normalize) {
     in_pieces(p.rows, PIECE / p.width, [&](i64 first, i64 end) {
@@ -31,17 +33,18 @@ inline void fused(Fused& f) {
   std::vector<float> losses(p.rows);
   const Buffer log_sum(p.rows), grad_log_sum(p.rows), grad_target_logits(p.rows);
   const Buffer cap_derivatives(p.rows), row_weights(p.rows * p.row_samples);
-
-  // Numbering the classes is work for one thread, so it runs beside the other blocks.
+  const i64 k = p.gradient_samples;
+  const Buffer kept_weights(p.rows * k);
+  std::vector<i64> kept_ids(p.rows * k, -1);
+  const RowSums sums{log_sum, f.grad_hidden, row_weights, {kept_ids.data(), kept_weights}};
   std::optional<ByClass> pass;
-  if (p.blocks.empty()) pass.emplace(p, f);
 
   auto finish = [&](const Block& block) {
-    if (&block == p.blocks.data()) pass.emplace(p, f);
+    // Numbering the classes is work for one thread, so it runs beside the other blocks if it can.
+    if (block.lane == 0 && !k) pass.emplace(p, f, nullptr);
     const i64* rows = &p.row_in[block.lane];
     float margins[BLOCK], derivatives[BLOCK];  // log_sum − the target's logit, then the loss
     std::fill_n(margins, block.lanes, 0.f);
-    add_row_candidates(p, block, log_sum, f.grad_hidden, row_weights);
     const Buffer spare(p.width);
     each_target(p, block, [&](i64 lane, i64 row, float logit, float derivative, const float*) {
       margins[lane] = log_sum[row] - logit, cap_derivatives[row] = derivative;
@@ -67,16 +70,17 @@ inline void fused(Fused& f) {
     }
   };
 
-  const i64 blocks = p.blocks.size(), most = WAVE / p.saved_size(1) + BLOCK / 4;
+  const i64 blocks = p.blocks.size(), most = k ? INT64_MAX : WAVE / p.saved_size(1) + BLOCK / 4;
   i64 begin = 0;
   do {
     i64 end = begin, lanes = 0;
     while (end < blocks && (end == begin || lanes + p.blocks[end].lanes <= most))
       lanes += p.blocks[end++].lanes;
-    const Buffer exponentials(p.saved_size(lanes));
-    by_row(p, begin, end, log_sum, f.grad_hidden, exponentials, unwatched, finish);
-    pass->add({log_sum, grad_log_sum, grad_target_logits, cap_derivatives, row_weights,
-               exponentials, begin, end});
+    const Buffer exponentials(k ? 0 : p.saved_size(lanes));
+    sum_candidates(p, begin, end, sums, exponentials, finish);
+    if (!pass) pass.emplace(p, f, kept_ids.data());
+    pass->add({log_sum, grad_log_sum, grad_target_logits, cap_derivatives,
+               k ? kept_weights : row_weights, exponentials, begin, end});
     begin = end;
   } while (begin < blocks);
 

@@ -52,8 +52,9 @@ struct Problem {
   OPTIONAL(const i64, row_ids, rows, row_samples);
   OPTIONAL(const double, row_expected_counts, rows, row_samples);
   OPTIONAL(const float, count_ratios, rows, slots);
+  OPTIONAL(const double, offsets, rows);
   i64 SIZE(rows), SIZE(width), SIZE(classes), SIZE(targets), SIZE(groups), SIZE(slots),
-      SIZE(row_samples), SIZE(exclusions), SIZE(padded_rows);
+      SIZE(row_samples), SIZE(exclusions), SIZE(padded_rows), SIZE(gradient_samples);
   NUMBER(double, temperature);
   NUMBER(double, softcap);  // 0 for no cap
   NUMBER(i64, normalize);
@@ -65,6 +66,8 @@ struct Saved {
   TENSOR(float, log_sum, rows);
   OPTIONAL(float, cap_derivatives, rows, targets);
   OPTIONAL(float, row_weights, rows, row_samples);
+  OPTIONAL(i64, kept_ids, rows, gradient_samples);
+  OPTIONAL(float, kept_weights, rows, gradient_samples);
   OPTIONAL(float, exponentials, exponentials_size);
   i64 SIZE(exponentials_size);
 };

@@ -86,6 +86,7 @@ struct Plan : Scorer {
   float scale;              // 1 / temperature
   std::vector<i64> row_in;  // each lane's row, or −1. Rows of padding get no lane
   std::vector<Block> blocks;
+  const float* gathered = nullptr;  // see GatheredSamples
 
   // `most_saved` bounds a block's saved floats, as far as a panel of lanes allows.
   explicit Plan(const Problem& problem, i64 most_saved = INT64_MAX) : Scorer{problem} {
@@ -98,6 +99,11 @@ struct Plan : Scorer {
     padded = round_up(width, lane_multiple), stride = padded + 16;
     saved_slots = round_up(slots, multiple), chunks = ceil_div(slots, CHUNK);
     scale = 1 / temperature;
+    // Each thread holds a thinned block's. Few rows keep them in the cache, but a sample that is
+    // gathered for each block needs many rows to pay for that.
+    if (gradient_samples)
+      most_saved = gathers_once() ? std::max<i64>(1 << 16, saved_size(32))
+                                  : std::max<i64>(1 << 20, slots * width / 6);
 
     std::vector<i64> counts(groups);
     i64 active = 0;
@@ -123,6 +129,9 @@ struct Plan : Scorer {
 
   i64 saved_size(i64 lanes) const { return lanes * (saved_slots + chunks); }
 
+  // Whether the samples are small enough to be gathered once for all blocks.
+  bool gathers_once() const { return gradient_samples && groups * slots * stride <= 7 << 19; }
+
  private:
   void check() const {
     require(rows >= 0 && targets >= 0 && std::min({width, classes, groups, slots}) > 0 &&
@@ -142,6 +151,10 @@ struct Plan : Scorer {
       require(in_range(row_ids[i], classes), "IndexError: a candidate is outside [0, V)");
     require(!row_samples || (ids && (row_expected_counts || !rows)),
             "ValueError: row candidates need a sample and their counts");
+    require(gradient_samples >= 0 && (!gradient_samples || (ids && (offsets || !rows))),
+            "ValueError: gradient_samples needs a sample, and an offset for each row");
+    require(!gradient_samples || slots < INT32_MAX / PANEL,
+            "ValueError: too many candidates for gradient_samples");
     std::vector<bool> seen(order ? round_up(rows, groups) : 0);
     for (size_t i = 0; i < seen.size(); seen[order[i++]] = true)
       require(in_range(order[i], seen.size()) && !seen[order[i]],

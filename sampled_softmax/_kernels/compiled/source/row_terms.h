@@ -2,6 +2,7 @@
 #pragma once
 
 #include "by_row.h"
+#include "thinning.h"
 
 // The corrected logits of a block's targets. Calls visit(lane, index among the N·T, logit,
 // the cap's derivative, the vector as it was scored).
@@ -27,6 +28,7 @@ void each_target(const Plan& p, const Block& block, Visit visit) {
 }
 
 // Adds the row candidates to each row's sum and to its gradient, and writes their weights in it.
+// For thinning those are their plain shares, without the cap's derivative.
 inline void add_row_candidates(const Plan& p, const Block& block, float* log_sum, float* gradient,
                                float* row_weights) {
   if (!p.row_samples) return;
@@ -46,7 +48,8 @@ inline void add_row_candidates(const Plan& p, const Block& block, float* log_sum
     Vec top = splat(log_sum[row]), totals{};
     for (i64 k = 0; k < padded; k += LANES) {
       Vec s = load(u + k);
-      store(cap_derivatives + k, p.softcap ? p.cap(s) : splat(1));
+      const Vec derivative = p.softcap ? p.cap(s) : splat(1);
+      store(cap_derivatives + k, p.gradient_samples ? splat(1) : derivative);
       store(u + k, s = load(inverse_counts + k) > 0 ? s : splat(-INFINITY));
       top = larger(s, top);
     }
@@ -69,19 +72,44 @@ inline void add_row_candidates(const Plan& p, const Block& block, float* log_sum
   }
 }
 
+// What a row's loss and gradients need of its candidates. `gradient` may be null.
+struct RowSums {
+  float *log_sum, *gradient, *row_weights;
+  Kept kept;
+};
+
+// Writes the sums of the blocks [begin, end), and then calls finish(block) as `by_row` does.
+template <class Finish>
+void sum_candidates(const Plan& p, i64 begin, i64 end, const RowSums& out, float* exponentials,
+                    Finish finish) {
+  float* gradient = p.gradient_samples ? nullptr : out.gradient;
+  by_row(p, begin, end, out.log_sum, gradient, exponentials, unwatched,
+         [&](const Block& block, const float* saved) {
+           add_row_candidates(p, block, out.log_sum, gradient, out.row_weights);
+           if (p.gradient_samples)
+             Thinning(p).keep(block, saved, out.log_sum, out.row_weights, out.kept, out.gradient);
+           finish(block);
+         });
+}
+
 inline void check_saved(const Plan& p, const Saved& saved) {
   require(!saved.exponentials || saved.exponentials_size >= p.saved_size(p.row_in.size()),
           "ValueError: too little room for the exponentials");
-  require(
-      !p.rows || ((saved.cap_derivatives || !p.softcap) && (saved.row_weights || !p.row_samples)),
-      "ValueError: the cap's derivatives or the row candidates' weights are missing");
+  require(!p.rows || ((saved.cap_derivatives || !p.softcap) &&
+                      (saved.row_weights || !p.row_samples || p.gradient_samples)),
+          "ValueError: the cap's derivatives or the row candidates' weights are missing");
+  require(!p.rows || !p.gradient_samples || (saved.kept_ids && saved.kept_weights),
+          "ValueError: the kept classes are missing");
 }
 
 inline void forward(const Forward& f) {
-  const Plan p(f);
+  Plan p(f);
+  const GatheredSamples gathered(p);
   check_saved(p, f);
   if (f.cap_derivatives) std::fill_n(f.cap_derivatives, p.rows * p.targets, 0.f);
   if (f.row_weights) std::fill_n(f.row_weights, p.rows * p.row_samples, 0.f);
+  std::fill_n(f.kept_ids, p.rows * p.gradient_samples, -1);
+  std::fill_n(f.kept_weights, p.rows * p.gradient_samples, 0.f);
   for (i64 row = 0; row < p.rows; row++) {
     f.log_sum[row] = LOWEST;
     if (p.skips(row) && f.log_sum_gradient)
@@ -93,7 +121,6 @@ inline void forward(const Forward& f) {
     }
   }
   auto finish = [&](const Block& block) {
-    add_row_candidates(p, block, f.log_sum, f.log_sum_gradient, f.row_weights);
     each_target(p, block, [&](i64, i64 index, float logit, float derivative, const float* vector) {
       f.target_logits[index] = logit;
       if (f.cap_derivatives) f.cap_derivatives[index] = derivative;
@@ -101,5 +128,10 @@ inline void forward(const Forward& f) {
         blend(f.target_gradients + index * p.width, 0, vector, derivative * p.scale, p.width);
     });
   };
-  by_row(p, 0, p.blocks.size(), f.log_sum, f.log_sum_gradient, f.exponentials, unwatched, finish);
+  const Buffer row_shares(f.row_weights ? 0 : p.rows * p.row_samples);
+  const RowSums sums{f.log_sum,
+                     f.log_sum_gradient,
+                     f.row_weights ? f.row_weights : row_shares,
+                     {f.kept_ids, f.kept_weights}};
+  sum_candidates(p, 0, p.blocks.size(), sums, f.exponentials, finish);
 }

@@ -1,38 +1,52 @@
 // Gradients that are a few rows of a table: merging, spreading, measuring and applying them.
 #pragma once
 
+#include <memory>
+
 #include "runtime.h"
+#include "weighted_rows.h"
 
 constexpr i64 PIECE = 1 << 14;  // floats that are worth a task
 
-// Writes the distinct ids in order, and returns how many there are. Each of `ids` becomes its
-// place among them, but for the negative ones, which stand for nothing. `order` gets the indices of
-// the others, by place.
-inline i64 number_distinct(std::vector<i64>& ids, i64 classes, i64* distinct, i64 room,
-                           std::vector<uint32_t>& order) {
-  require(ids.size() <= UINT32_MAX, "ValueError: too many rows in one gradient");
-  std::vector<uint32_t> next;
-  order.reserve(ids.size());
-  for (size_t i = 0; i < ids.size(); i++)
-    if (ids[i] >= 0) order.push_back(i);
-  next.resize(order.size());
-  const int bits = 64 - __builtin_clzll(classes), digit = ceil_div(bits, ceil_div(bits, 11));
-  for (int shift = 0; shift < bits; shift += digit, order.swap(next)) {  // a radix sort
-    uint32_t starts[2049] = {};
-    auto key = [&](uint32_t i) { return (ids[i] >> shift) & ((1 << digit) - 1); };
-    for (uint32_t i : order) starts[key(i) + 1]++;
-    for (int value = 0; value < 1 << digit; value++) starts[value + 1] += starts[value];
-    for (uint32_t i : order) next[starts[key(i)]++] = i;
+// A list of ids, sorted: the distinct one at a place has the entries order[starts[place]] up to
+// order[starts[place + 1]]. Negative ids stand for nothing.
+struct ByPlace {
+  std::unique_ptr<uint32_t[]> order, starts;
+  i64 count = 0;  // of places
+
+  ByPlace() = default;
+
+  // Of id(0) to id(size − 1), which are below `classes`. It writes the distinct ones.
+  template <class Id>
+  ByPlace(i64 size, Id id, i64 classes, i64* distinct, i64 room) {
+    const int low = 64 - __builtin_clzll(size + 1), bits = 64 - __builtin_clzll(classes);
+    require(low <= 32 && low + bits <= 64, "ValueError: too many rows in one gradient");
+    const Buffer first(2 * size), second(2 * size);
+    uint64_t *keys = first.as<uint64_t>(), *next = second.as<uint64_t>();
+    i64 used = 0;
+    for (i64 i = 0; i < size; i++) {
+      const i64 each = id(i);
+      keys[used] = uint64_t(each) << low | i, used += each >= 0;
+    }
+    const int digit = ceil_div(bits, ceil_div(bits, 11));
+    for (int shift = low; shift < low + bits; shift += digit, std::swap(keys, next)) {  // by radix
+      uint32_t before[2049] = {};
+      auto key = [&](i64 i) { return (keys[i] >> shift) & ((1 << digit) - 1); };
+      for (i64 i = 0; i < used; i++) before[key(i) + 1]++;
+      for (int value = 0; value < 1 << digit; value++) before[value + 1] += before[value];
+      for (i64 i = 0; i < used; i++) next[before[key(i)]++] = keys[i];
+    }
+    order.reset(new uint32_t[used]), starts.reset(new uint32_t[std::min(used, room) + 1]);
+    i64 places = starts[0] = 0;
+    for (i64 i = 0, last = -1; i < used; i++) {
+      places += i64(keys[i] >> low) != last;
+      require(places <= room, "ValueError: too little room for the gradient");
+      distinct[places - 1] = last = keys[i] >> low;
+      order[i] = keys[i] & ((uint64_t(1) << low) - 1), starts[places] = i + 1;
+    }
+    count = places;
   }
-  i64 count = 0, last = -1;
-  for (uint32_t i : order) {
-    count += ids[i] != last;
-    require(count <= room, "ValueError: too little room for the gradient");
-    distinct[count - 1] = last = ids[i];
-    ids[i] = count - 1;
-  }
-  return count;
-}
+};
 
 inline bool ids_rise(const SparseRows& rows) {
   bool rising = true;
@@ -52,15 +66,15 @@ inline void check_merged(const SparseRows& rows) {
 inline void merge(Merge& m) {
   require(m.classes > 0, "ValueError: the table is empty");
   ids_rise(m);
-  std::vector<i64> places(m.ids, m.ids + m.count);
-  std::vector<uint32_t> order;
-  m.distinct = number_distinct(places, m.classes, m.distinct_ids, m.count, order);
-  const i64 piece = std::max(ceil_div(m.distinct, threads()), PIECE / (m.width + 1));
-  in_pieces(m.distinct, piece, [&](i64 low, i64 high) {
-    std::fill(m.sums + low * m.width, m.sums + high * m.width, 0.f);
-    for (i64 i = 0; i < m.count; i++)
-      if (places[i] >= low && places[i] < high)
-        blend(m.sums + places[i] * m.width, 1, m.values + i * m.width, 1, m.width);
+  const ByPlace sorted(
+      m.count, [&](i64 i) { return m.ids[i]; }, m.classes, m.distinct_ids, m.count);
+  in_pieces(m.distinct = sorted.count, 2 * PIECE / (m.width + 16), [&](i64 low, i64 high) {
+    const uint32_t* starts = sorted.starts.get();
+    WeightedRows rows(starts[high] - starts[low], m.width);
+    for (i64 i = starts[low]; i < starts[high]; i++)
+      rows.list(m.values + sorted.order[i] * m.width, 1);
+    for (i64 place = low; place < high; place++)
+      rows.sum(m.sums + place * m.width, false, starts[place + 1] - starts[low]);
   });
 }
 

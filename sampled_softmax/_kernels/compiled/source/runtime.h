@@ -2,6 +2,7 @@
 #pragma once
 
 #include <sched.h>
+#include <sys/mman.h>
 
 #include <atomic>
 #include <chrono>
@@ -59,7 +60,16 @@ class Buffer {
   struct Block {
     float* memory = nullptr;
     i64 size = -1;
-    void clear() { ::operator delete(memory, std::align_val_t{64}), *this = {}; }
+    void clear() { ::operator delete(memory, alignment()), *this = {}; }
+    // A large block may be read at random, so it asks for large pages.
+    std::align_val_t alignment() const { return std::align_val_t(size < 1 << 19 ? 64 : 1 << 21); }
+    void allocate(i64 floats) {
+      const std::align_val_t aligned = Block{nullptr, floats}.alignment();
+      *this = {static_cast<float*>(::operator new(4 * floats, aligned)), floats};
+#ifdef MADV_HUGEPAGE
+      if (size_t(aligned) > 64) madvise(memory, 4 * floats, MADV_HUGEPAGE);
+#endif
+    }
   };
   struct Stack {
     std::vector<Block> blocks;
@@ -84,10 +94,7 @@ class Buffer {
   explicit Buffer(i64 size) {
     if (stack.depth == stack.blocks.size()) stack.blocks.emplace_back();
     Block& block = stack.blocks[stack.depth];
-    if (block.size < size) {
-      block.clear();
-      block = {static_cast<float*>(::operator new(4 * size, std::align_val_t{64})), size};
-    }
+    if (block.size < size) block.clear(), block.allocate(size);
     memory = block.memory, stack.depth++;
   }
   ~Buffer() {
@@ -95,6 +102,10 @@ class Buffer {
   }
   Buffer(const Buffer&) = delete;
   operator float*() const { return memory; }
+  template <class T>
+  T* as() const {
+    return reinterpret_cast<T*>(memory);
+  }
 };
 
 inline void pause_a_moment() {

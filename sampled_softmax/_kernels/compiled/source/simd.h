@@ -37,7 +37,20 @@ inline Vec splat(float x, std::integer_sequence<int, I...>) {
   return Vec{((void)I, x)...};
 }
 inline Vec splat(float x) { return splat(x, std::make_integer_sequence<int, LANES>{}); }
-inline Vec larger(Vec a, Vec b) { return a > b ? a : b; }  // b if either is NaN
+// b if either is NaN.
+inline Vec larger(Vec a, Vec b) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  return __builtin_ia32_maxps256(a, b);  // GCC compares and blends if one is a constant
+#else
+  return a > b ? a : b;
+#endif
+}
+
+inline Vec gather(const float* from, Mask indices) {
+  Vec v;
+  for (int i = 0; i < LANES; i++) v[i] = from[indices[i]];
+  return v;
+}
 
 // The first (HALF = 0) or second halves of a and b, interleaved.
 template <int HALF, int... I>
@@ -63,21 +76,40 @@ inline float highest(Vec v) {
 }
 inline bool any(Mask m) { return sum(m ? splat(1) : Vec{}) > 0; }
 
-// e^x for x below 88, to about 2e-7 of itself; 0 below -88, and NaN for NaN.
-inline Vec exp(Vec x) {
+// e^x for x below 88, to about 2e-7 of itself; 0 below -88, and NaN for NaN. Several vectors go in
+// step, since one alone would wait for each of its own results.
+template <int COUNT>
+inline void exp_each(Vec (&x)[COUNT]) {
   const float magic = 0x1.8p23f + 127;  // adding it leaves round(t) + 127 in the lowest bits
-  Vec t = larger(splat(-127), x * 1.44269504f), rounded = t + magic, f = t - (rounded - magic);
-  Vec p = f * 1.32647272e-3f + 9.67151258e-3f;
-  p = ((p * f + 5.55073358e-2f) * f + 2.40222425e-1f) * f + 6.93147004e-1f;
-  return (p * f + 1) * (Vec)((Bits)rounded << 23);
+  const float log2e = 1.44269504f;
+  Vec rounded[COUNT], p[COUNT];
+  for (int i = 0; i < COUNT; i++) x[i] = larger(splat(-88.03f), x[i]);
+  for (int i = 0; i < COUNT; i++) rounded[i] = x[i] * log2e + magic;
+  for (int i = 0; i < COUNT; i++)
+    x[i] = x[i] * log2e + (magic - rounded[i]), p[i] = splat(1.32647272e-3f);
+#pragma GCC unroll 5
+  for (float c : {9.67151258e-3f, 5.55073358e-2f, 2.40222425e-1f, 6.93147004e-1f, 1.f})
+    for (int i = 0; i < COUNT; i++) p[i] = p[i] * x[i] + c;
+  for (int i = 0; i < COUNT; i++) x[i] = p[i] * (Vec)((Bits)rounded[i] << 23);
+}
+inline Vec exp(Vec x) {
+  Vec one[] = {x};
+  return exp_each(one), one[0];
 }
 
-// log(1 + x) for x in [0, 1], as 2·atanh(x / (2 + x)).
+// log(1 + x) for x in [−½, 1], as 2·atanh(x / (2 + x)).
 inline Vec log1p(Vec x) {
   const Vec z = x / (2 + x), square = z * z;
   Vec series{};
   for (int n = 13; n > 0; n -= 2) series = series * square + 2.f / n;
   return z * series;
+}
+
+// log x for a positive, normal x.
+inline Vec log(Vec x) {
+  const Mask exponent = ((Mask)x - 0x3f3504f3) >> 23;  // leaves a factor from √½ to √2
+  return __builtin_convertvector(exponent, Vec) * 0.693147181f +
+         log1p((Vec)((Mask)x - exponent * (1 << 23)) - 1);
 }
 
 inline Vec tanh(Vec x) {
