@@ -189,3 +189,4 @@ def measure_missing(name, description, runs, figures):
         results.append(run, runs[run](args.out / run, flags))
         if run in figures:
             shutil.copy(args.out / run / figures[run], args.results / f"{run}.png")
+    return results

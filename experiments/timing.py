@@ -13,10 +13,10 @@ from sampled_softmax.harness.training.trainer import Trainer
 WARMUP = 300  # steps
 
 
-def timed_in_turns(methods, steps, turns):
+def timed_in_turns(methods, steps, turns, warmup=WARMUP):
     """Seconds a step, of functions that take a number of steps. Drift hits them all alike."""
     for train in methods.values():
-        train(WARMUP)
+        train(warmup)
     seconds = dict.fromkeys(methods, 0.0)
     for _ in range(turns):
         for label, train in methods.items():
@@ -26,20 +26,20 @@ def timed_in_turns(methods, steps, turns):
     return {**machine.describe(torch.device("cpu")), "step_seconds": seconds}
 
 
-def step_seconds(study, methods, turns):
+def step_seconds(study, methods, turns, name="steps"):
     """Of a study's language models. A turn is 40 steps, or 2 for a method that does not sample."""
-    thinning = {method: 20 if method in UNSAMPLED else 1 for method in methods}
+    fewer = {method: 20 if method in UNSAMPLED else 1 for method in methods}
 
     def stepper(config, corpus, method):
         trainer = Trainer(config, corpus, parse_method(method, config), 0)
-        return lambda steps: [trainer.step() for _ in range(steps // thinning[method])]
+        return lambda steps: [trainer.step() for _ in range(steps // fewer[method])]
 
     def measure():
         config = updated(Config(), read_toml(study.config))
         config = updated(config, {"data": study.data or config.data})
         corpus = load_corpus(config)
         result = timed_in_turns({m: stepper(config, corpus, m) for m in methods}, 40, turns)
-        seconds = {method: thinning[method] * result["step_seconds"][method] for method in methods}
+        seconds = {method: fewer[method] * result["step_seconds"][method] for method in methods}
         return result | {"step_seconds": seconds}
 
-    return study.results.kept("steps", measure)["step_seconds"]
+    return study.results.kept(name, measure)["step_seconds"]

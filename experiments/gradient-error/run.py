@@ -6,6 +6,8 @@ from pathlib import Path
 
 import catalogue
 
+from sampled_softmax.harness.reports.variance import plot
+
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from study import command, measure_missing  # noqa: E402
@@ -44,8 +46,15 @@ RUNS = {
     "variance": variance(
         ["--config", CONFIG], ["importance", "css", "tensorflow", "default", ADAPTIVE, INDEXED]
     ),
+    "thinned": variance(["--config", CONFIG], ["thinned", "thinned:gradient_samples=8"]),
     "catalogue": lambda out, flags: catalogue.measure(),
 }
 
 if __name__ == "__main__":
-    measure_missing("gradient-error", __doc__, RUNS, figures={"variance": "variance.png"})
+    results = measure_missing("gradient-error", __doc__, RUNS, figures={})
+    if {"variance", "thinned"} <= (runs := results.read()).keys():
+        stages = runs["variance"]["stages"]
+        for stage, more in zip(stages, runs["thinned"]["stages"], strict=True):
+            thinned = [each for each in more["records"] if each["method"].startswith("thinned")]
+            stage["records"] = thinned + stage["records"]
+        plot(stages, results.folder / "variance.png")

@@ -67,7 +67,7 @@ def timed(args):
     def fewer(method):
         return 20 if method == "full" else 1
 
-    result = timed_in_turns({method: stepper(method) for method in args.methods}, 20, 10)
+    result = timed_in_turns({method: stepper(method) for method in args.methods}, 20, 5, warmup=100)
     seconds = {method: fewer(method) * each for method, each in result["step_seconds"].items()}
     return result | {"step_seconds": seconds}
 

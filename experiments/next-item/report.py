@@ -9,7 +9,7 @@ from sampled_softmax.harness.reports import figures
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from run import METHODS, run_name  # noqa: E402
+from run import METHODS, THINNED, run_name, unthinned  # noqa: E402
 from study import SEEDS, Results, row  # noqa: E402
 
 TITLES = {"beauty": "Beauty", "video-games": "Video Games"}
@@ -25,13 +25,13 @@ trained = {name: run for name, run in results.read().items() if "method" in run}
 class Row:
     """One method's seeds on one data set."""
 
-    def __init__(self, data, method):
+    def __init__(self, data, method, timing="time"):
         stem = run_name(data, method, seed="")
         seeds = {*SEEDS, *(run["seed"] for name, run in trained.items() if name.startswith(stem))}
         self.runs = [results.kept(run_name(data, method, seed)) for seed in sorted(seeds)]
-        times = results.kept(f"{data}-time")
+        times = results.kept(f"{data}-{timing}")
         if method not in times["step_seconds"]:
-            sys.exit(f"{results.path} has no time for {method} in the run {data}-time")
+            sys.exit(f"{results.path} has no time for {method} in the run {data}-{timing}")
         self.epoch = times["step_seconds"][method] * times["epoch_steps"]
         self.seconds = self.epoch * statistics.fmean(run["best_epoch"] for run in self.runs)
         self.ndcg, self.spread = self.score("test", "ndcg")
@@ -81,3 +81,13 @@ print("Groups, on Beauty's validation split")
 for m in (128, 512):
     rows = [Row("beauty", f"default:{m},groups={groups}") for groups in (1, 4, 16, 64)]
     row(m, *(f"{each.cell('valid')} ({each.epoch:.1f} s)" for each in rows))
+
+print("Thinning, on Beauty")
+for method in THINNED:
+    pair = [Row("beauty", each, "thinned-time") for each in (unthinned(method), method)]
+    young = [[run["valid_ndcg_by_epoch"][0] for run in each.runs] for each in pair]
+    young = [
+        f"{statistics.fmean(x):.4f} ± {statistics.stdev(x):.4f}".replace("0.", ".") for x in young
+    ]
+    cells = [each.cell() for each in pair], young, [f"{each.epoch:.1f}" for each in pair]
+    row(method.partition(":")[2], *(cell for both in cells for cell in both))

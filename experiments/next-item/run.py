@@ -22,6 +22,7 @@ SAMPLED = ("indexed", "default", "tensorflow", "uniform", "adaptive")
 METHODS = ["full", *(f"{name}:{m}" for m in (128, 512, 32) for name in SAMPLED)]
 METHODS += ["indexed:64", "default:4096", "tensorflow:4096", "uniform:3000"]
 GROUPED = [f"default:{m},groups={g}" for m in (128, 512) for g in (1, 4, 16, 64)]  # on Beauty only
+THINNED = [f"thinned:{m}" for m in (32, 128, 512, 4096)]  # likewise
 
 
 class Full(lib.SampledSoftmax):
@@ -31,6 +32,10 @@ class Full(lib.SampledSoftmax):
 
 def run_name(data, method, seed):
     return f"{data}/{method.replace(':', '-')}-seed{seed}"
+
+
+def unthinned(method):
+    return method.replace("thinned", "default")
 
 
 def build(method, size):
@@ -46,6 +51,7 @@ def build(method, size):
         "uniform": lambda: {"proposal": lib.Uniform(size), "sampling": "iid"},
         "tensorflow": lambda: {"proposal": lib.LogUniform(size), "sampling": "unique", "groups": 1},
         "default": dict,
+        "thinned": lambda: {"gradient_samples": 32},
         "adaptive": lambda: {"proposal": lib.Adaptive(size, example.WIDTH)},
         "indexed": lambda: {"proposal": lib.Indexed(size, example.WIDTH, **index)},
     }[name]() | changes
@@ -101,20 +107,27 @@ def main():
     parser.add_argument("phase", choices=["train", "time"])
     parser.add_argument("data", type=Path, help="the folder with beauty.txt and video-games.txt")
     parser.add_argument("--sets", nargs="+", default=DATA)
-    parser.add_argument("--methods", nargs="+", default=METHODS + GROUPED)
+    parser.add_argument("--methods", nargs="+", default=METHODS + GROUPED + THINNED)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
     parser.add_argument("--results", type=Path, default=HERE, help="the folder of results.jsonl")
     args = parser.parse_args()
     results = Results(args.results)
     methods = {
-        data: [method for method in args.methods if data == "beauty" or method not in GROUPED]
+        data: [
+            method for method in args.methods if data == "beauty" or method not in GROUPED + THINNED
+        ]
         for data in args.sets
     }
     if args.phase == "time":
         for data in args.sets:
-            measure = functools.partial(timed, args.data, data, methods[data])
-            results.kept(f"{data}-time", measure)
+            others = [method for method in methods[data] if method not in THINNED]
+            results.kept(f"{data}-time", functools.partial(timed, args.data, data, others))
+        pairs = [each for method in THINNED for each in (method, unthinned(method))]
+        if "beauty" in args.sets:
+            results.kept(
+                "beauty-thinned-time", functools.partial(timed, args.data, "beauty", pairs)
+            )
         return
     jobs = [
         (run_name(data, method, seed), functools.partial(train, args.data, data, method, seed))

@@ -29,6 +29,13 @@ RUNS = {
     "full": bench(
         "--shapes A B --rounds 3", "ours adaptive-softmax ours-exact linear-cross-entropy full"
     ),
+    "thinned": bench(
+        "--shapes B C F --rounds 15", "ours-thinned ours matmul tensorflow ours-thinned-bfloat16"
+    ),
+    "thinned-torch": bench("--shapes C F --rounds 9", "ours-thinned-torch ours-torch"),
+    "thinned-exact": bench(
+        "--shapes 1024,128,33278,33278 --rounds 15", "ours-thinned ours-thinned-dense ours-exact"
+    ),
     "whole-step": bench("--suite step --shapes A B D E --rounds 5", "ours-step"),
     "step": bench("--suite step --rounds 6", "ours-step"),
     "indexed": bench(

@@ -32,6 +32,8 @@ GRID = {  # the default number of groups is left unsaid, so that its runs serve 
     for m, default in DEFAULT_GROUPS.items()
 }
 GROUPED = [method for methods in GRID.values() for method in methods if method not in SAMPLED]
+THINNED = [f"thinned:num_samples={m}" for m in (512, 128, 32)]
+PAIRS = [each for method in THINNED for each in (method.replace("thinned", "default"), method)]
 
 
 def tuned(study, method):
@@ -51,7 +53,7 @@ def timed(study):
 
 def show(study):
     """Print the tables of README.md, and draw its figure."""
-    runs = {method: seeds(study, method) for method in METHODS + GROUPED}
+    runs = {method: seeds(study, method) for method in METHODS + GROUPED + THINNED}
     valid = {
         method: statistics.fmean(run["valid_perplexity"] or math.inf for run in runs[method])
         for method in runs
@@ -66,6 +68,18 @@ def show(study):
         row(f"`{name}`", m, rate, validation, gap, test, step.get(method, ""))
     for m, methods in GRID.items():
         row(m, *(f"{cells[method][0]} ({step[method]} ms)" for method in methods))
+    seconds = step_seconds(study, PAIRS, TURNS, "thinned-steps")
+    for method in PAIRS:
+        name, _, m = method.partition(":num_samples=")
+        rate = best_rate(scores := tuned(study, method))
+        row(
+            f"`{name}`",
+            m,
+            rate,
+            f"{scores[rate]:.1f}",
+            *cells[method],
+            f"{1000 * seconds[method]:.1f}",
+        )
     alone = [run | {"method": run["method"].rpartition("lr=")[0][:-1]} for run in timed(study)]
     for run in alone:
         row(f"`{run['method']}`", f"{run['valid_perplexity']:.1f}", f"{run['train_seconds']:.0f}")
@@ -76,10 +90,11 @@ def main():
     args, study = parse("wikitext-2", __doc__, ["train", "time", "report"])
     if args.phase == "train":
         with ThreadPoolExecutor(args.jobs) as pool:
-            for methods in [args.only] if args.only else [METHODS, GROUPED]:
+            for methods in [args.only] if args.only else [METHODS, GROUPED, THINNED]:
                 list(pool.map(lambda method: seeds(study, method), methods))
     elif args.phase == "time":
         timed(study), step_seconds(study, SAMPLED + GROUPED, TURNS)
+        step_seconds(study, PAIRS, TURNS, "thinned-steps")
     else:
         show(study)
 
