@@ -1,73 +1,111 @@
-"""Train a Hugging Face causal language model with a sampled head, then use it as any other."""
+"""Fine-tune a Hugging Face language model on a text file, with a sampled output layer.
 
-import tempfile
+    python examples/transformers_head.py distilbert/distilgpt2 text.txt
+
+The model may be causal, masked, or an encoder and a decoder. The text's last tenth is held out.
+"""
+
+import argparse
+import math
+import sys
+import time
+from pathlib import Path
 
 import torch
-from transformers import AutoModelForCausalLM, Gemma2Config
+import transformers
 
-from sampled_softmax import SampledSoftmax
+import sampled_softmax
 
-
-def sampled_head(model, **options):
-    """A head for ``model.base_model``'s last hidden state. It shares the model's output table, and
-    scales and caps its logits as the model does. It samples after ``model.train()``, and is exact
-    after ``model.eval()``. If the model later resizes that table, call this again."""
-    config = model.config.get_text_config()
-    head = SampledSoftmax.from_linear(
-        model.get_output_embeddings(),
-        temperature=getattr(config, "logits_scaling", 1) / (getattr(config, "logit_scale", 1) or 1),
-        softcap=getattr(config, "final_logit_softcapping", None),
-        **options,
-    )
-    modes = {module: module.training for module in model.modules()}
-    try:
-        check_same_logits(model.eval(), head)  # without dropout
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
-
-    def follow_mode(head, _):  # as a submodule, the head would change what the model saves
-        head.train(model.training)
-
-    head.register_forward_pre_hook(follow_mode)
-    return head
+LENGTH, ROWS, HELD_OUT = (
+    128,
+    2,
+    64,
+)  # tokens in a row; rows in a step, and at most in the evaluation
 
 
-@torch.no_grad()
-def check_same_logits(model, head):
-    name, tokens = type(model).__name__, torch.arange(4, device=head.weight.device)[None]
-    hidden = model.base_model(tokens).last_hidden_state
-    probe = head.weight[-1] * (50 / head.weight[-1].square().sum())  # large logits show a cap
+def read(path):
+    data = Path(path).read_bytes()
+    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    if "\0" in text:
+        raise ValueError(f"{path} is not text in UTF-8")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
-    def swap_input(_, inputs):
-        if inputs[0].shape != hidden.shape or not torch.allclose(inputs[0].to(hidden), hidden):
-            raise ValueError(f"{name} has layers between its base model and its output layer")
-        return probe.expand_as(inputs[0])
 
-    with model.get_output_embeddings().register_forward_pre_hook(swap_input):
-        theirs = model(tokens).logits[0, 0]
-    if not torch.allclose(head.logits(probe).float(), theirs.float(), rtol=0.02, atol=0.01):
-        raise ValueError(f"{name} changes its logits in a way not known here")
+def load(name):
+    """The model, and a function from rows of tokens to its arguments."""
+    config = transformers.AutoConfig.from_pretrained(name)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(name)
+
+    def causal(rows):
+        return {"input_ids": rows, "labels": rows}
+
+    def masked(rows):
+        hidden = torch.rand(rows.shape, device=rows.device) < 0.15
+        given = rows.masked_fill(hidden, tokenizer.mask_token_id)
+        return {"input_ids": given, "labels": rows.where(hidden, -100)}
+
+    def continued(rows):
+        return {"input_ids": rows[:, : LENGTH // 2], "labels": rows[:, LENGTH // 2 :].contiguous()}
+
+    auto, arguments = transformers.AutoModelForCausalLM, causal
+    if config.is_encoder_decoder:
+        auto, arguments = transformers.AutoModelForSeq2SeqLM, continued
+    elif type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING and not getattr(
+        config, "is_decoder", False
+    ):
+        auto, arguments = transformers.AutoModelForMaskedLM, masked
+    return auto.from_pretrained(name, dtype=torch.float32), tokenizer, arguments
+
+
+def main(name, file, steps, lr, save, exact):
+    text = read(file)
+    model, tokenizer, arguments = load(name)
+    ids = torch.tensor(tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"])
+    if len(ids) < 2 * LENGTH:
+        raise ValueError(f"{file} has {len(ids)} tokens, and at least {2 * LENGTH} are needed")
+    model.to(device := "cuda" if torch.cuda.is_available() else "cpu")
+    rows = ids[: len(ids) // LENGTH * LENGTH].view(-1, LENGTH).to(device)
+    train, held_out = rows.tensor_split([len(rows) * 9 // 10])
+
+    @torch.no_grad()
+    def perplexity():
+        torch.manual_seed(0)  # for the same masks
+        losses = [model.eval()(**arguments(row)).loss for row in held_out[:HELD_OUT].split(1)]
+        return math.exp(sum(losses) / len(losses))
+
+    if not exact:
+        sampled_softmax.patch(model)  # the one line; the rest is any fine-tuning loop
+
+    print(f"perplexity before: {perplexity():.2f}", flush=True)
+    optimizer, start = torch.optim.AdamW(model.parameters(), lr, fused=True), time.perf_counter()
+    for step in range(steps):
+        loss = model.train()(**arguments(train[torch.randint(len(train), (ROWS,))])).loss
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step()
+        optimizer.zero_grad()
+        if (step + 1) % 10 == 0:
+            print(f"step {step + 1} of {steps}: loss {loss.item():.3f}", flush=True)
+    seconds = time.perf_counter() - start
+    print(f"perplexity after: {perplexity():.2f} ({seconds:.0f} seconds of training)")
+    if save:
+        model.save_pretrained(save)
+        tokenizer.save_pretrained(save)
 
 
 if __name__ == "__main__":
-    torch.manual_seed(0)
-    sizes = {"hidden_size": 32, "intermediate_size": 64, "head_dim": 16, "num_hidden_layers": 1}
-    config = Gemma2Config(vocab_size=5000, num_attention_heads=2, num_key_value_heads=2, **sizes)
-    model = AutoModelForCausalLM.from_config(config)
-
-    head = sampled_head(model, num_samples=128)
-    model.train()  # from_pretrained would give a model in eval mode
-    optimizer = torch.optim.AdamW(model.parameters(), lr=0.01)
-    for _ in range(150):
-        tokens = torch.randint(10, 60, (16, 1)) + torch.arange(9)  # the text: counting upward
-        hidden = model.base_model(tokens[:, :-1]).last_hidden_state  # skips the full logits
-        optimizer.zero_grad()
-        head(hidden, tokens[:, 1:]).backward()
-        optimizer.step()
-
-    with tempfile.TemporaryDirectory() as folder:
-        model.save_pretrained(folder)
-        ordinary = AutoModelForCausalLM.from_pretrained(folder)
-        generated = ordinary.generate(torch.tensor([[20, 21]]), max_new_tokens=4, do_sample=False)
-    print(generated[0].tolist())
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("name", help="on the Hugging Face Hub, or a folder")
+    parser.add_argument("file", help="plain text")
+    parser.add_argument("--steps", type=int, default=100, help="100 by default")
+    parser.add_argument("--lr", type=float, default=5e-5, help="5e-5 by default")
+    parser.add_argument("--save", help="a folder for the tuned model")
+    parser.add_argument(
+        "--exact", action="store_true", help="leave the model unpatched, to compare"
+    )
+    try:
+        main(**vars(parser.parse_args()))
+    except (OSError, ValueError) as error:
+        sys.exit(str(error))

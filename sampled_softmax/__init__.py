@@ -3,6 +3,7 @@
 from . import _pickles, compat, diagnostics, functional, montecarlo, optim  # noqa: F401
 from ._kernels.compiled.library import kernel
 from ._layer import SampledSoftmax
+from ._patch import patch, unpatch
 from ._proposals import Adaptive, Indexed, LearnedUnigram, LogUniform, Proposal, Uniform, Unigram
 
 __all__ = [
@@ -20,4 +21,6 @@ __all__ = [
     "kernel",
     "montecarlo",
     "optim",
+    "patch",
+    "unpatch",
 ]

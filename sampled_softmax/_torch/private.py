@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 
 def _find(path: str, cost: str, substitute: Callable[..., Any]) -> Any:
-    def missing(*args: Any) -> Any:
+    def missing(*args: Any, **kwargs: Any) -> Any:
         warnings.warn(f"torch {torch.__version__} has no {path}, so {cost}", stacklevel=1)
-        return substitute(*args)
+        return substitute(*args, **kwargs)
 
     try:
         return operator.attrgetter(path)(torch)
@@ -25,6 +25,10 @@ def _find(path: str, cost: str, substitute: Callable[..., Any]) -> Any:
 def _assert_on_host(condition: Tensor, message: str) -> None:
     if not condition:
         raise ValueError(message)
+
+
+def _no_patch(*_: Any, **__: Any) -> None:
+    raise RuntimeError("patch cannot put off computing logits in this version of torch")
 
 
 def _no_data_parallel(*_: Any) -> None:
@@ -52,6 +56,11 @@ _active_ddp = _find(_DDP + "_get_active_ddp_module", "DDP's misuse is not explai
 _set_ignored = _find(
     _DDP + "_set_params_and_buffers_to_ignore_for_model", "data_parallel fails", _no_data_parallel
 )
+is_transforming = _find(
+    "_C._are_functorch_transforms_active", "patch misses torch.func", lambda: False
+)
+without_torch_function = _find("_C.DisableTorchFunctionSubclass", "patch fails", _no_patch)
+_wrapper = _find("Tensor._make_wrapper_subclass", "patch fails", _no_patch)
 
 
 def version_of(tensor: Tensor) -> tuple[int, int]:
@@ -90,6 +99,13 @@ def outside_selective_checkpointing() -> Any:
     return _without_top_mode() if "torch.utils.checkpoint" in kinds else contextlib.nullcontext()
 
 
+def outside_checkpointing() -> Any:
+    """What runs in this context saves its own tensors for the backward pass."""
+    if saved_tensors_hooks(True) is None:
+        return contextlib.nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+
+
 def ignore_in_ddp(model: nn.Module, names: list[str]) -> None:
     _set_ignored(model, names + list(getattr(model, "_ddp_params_and_buffers_to_ignore", ())))
 
@@ -97,6 +113,24 @@ def ignore_in_ddp(model: nn.Module, names: list[str]) -> None:
 def in_ddp_that_ignores_nothing() -> bool:
     ddp = _active_ddp()
     return ddp is not None and not hasattr(ddp.module, "_ddp_params_and_buffers_to_ignore")
+
+
+def tensor_without_memory(
+    kind: type[Tensor], shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    tensor: Tensor = _wrapper(kind, shape, dtype=dtype, device=device)
+    return tensor
+
+
+def is_fsdp_hook(hook: Any) -> bool:
+    function = getattr(hook, "func", hook)  # FSDP1's is a partial
+    return getattr(function, "__module__", "").startswith("torch.distributed.fsdp")
+
+
+def forward_hooks(module: nn.Module) -> dict[int, Any]:
+    """A copy of a module has its hooks, but not the handles that would remove them."""
+    hooks: dict[int, Any] = vars(module).get("_forward_hooks", {})
+    return hooks
 
 
 def has_forward_hooks(module: nn.Module) -> bool:

@@ -28,6 +28,7 @@ CHECKS = [
     "an_ignored_row_may_hold_nan",
     "the_usual_checkpoint_resumes_shards",
     "the_releases_shards_go_on_as_they_did",
+    "a_patched_model_under_ddp_and_fsdp2",
     "save",
     "plain_ddp_and_fsdp_refuse_sparse_gradients",
 ]

@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import tokenizers
 import torch
 import transformers
 from torch.testing import assert_close
@@ -28,78 +29,42 @@ def example(name, main=False):
     return runpy.run_path(f"{ROOT}/examples/{name}.py", run_name="__main__" if main else None)
 
 
-def test_transformers_model_trains_saves_and_generates():
-    result = example("transformers_head", main=True)
-    assert result["generated"].tolist() == [[20, 21, 22, 23, 24, 25]]
-    assert result["ordinary"].lm_head.weight is result["ordinary"].model.embed_tokens.weight
+def saved_model(folder, kind):
+    words = tokenizers.models.WordLevel({f"w{number}": number for number in range(50)}, "w49")
+    words = tokenizers.Tokenizer(words)
+    words.pre_tokenizer = tokenizers.pre_tokenizers.WhitespaceSplit()
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words, mask_token="w48")
+    tokenizer.save_pretrained(folder)
+    sizes = {
+        "vocab_size": 20_000,
+        "hidden_size": 16,
+        "num_hidden_layers": 1,
+        "num_attention_heads": 2,
+    }
+    sizes |= {
+        "decoder_start_token_id": 0,
+        "num_decoder_layers": 1,
+        "d_ff": 16,
+        "intermediate_size": 16,
+    }
+    auto = {"gpt2": "CausalLM", "bert": "MaskedLM", "t5": "Seq2SeqLM"}[kind]
+    config = transformers.AutoConfig.for_model(kind, **sizes)
+    getattr(transformers, f"AutoModelFor{auto}").from_config(config).save_pretrained(folder)
+    return str(folder)
 
 
-def causal_model(kind, **options):
-    sizes = {"hidden_size": 16, "intermediate_size": 16, "head_dim": 8, "num_hidden_layers": 1}
-    sizes |= {"num_attention_heads": 2, "num_key_value_heads": 2, "initializer_range": 1.0}
-    config = transformers.AutoConfig.for_model(kind, vocab_size=300, **sizes, **options)
-    return transformers.AutoModelForCausalLM.from_config(config).eval()
-
-
-@pytest.mark.parametrize(
-    "kind, options",
-    [("llama", {}), ("gemma2", {}), ("cohere", {}), ("granite", {"logits_scaling": 8.0})],
-)
-def test_the_head_has_the_models_own_loss(kind, options):
-    model, tokens = causal_model(kind, **options), torch.randint(300, (4, 9))
-    head = example("transformers_head")["sampled_head"](model)
-    hidden = model.base_model(tokens).last_hidden_state[:, :-1]
-    assert_close(head(hidden, tokens[:, 1:]), model(tokens, labels=tokens).loss)
-
-
-def test_the_head_follows_the_mode_of_a_pretrained_model(tmp_path):
-    causal_model("llama").save_pretrained(tmp_path)
-    model = transformers.AutoModelForCausalLM.from_pretrained(tmp_path)
-    head = example("transformers_head")["sampled_head"](model, num_samples=8)
-    tokens = torch.randint(300, (4, 9))
-    batch = model.base_model(tokens).last_hidden_state[:, :-1], tokens[:, 1:]
-    exact = model(tokens, labels=tokens).loss
-
-    model.train()
-    assert not torch.allclose(head(*batch), exact) and head.proposal.steps == 1
-    head.train()
-    model.eval()
-    assert_close(head(*batch), exact)
-    assert head.proposal.steps == 1
-
-
-def test_a_model_with_dropout_is_accepted_and_keeps_its_modes():
-    model = causal_model("llama", attention_dropout=0.5).train()
-    model.model.norm.eval()
-    modes = [module.training for module in model.modules()]
-    example("transformers_head")["sampled_head"](model)
-    assert [module.training for module in model.modules()] == modes
-
-
-@pytest.mark.parametrize("kind", ["roberta", "bert"])
-def test_a_model_with_layers_before_its_output_layer_is_refused(kind):
-    with pytest.raises(ValueError, match="has layers between its base model and its output layer"):
-        example("transformers_head")["sampled_head"](causal_model(kind, is_decoder=True))
-
-
-def test_a_model_with_another_way_to_its_logits_is_refused():
-    model = causal_model("llama")
-    model.lm_head.register_forward_hook(lambda _, __, logits: logits.clamp(-20, 20))
-    with pytest.raises(ValueError, match="changes its logits"):
-        example("transformers_head")["sampled_head"](model)
-
-
-@pytest.mark.parametrize("tied", [True, False])
-def test_a_head_notices_that_its_model_was_resized(tied):
-    model = causal_model("llama", tie_word_embeddings=tied)
-    head, batch = (
-        sampled_softmax.SampledSoftmax.from_linear(model.lm_head),
-        (torch.zeros(1, 16), torch.tensor([1])),
-    )
-    model.resize_token_embeddings(310, mean_resizing=False)
-    with pytest.raises((RuntimeError, ValueError), match=r"\(310, 16\)"):
-        head(*batch)
-    assert sampled_softmax.SampledSoftmax.from_linear(model.lm_head)(*batch) > 0
+@pytest.mark.filterwarnings("error:sampled_softmax.patch")
+@pytest.mark.parametrize("kind", ["gpt2", "bert", "t5"])
+def test_fine_tuning_on_a_text_file(kind, text_file, tmp_path, capsys):
+    main = example("transformers_head")["main"]
+    main(saved_model(tmp_path / "model", kind), text_file, 30, 0.03, tmp_path / "tuned", False)
+    before, after = map(float, re.findall(r"perplexity \w+: ([\d.]+)", capsys.readouterr().out))
+    assert before > 5000 and after < before / 10
+    main(str(tmp_path / "tuned"), text_file, 0, 0.0, None, True)
+    assert f"before: {after:.2f}" in capsys.readouterr().out
+    text_file.write_text("w1 w2")
+    with pytest.raises(ValueError, match="has 2 tokens"):
+        main(str(tmp_path / "tuned"), text_file, 0, 0.0, None, True)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +101,9 @@ def test_docstrings():
     assert sum(each.failed for each in results) == 0 < sum(each.attempted for each in results)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/compatibility.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/compatibility.md", "docs/patch.md"]
+)
 def test_pages(page):
     """A page's Python blocks are one program. Those with prompts must print what they show."""
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S), {}

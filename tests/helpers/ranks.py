@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import sys
+import warnings
 
 import pytest
 import releases
@@ -25,7 +26,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
-from sampled_softmax import Indexed, SampledSoftmax
+from sampled_softmax import Indexed, SampledSoftmax, patch
 from sampled_softmax.distributed import ShardedSampledSoftmax, data_parallel
 from sampled_softmax.optim import RowAdam, clip_grad_norm_
 
@@ -88,9 +89,9 @@ def traffic():
 
         return call
 
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as monkeypatch:
         for name in ("all_gather", "all_reduce", "all_to_all_single", "broadcast"):
-            patch.setattr(dist, name, watched(getattr(dist, name)))
+            monkeypatch.setattr(dist, name, watched(getattr(dist, name)))
         yield sizes
 
 
@@ -213,6 +214,56 @@ def the_sharded_estimate_of_z_is_unbiased():
         logits = F.linear(input[0], *whole(head))
         ratios = (head(input, target) + logits.log_softmax(0)[30]).exp()
     assert 0 < ratios.std() < 0.5 and abs(ratios.mean() - 1) < 4.5 * ratios.std() / 4000**0.5
+
+
+class Patched(nn.Module):
+    def __init__(self, loss_inside):
+        super().__init__()
+        torch.manual_seed(0)
+        self.embedding, self.body, self.head = nn.Embedding(V, 4), nn.Linear(4, 4), nn.Linear(4, V)
+        self.loss_inside = loss_inside
+
+    def forward(self, tokens, target):
+        logits = self.head(self.body(self.embedding(tokens))).float()
+        return F.cross_entropy(
+            logits, target, reduction="sum"
+        ) if self.loss_inside else None, logits
+
+
+def a_patched_model_under_ddp_and_fsdp2():
+    def sharded(model, parts=(), **options):
+        for part in (model.body, *parts):
+            fully_shard(part, mesh=mesh, **options)
+        return fully_shard(model, mesh=mesh)
+
+    def loss_of(model, step):
+        torch.manual_seed(step)
+        loss, logits = model(*batch(step))
+        return F.cross_entropy(logits, batch(step)[1], reduction="sum") if loss is None else loss
+
+    mesh, ddp = init_device_mesh("cpu", (RANKS,)), DistributedDataParallel
+    wrappers = [ddp, sharded, lambda x: sharded(x, [x.head], reshard_after_forward=False)]
+    cases = [(wrap, inside) for wrap in wrappers for inside in (True, False)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "sampled_softmax.patch")
+        for wrap, inside in [*cases, (lambda x: ddp(x, find_unused_parameters=True), True)]:
+            model, alone = Patched(inside), Patched(inside)
+            patch(alone.head, 8), patch(model.head, 8)
+            wrapped = wrap(model)
+            for step in range(3):
+                for each in (alone, wrapped):
+                    each.zero_grad()
+                    loss_of(each, step).backward()
+                mean = [sum(parts) / RANKS for parts in zip(*from_all(grads(alone)), strict=True)]
+                found = [each.grad for each in model.parameters()]
+                assert_close(
+                    [x.full_tensor() if hasattr(x, "full_tensor") else x for x in found], mean
+                )
+
+    model = Patched(loss_inside=True)
+    patch(model.head, 8)
+    with pytest.raises(RuntimeError, match="reshard_after_forward=False"):
+        sharded(model, [model.head])(*batch(0))
 
 
 def trained(steps):

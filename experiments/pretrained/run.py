@@ -1,0 +1,136 @@
+"""The study on pretrained models. It can stop at any time, and goes on where it was."""
+
+import argparse
+import functools
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import torch
+from filelock import FileLock
+
+from sampled_softmax.harness import machine
+
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent))
+import tuning  # noqa: E402
+from study import SEEDS, Results, add_folders  # noqa: E402
+
+THINNED = "patch:num_samples=all,gradient_samples=32"
+METHODS = "own", "patch", "chunked:256", THINNED
+# The defaults were chosen among these and "patch", on distilgpt2's validation text.
+TRIED = (
+    "patch:num_samples=1024",
+    "patch:num_samples=16384",
+    "patch:num_samples=16384,gradient_samples=32",
+    "patch:num_samples=4096,estimator=logq",
+)
+TIMED = "own", "patch", "chunked:64", "chunked:256", "chunked:1024", THINNED
+RUNS = [
+    *(("distilgpt2", method, 0) for method in ("before", *METHODS, *TRIED)),
+    *(("distilgpt2", method, seed) for seed in SEEDS[1:] for method in METHODS),
+    *((model, method, 0) for model in [*tuning.TASKS][1:] for method in ("before", *METHODS)),
+]
+
+
+def run_name(model, method, seed):
+    return f"{model}/{method}/seed{seed}"
+
+
+def train(args, model, method, seed):
+    name, task = run_name(model, method, seed), tuning.TASKS[model]
+    checkpoint = args.out / f"{name.replace('/', '-').replace(':', '-')}.pt"
+
+    def measure():
+        torch.set_num_threads(1)
+        warnings.filterwarnings("error", "sampled_softmax.patch")
+        other = getattr(args, task.other).read_text(encoding="utf-8")
+        texts = {split: tuning.addresses(task, split) for split in ("valid", "test")}
+        texts["other"] = tuning.pieces(task, [" ".join(other.replace("\n%\n", "\n").split())])
+        if method == "before":
+            run = tuning.Run(task, seed)
+        else:
+            run = tuning.finished(task, method, seed, checkpoint)
+        scores = {text: tuning.perplexity(task, run.model, rows) for text, rows in texts.items()}
+        print(name, scores, flush=True)
+        return {"perplexity": scores, "logged_losses": run.losses}
+
+    args.out.mkdir(parents=True, exist_ok=True)
+    with FileLock(checkpoint.with_suffix(".lock")):
+        Results(args.results).kept(name, measure)
+        checkpoint.unlink(missing_ok=True)
+
+
+def seconds(run, steps):
+    start = time.perf_counter()
+    for _ in range(steps):
+        run.step()
+    return (time.perf_counter() - start) / steps
+
+
+def timed(model):
+    """Whole steps on all threads. The methods take turns on one model."""
+    run, times = tuning.Run(tuning.TASKS[model], 0), {method: [] for method in TIMED}
+    for _ in range(5):
+        for method in TIMED:
+            run.use(method)
+            run.step()  # it starts the proposal
+            times[method].append(seconds(run, 2))
+    medians = {method: statistics.median(each) for method, each in times.items()}
+    return {**machine.describe(torch.device("cpu")), "step_seconds": medians, "turns": times}
+
+
+def large_steps(model, method):
+    """Of 2,048 tokens, in a process that does nothing else."""
+    run = tuning.Run(tuning.TASKS[model], 0, tokens=2048)
+    run.use(method)
+    run.step()
+    each = seconds(run, 2)
+    unit = 1 if sys.platform == "darwin" else 1024  # bytes
+    return {
+        "seconds": each,
+        "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9,
+    }
+
+
+def in_own_process(function, *arguments):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("phase", choices=["train", "time", "memory"])
+    parser.add_argument("--english", type=Path, help="for train: WikiText-2's test.txt")
+    parser.add_argument("--german", type=Path, help="for train: zitate, of Debian's fortunes-de")
+    parser.add_argument("--models", nargs="+", choices=tuning.TASKS, default=list(tuning.TASKS))
+    parser.add_argument("--methods", nargs="+", help="of those in the study; all by default")
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
+    add_folders(parser, "pretrained")
+    args = parser.parse_args()
+    results = Results(args.results)
+    if args.phase == "train":
+        if not (args.english and args.german):
+            parser.error("train needs --english and --german")
+        jobs = [
+            (args, model, method, seed)
+            for model, method, seed in RUNS
+            if model in args.models and seed in args.seeds and method in (args.methods or [method])
+        ]
+        with multiprocessing.get_context("spawn").Pool(args.jobs, maxtasksperchild=1) as pool:
+            pool.starmap(train, jobs, chunksize=1)
+    for model in args.models if args.phase == "time" else ():
+        results.kept(f"{model}/time", functools.partial(in_own_process, timed, model))
+    for model in args.models if args.phase == "memory" else ():
+        for method in args.methods or TIMED:
+            measure = functools.partial(in_own_process, large_steps, model, method)
+            results.kept(f"{model}/{method}/memory", measure)
+
+
+if __name__ == "__main__":
+    main()

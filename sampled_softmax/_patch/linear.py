@@ -1,0 +1,153 @@
+"""A patched ``nn.Linear``'s forward, and the loss on its logits."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .. import _step
+from .._core.checks import check_count
+from .._core.dtypes import sum_dtype
+from .._core.scorer import Scorer, as_scorer
+from .._loss import Objective
+from .._proposals import LearnedUnigram, Proposal, Uniform
+from .._proposals.base import check_proposal
+from .._sampling.sampler import Scheme
+from .._torch.private import (
+    break_graph,
+    is_tracing,
+    is_transforming,
+    outside_selective_checkpointing,
+)
+from .deferred import deferred
+from .formula import Call, Formula
+
+_ORDINARY = (Tensor, nn.Parameter)
+_FIRST_ROWS = 256  # whose exact softmax starts the proposal
+
+
+class Options(NamedTuple):
+    """``SampledSoftmax``'s of the same names. The others are the model's, or its loss's."""
+
+    num_samples: int | None
+    gradient_samples: int | None = None
+    proposal: Proposal | None = None
+    estimator: str = "css"
+    sampling: str = "stratified"
+    groups: int | None = None
+    sparse: bool = False
+    remove_accidental_hits: bool | None = None
+
+    def check(self, classes: int) -> None:
+        if self.num_samples is not None:
+            check_count("num_samples", self.num_samples)
+        self.objective().check(classes)
+        check_proposal(proposal := self.proposal or Uniform(classes), classes)
+        self.scheme(classes)._replace(sampling=self.sampling).check(proposal)
+
+    def objective(self, **of_loss: Any) -> Objective:
+        own = {name: getattr(self, name) for name in Objective._fields if name in self._fields}
+        return Objective(**own, **of_loss).under(self.sampling)
+
+    def scheme(self, classes: int) -> Scheme:
+        m = self.num_samples or chosen_samples(classes)
+        return Scheme(m, self.sampling if m < classes else "stratified", self.groups)
+
+
+def chosen_samples(classes: int) -> int:
+    """The power of two nearest to 20·√V, or all classes if that would be over a quarter of them."""
+    m = max(4096, 1 << round(math.log2(20 * math.sqrt(classes))))
+    return m if 4 * m <= classes else classes
+
+
+class Forward:
+    """Stands in the layer's ``forward``. It is no module, so nothing of it is in a state dict."""
+
+    def __init__(self, linear: nn.Linear, options: Options) -> None:
+        self.linear, self.options, self.proposal = linear, options, options.proposal
+        self.is_used, self.warned = False, set[str]()
+
+    def __call__(self, input: Tensor) -> Tensor:
+        weight, bias = self.linear.weight, self.linear.bias
+        if not (self.linear.training and torch.is_grad_enabled()):
+            return F.linear(input, weight, bias)
+        if not torch.compiler.is_compiling():
+            return self._train(input, weight, bias)
+        break_graph("a patched layer and its loss run uncompiled in training: use fullgraph=False")
+        return torch.compiler.disable(self._train)(input, weight, bias)  # type: ignore[no-any-return]
+
+    def _train(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        self.is_used, given = True, [each for each in (input, weight, bias) if each is not None]
+        if others := [type(each).__name__ for each in given if type(each) not in _ORDINARY]:
+            self.warn(f"it was given a {others[0]}")
+        elif is_tracing() or is_transforming():
+            self.warn("it is being traced, or is under a torch.func transform")
+        elif any(each.requires_grad for each in given) and _is_plain_product(input, weight):
+            return deferred(self, input, weight, bias)
+        return F.linear(input, weight, bias)
+
+    def warn(self, cause: str) -> None:
+        if cause not in self.warned:
+            warnings.warn(
+                f"sampled_softmax.patch cannot speed up this layer: {cause}. The result is"
+                " nn.Linear's.",
+                stacklevel=1,
+            )
+            self.warned.add(cause)
+
+    def loss(self, hidden: Tensor, weight: Tensor, f: Formula, call: Call) -> Tensor | None:
+        """``F.cross_entropy`` or ``F.nll_loss``, or None if this use needs all logits."""
+        rows, target, given = f.rows.select(f.dim, 0), call.args[1], dict(call.kwargs)
+        if not (
+            f.dim == min(1, rows.dim())
+            and (f.is_log_softmax or call.name == "cross_entropy")
+            and (type(target), target.shape, target.device) == (Tensor, rows.shape, rows.device)
+            and target.dtype in (torch.long, torch.uint8)
+            and (given.pop("size_average", None), given.pop("reduce", None)) == (None, None)
+        ):
+            return None
+        objective = self.options.objective(class_weight=given.pop("weight", None), **given)
+        ids = target.flatten().long()
+        counted = (ids != objective.ignore_index).nonzero()[:, 0]
+        hidden = hidden.reshape(-1, hidden.shape[-1]).index_select(0, rows.flatten()[counted])
+        hidden = hidden if f.factor is None else hidden * f.factor
+        scorer = as_scorer(weight, f.bias, f.temperature, softcap=f.softcap)
+        loss = self._loss_of_rows(hidden, ids[counted], scorer, objective)
+        if objective.reduction != "none":
+            return loss
+        return loss.new_zeros(len(ids)).index_copy(0, counted, loss).view(rows.shape)
+
+    def _loss_of_rows(
+        self, hidden: Tensor, target: Tensor, scorer: Scorer, objective: Objective
+    ) -> Tensor:
+        scheme = self.options.scheme(classes := len(scorer.weight))
+        if scheme.takes_all(classes) and not (objective.gradient_samples or objective.sparse):
+            return _step.exact_loss(hidden, target, scorer, objective)
+        proposal = self.proposal
+        if proposal is None or (proposal.num_classes != classes and self.options.proposal is None):
+            proposal = Uniform(classes)
+            if len(hidden) and not scheme.takes_all(classes):
+                self.proposal = proposal = _predicted_unigram(hidden, scorer)
+        return _step.sampled_loss(hidden, target, scorer, objective, proposal, scheme)
+
+
+def _is_plain_product(input: Tensor, weight: Tensor) -> bool:
+    """If not, ``F.linear`` has the better error, or the better result."""
+    dense = input.layout is torch.strided and not input.is_nested and input.is_floating_point()
+    return dense and input.shape[-1:] == weight.shape[1:] and not (input.is_meta or weight.is_meta)
+
+
+@torch.no_grad()
+def _predicted_unigram(hidden: Tensor, scorer: Scorer) -> Proposal:
+    """One that has already counted V targets, as the model expects them after these rows."""
+    proposal = LearnedUnigram(classes := len(scorer.weight))
+    with outside_selective_checkpointing():
+        rows = hidden[:: math.ceil(len(hidden) / _FIRST_ROWS)]
+        wide = sum_dtype(scorer.weight.dtype)
+        parts = (scorer.logits(part).softmax(1, dtype=wide) for part in rows.split(32))
+        expected = torch.stack([part.nan_to_num_(0).sum(0) for part in parts]).sum(0)
+        proposal.counts = expected.double().mul(classes / len(rows)).round().cpu()
+    return proposal

@@ -1,0 +1,68 @@
+"""What deferred logits depend on, and whether that is still as it was."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._core.checks import on_host
+from .._torch.private import assert_async, version_of
+
+
+class Autocast(NamedTuple):
+    device: str
+    dtype: torch.dtype
+    enabled: bool
+
+    @staticmethod
+    def now(tensor: Tensor) -> "Autocast":
+        device = tensor.device.type
+        return Autocast(device, torch.get_autocast_dtype(device), torch.is_autocast_enabled(device))
+
+    def again(self) -> torch.autocast:
+        return torch.autocast(self.device, self.dtype, self.enabled)
+
+
+class Operands:
+    def __init__(self) -> None:
+        self.noted: list[tuple[Tensor, tuple[int, int], Tensor | None]] = []
+
+    def add(self, tensor: Tensor) -> None:
+        """Fused optimizers, and those that write to ``.data``, leave a parameter's version as it
+        is. So its first column is kept too."""
+        column = _first_column(tensor).clone() if isinstance(tensor, nn.Parameter) else None
+        self.noted.append((tensor, version_of(tensor), column))
+
+    def check(self, operation: str) -> None:
+        start = (
+            f"{operation} came too late for a patched layer's logits, which are computed when read:"
+        )
+        changed = (
+            f"{start} its weight, bias or input has since been changed in place, as by an"
+            " optimizer's step. Read them before that, or unpatch the model"
+        )
+        for tensor, version, column in self.noted:
+            if tensor.numel() and not tensor.untyped_storage().nbytes():
+                raise RuntimeError(
+                    f"{start} its weight has since been freed. Under FSDP, leave the layer in the"
+                    " root's group, or give its group reshard_after_forward=False"
+                )
+            if version_of(tensor) != version:
+                raise RuntimeError(changed)
+            if column is not None:
+                now = _first_column(tensor)
+                if (now.shape, now.dtype, now.device) != (
+                    column.shape,
+                    column.dtype,
+                    column.device,
+                ):
+                    raise RuntimeError(changed)
+                same = ((now == column) | column.isnan()).all()
+                if not on_host(same):
+                    assert_async(same, changed)
+                elif not same:
+                    raise RuntimeError(changed)
+
+
+def _first_column(parameter: Tensor) -> Tensor:
+    return parameter.detach()[:, 0] if parameter.dim() == 2 else parameter.detach()

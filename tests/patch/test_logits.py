@@ -1,0 +1,336 @@
+"""A patched layer's logits, against those of a twin that is not patched."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+from sampled_softmax import patch
+
+V, D = 11, 4
+pytestmark = pytest.mark.filterwarnings("error:sampled_softmax.patch")
+
+
+class Doubled(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x, how):
+        return {"copy": x.clone, "same": lambda: x, "new": lambda: x + 1}[how]()
+
+    @staticmethod
+    def backward(ctx, grad):
+        return 2 * grad, None
+
+
+def twins(num_samples=V, **options):
+    """With every class as a candidate, the patched one has the exact loss."""
+    linear = nn.Linear(D, V, **options)
+    return patch(copy.deepcopy(linear), num_samples), linear
+
+
+def outcome(linear, use, shape=(2, 3)):
+    """The result of ``use(logits, extra)``, all gradients, and the warnings."""
+    torch.manual_seed(1)
+    input = torch.randn(*shape, D, dtype=linear.weight.dtype, requires_grad=True)
+    extra = nn.Parameter(torch.randn(V, dtype=linear.weight.dtype))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = use(linear(input), extra)
+        linear.zero_grad()
+        if result.requires_grad:
+            weights = torch.linspace(0.5, 2, result.numel()).view(result.shape)
+            (result * weights).sum().backward()
+    grads = [each.grad for each in (input, extra, *linear.parameters())]
+    return [result.detach(), *grads], [str(each.message) for each in caught]
+
+
+def target_for(logits, dim=1):
+    shape = [size for place, size in enumerate(logits.shape) if place != dim]
+    target = torch.arange(torch.Size(shape).numel()) * 5 % V
+    return target.masked_fill(torch.arange(len(target)) % 4 == 3, -100).view(shape)
+
+
+def loss_of(logits, **options):
+    flat = logits.reshape(-1, V)
+    return F.cross_entropy(flat, target_for(flat), **options)
+
+
+def as_it_is(logits, **options):
+    return F.cross_entropy(logits, target_for(logits), **options)
+
+
+def in_place(logits, extra):
+    logits /= 0.7
+    logits += extra
+    logits.tanh_()
+    return loss_of(logits * 3)
+
+
+MASK = torch.tensor([[True, False, True], [False, True, True]])
+WEIGHT = torch.linspace(0.1, 2, V)
+SAMPLED = {
+    "plain": lambda x, _: loss_of(x),
+    "module": lambda x, _: nn.CrossEntropyLoss()(x.flatten(0, 1), target_for(x.flatten(0, 1))),
+    "options": lambda x, _: loss_of(x, weight=WEIGHT, label_smoothing=0.2, reduction="sum"),
+    "weighted mean": lambda x, _: loss_of(x, weight=WEIGHT),
+    "ignore_index": lambda x, _: F.cross_entropy(x[0], torch.tensor([0, 4, 0]), ignore_index=0),
+    "all ignored": lambda x, _: F.cross_entropy(x[0], torch.full((3,), -100), reduction="sum"),
+    "one row": lambda x, _: F.cross_entropy(x[1, 2], torch.tensor(4)),
+    "casts": lambda x, _: loss_of(x.float().to("cpu").double().type_as(torch.zeros(1))),
+    "in float64": lambda x, _: loss_of(x.to(torch.float64)),
+    "shift": lambda x, _: loss_of(x[..., :-1, :].contiguous().view(-1, x.size(-1))),
+    "mask": lambda x, _: loss_of(x[MASK]),
+    "ids": lambda x, _: loss_of(x[torch.tensor([1, 1, 0]), [2, 2, 0], :V]),
+    "transposed": lambda x, _: as_it_is(x.transpose(1, 2), reduction="none"),
+    "permuted": lambda x, _: as_it_is(x[:, None].permute(2, 3, 0, 1).flatten(2), reduction="none"),
+    "moved": lambda x, _: as_it_is(torch.movedim(x, -1, 1)[:, :, 1:]),
+    "chunks": lambda x, _: sum(loss_of(each) for each in x.split(2, dim=1)),
+    "scale": lambda x, _: loss_of(0.3 * x / 2),
+    "negative scale": lambda x, _: loss_of(x * -2.0),
+    "learned scale": lambda x, extra: loss_of(x / extra[0].exp() * extra[1:2]),
+    "cap": lambda x, _: loss_of(torch.tanh(x / 0.5) * 2.5),
+    "bias": lambda x, extra: loss_of(extra[None] + x * 2 - extra.square() + 1),
+    "bias along another dimension": lambda x, extra: as_it_is(x.mT + extra[:, None]),
+    "in place": in_place,
+    "log_softmax": lambda x, _: F.nll_loss(F.log_softmax(x, -1).view(-1, V), torch.arange(6)),
+    "is_contiguous": lambda x, _: loss_of(x) + x.is_contiguous() + 2 * x[:, 1:].is_contiguous(),
+    "checkpointed": lambda x, _: checkpoint(loss_of, x, use_reentrant=False),
+    "log_softmax twice": lambda x, _: loss_of(x.log_softmax(2, torch.float64)),
+}
+
+
+@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize("name", SAMPLED)
+def test_no_logits_are_made_for_what_people_write(name, bias):
+    ours, theirs = (outcome(linear, SAMPLED[name]) for linear in twins(bias=bias))
+    assert_close(ours[0], theirs[0], rtol=1e-4, atol=1e-5)
+    assert not ours[1]
+
+
+@pytest.mark.parametrize("name", SAMPLED)
+def test_those_losses_are_sampled(name):
+    ours, theirs = (outcome(linear, SAMPLED[name]) for linear in twins(num_samples=3))
+    assert not ours[1] and ours[0][0].isfinite().all()
+    assert torch.allclose(ours[0][0], theirs[0][0]) == (name == "all ignored")
+
+
+def written_through_a_view(logits, _):
+    before, view = logits * 2, logits.view(-1, V)
+    logits[0, 1, 3] = -4.0
+    return loss_of(view) + loss_of(before)
+
+
+def scaled_under_a_view(logits, _):
+    view = logits[0]
+    logits *= 2
+    return loss_of(view)
+
+
+def hooked(logits, _):
+    logits.register_hook(lambda grad: 3 * grad)
+    return loss_of(logits)
+
+
+def read_without_gradients(logits, _):
+    with torch.no_grad():
+        best = logits.amax()
+    return loss_of(logits) * best
+
+
+OTHERS = {
+    "softmax": lambda x, _: x.softmax(-1),
+    "cat": lambda x, _: torch.cat([x, x]),
+    "__getitem__": lambda x, _: x[..., :5].sum(),
+    "view": lambda x, _: x.view(V, 6).sum(0),
+    "add": lambda x, extra: loss_of(x + extra[:3, None]),
+    "mul": lambda x, extra: loss_of(x * extra),
+    "log_softmax": lambda x, _: loss_of(x.log_softmax(1)),
+    "nll_loss": lambda x, _: F.nll_loss(x[0], torch.arange(3)),
+    "cross_entropy": lambda x, _: F.cross_entropy(x[0], torch.full((3, V), 1 / V)),
+    "detach": lambda x, _: x.detach(),
+    "data": lambda x, _: x.data,
+    "tolist": lambda x, _: torch.tensor(x.tolist()),
+    "__repr__": lambda x, _: torch.tensor(float(len(repr(x)))),
+    "__setitem__": written_through_a_view,
+    "mul_": scaled_under_a_view,
+    "register_hook": hooked,
+    "amax": read_without_gradients,
+    "logsumexp": lambda x, _: loss_of(x) + x.logsumexp(-1).square().mean(),
+    "sum": lambda x, _: checkpoint(torch.sum, x, use_reentrant=False),
+    "sum, reentrant": lambda x, _: checkpoint(torch.sum, x, use_reentrant=True),
+    "add, in a Function": lambda x, extra: loss_of(Doubled.apply(x * 2 + extra, "new")),
+    "reshape, of a Function's copy": lambda x, _: loss_of(Doubled.apply(x, "copy")),
+    "view, by a Function": lambda x, _: loss_of(Doubled.apply(x[0], "same")),
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_any_other_use_is_the_layers_own_and_warns_once(name):
+    patched, plain = twins()
+    ours, theirs = outcome(patched, OTHERS[name]), outcome(plain, OTHERS[name])
+    assert_close(ours[0], theirs[0], rtol=1e-5, atol=1e-6)
+    assert len(ours[1]) == 1 and (name.partition(",")[0] in ours[1][0] or "reentrant" in name)
+    assert not outcome(patched, OTHERS[name])[1]
+
+
+def written(x, extra):
+    x[..., 0] = 1.0
+    return x
+
+
+LINKS = [
+    *(lambda x, _, dim=dim: x.transpose(dim, -1) for dim in (0, 1)),
+    *(lambda x, _, dim=dim: x.log_softmax(dim) for dim in (0, 1, -1)),
+    *(lambda x, _, dim=dim: x.unsqueeze(dim) for dim in (0, -1)),
+    *(lambda x, _, dim=dim: x.chunk(2, dim)[-1] for dim in (0, -1)),
+    *(lambda x, _, shape=shape: x.view(shape) for shape in ((-1, V), (V, -1), (-1,))),
+    *(lambda x, _, shape=shape: x.reshape(shape) for shape in ((-1, V), (1, -1, V), (2, V, -1))),
+    *(
+        lambda x, _, index=index: x[index]
+        for index in (0, slice(1, None), (..., slice(1, None)), (slice(None), None), [0, 0])
+    ),
+    lambda x, _: x[torch.arange(len(x)) % 2 == 0],
+    lambda x, _: x[torch.tensor([0]), ..., torch.tensor([0])],
+    lambda x, _: x.squeeze(),
+    lambda x, _: x.flatten(0, 1),
+    lambda x, _: x.contiguous(),
+    lambda x, _: x.clone(),
+    lambda x, _: x.double(),
+    lambda x, _: x.float(),
+    lambda x, _: x * 1.5,
+    lambda x, _: 2 / (x * x + 1),
+    lambda x, _: 1 - x,
+    lambda x, _: x / -0.8,
+    lambda x, _: x.tanh(),
+    lambda x, _: x.mul_(0.5),
+    lambda x, _: x.flip(-1),
+    lambda x, _: x.detach(),
+    lambda x, extra: x + extra,
+    lambda x, extra: x.sub_(extra),
+    lambda x, extra: x - extra[:, None],
+    lambda x, extra: extra[3] * x,
+    lambda x, extra: x * extra,
+    written,
+]
+ENDS = [
+    loss_of,
+    as_it_is,
+    lambda x: as_it_is(x, reduction="none", label_smoothing=0.1),
+    lambda x: F.nll_loss(x, target_for(x)),
+    lambda x: x.square(),
+]
+
+
+@settings(max_examples=600)
+@given(
+    links=st.lists(st.tuples(st.integers(0, len(LINKS) - 1), st.integers(0, 2)), max_size=6),
+    ends=st.lists(
+        st.tuples(st.integers(0, len(ENDS) - 1), st.integers(0, 3)), min_size=1, max_size=2
+    ),
+    shape=st.sampled_from([(2, 3), (V,), (2, V), (1, 1)]),
+)
+def test_random_chains_of_operations(links, ends, shape):
+    """Each link starts from one of the last results. Those that torch refuses are left out."""
+
+    def tried(function, *args):
+        try:
+            return function(*args)
+        except (RuntimeError, IndexError, TypeError, ValueError):
+            return None
+
+    def use(logits, extra):
+        made, total = [logits], logits.new_zeros(())
+        for link, back in links:
+            result = tried(LINKS[link], made[max(0, len(made) - 1 - back // 2)], extra)
+            made += [] if result is None else [result]
+        for end, back in ends:
+            result = tried(ENDS[end], made[max(0, len(made) - 1 - back // 2)])
+            total = total if result is None else total + result.nan_to_num(0).sum()
+        return total
+
+    torch.manual_seed(0)
+    patched, plain = twins()
+    theirs = tried(outcome, plain, use, shape)  # a write may spoil what a backward pass needs
+    if theirs is not None:
+        ours = outcome(patched, use, shape)
+        assert len(ours[1]) <= 1
+        for found, truth in zip(ours[0], theirs[0], strict=True):
+            found, truth = (torch.zeros(()) if x is None else x for x in (found, truth))
+            assert (found - truth).abs().max() <= 1e-4 * (1 + truth.abs().max())
+
+
+CHANGES = {
+    "SGD": lambda linear, _: torch.optim.SGD(linear.parameters(), 0.1).step(),
+    "fused AdamW": lambda linear, _: torch.optim.AdamW(linear.parameters(), fused=True).step(),
+    "data": lambda linear, _: linear.bias.data.add_(1),
+    "cast": lambda linear, _: linear.double(),
+    "input": lambda _, input: input.zero_(),
+}
+
+
+@pytest.mark.parametrize("use", [loss_of, torch.argmax])
+@pytest.mark.parametrize("change", CHANGES)
+def test_logits_that_are_read_too_late_are_an_error(change, use):
+    linear, input = twins(num_samples=3)[0], torch.randn(6, D)
+    logits = linear(input)
+    loss_of(logits).backward()
+    CHANGES[change](linear, input)
+    assert logits.shape == (6, V)
+    with pytest.raises(RuntimeError, match="too late"):
+        use(logits)
+
+
+def test_logits_that_were_read_in_time_stay():
+    (linear, plain), input = twins(), torch.randn(6, D)
+    logits = linear(input)
+    with pytest.warns(UserWarning, match="argmax"):
+        logits.argmax()
+    linear.weight.data.zero_()
+    assert_close(logits + 0, plain(input))
+
+
+def test_a_write_and_a_function_together_are_an_error():
+    logits = twins()[0](torch.randn(6, D))
+    with pytest.warns(UserWarning), pytest.raises(RuntimeError, match="written in place"):
+        Doubled.apply(logits.mul_(2), "new").sum().backward()
+
+
+@pytest.mark.parametrize("made_inside", [True, False])
+def test_logits_keep_the_autocast_that_they_were_made_in(made_inside):
+    def results(linear):
+        with torch.autocast("cpu", torch.bfloat16, enabled=made_inside):
+            first, second = linear(input), linear(input)
+        with torch.autocast("cpu", torch.bfloat16, enabled=not made_inside):
+            return first.square(), loss_of(second)
+
+    input, (patched, plain) = torch.randn(6, D), twins()
+    with pytest.warns(UserWarning, match="square"):
+        (squares, loss), (true_squares, true_loss) = results(patched), results(plain)
+    assert_close(squares, true_squares, rtol=0, atol=0)
+    assert_close(loss, true_loss, rtol=0.02, atol=0)
+
+
+@pytest.mark.parametrize("reentrant", [True, False])
+def test_checkpointing_the_layer_with_its_loss(reentrant):
+    def gradients(call):
+        torch.manual_seed(0)
+        linear, input = twins(num_samples=3)[0], torch.randn(6, D, requires_grad=True)
+        for _ in range(1 if reentrant else 3):  # a proposal does not learn during a backward pass
+            call(lambda rows: loss_of(linear(rows)), input).backward()
+        return input.grad, linear.weight.grad
+
+    again = gradients(lambda *args: checkpoint(*args, use_reentrant=reentrant))
+    assert_close(again, gradients(lambda function, input: function(input)))
+
+
+def test_under_a_transform_it_is_the_layer_itself():
+    input, (patched, plain) = torch.randn(6, D), twins()
+    with pytest.warns(UserWarning, match="torch.func"):
+        ours = torch.func.grad(lambda rows: loss_of(patched(rows)))(input)
+    assert_close(ours, torch.func.grad(lambda rows: loss_of(plain(rows)))(input))
