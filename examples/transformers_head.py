@@ -25,16 +25,25 @@ LENGTH, ROWS, HELD_OUT = (
 
 def read(path):
     data = Path(path).read_bytes()
-    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    if "\0" in text:
-        raise ValueError(f"{path} is not text in UTF-8")
+    encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    try:
+        if "\0" in (text := data.decode(encoding)):
+            raise UnicodeError
+    except UnicodeError:
+        raise ValueError(f"{path} is not in UTF-8: save it in that encoding") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def load(name):
     """The model, and a function from rows of tokens to its arguments."""
+    if name.startswith((".", "/")) and not Path(name).is_dir():
+        raise ValueError(f"there is no folder {name}")
     config = transformers.AutoConfig.from_pretrained(name)
     tokenizer = transformers.AutoTokenizer.from_pretrained(name)
+    if not tokenizer("text", add_special_tokens=False)["input_ids"]:
+        raise ValueError(f"{name} has no tokenizer")
+    if getattr(config, "max_position_embeddings", LENGTH) in range(LENGTH):
+        raise ValueError(f"{name} takes fewer tokens at a time than this script's LENGTH, {LENGTH}")
 
     def causal(rows):
         return {"input_ids": rows, "labels": rows}
@@ -58,6 +67,10 @@ def load(name):
 
 
 def main(name, file, steps, lr, save, exact):
+    if steps < 0:
+        raise ValueError(f"--steps must be at least 0, got {steps}")
+    if save:
+        Path(save).mkdir(parents=True, exist_ok=True)  # so that it fails before the training
     text = read(file)
     model, tokenizer, arguments = load(name)
     ids = torch.tensor(tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"])
@@ -98,7 +111,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("name", help="on the Hugging Face Hub, or a folder")
-    parser.add_argument("file", help="plain text")
+    parser.add_argument("file", help="plain text, in UTF-8")
     parser.add_argument("--steps", type=int, default=100, help="100 by default")
     parser.add_argument("--lr", type=float, default=5e-5, help="5e-5 by default")
     parser.add_argument("--save", help="a folder for the tuned model")

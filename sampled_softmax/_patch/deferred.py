@@ -12,7 +12,7 @@ from .._core.dtypes import matmul_dtype
 from .._torch import private
 from . import formula
 from .formula import Call, Formula
-from .operands import Autocast, Operands
+from .operands import Autocast, Operands, TooLateError
 
 
 class Layer(Protocol):
@@ -45,7 +45,7 @@ class Origin:
         self.autocast, self.operands = Autocast.now(hidden), Operands()
         self.logits: list[weakref.ref[DeferredLogits]] = []
         self.hooks: list[Callable[..., Any]] = []  # FSDP's, which only mark when backward begins
-        self.is_computed = self.is_written = False
+        self.is_computed = self.is_written = self.has_loss = False
 
     def compute(self, operation: str) -> None:
         if self.is_computed:
@@ -107,6 +107,7 @@ class DeferredLogits(Tensor):
 
 def deferred(layer: Layer, hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """``F.linear(hidden, weight, bias)``."""
+    hidden = hidden.clone()  # the caller may write to it
     numbers = torch.arange(hidden.shape[:-1].numel(), device=hidden.device)
     rows = numbers.repeat_interleave(2).view(*hidden.shape[:-1], 2)
     f = Formula(rows, hidden.dim() - 1, len(weight), matmul_dtype(hidden, weight), bias)
@@ -147,7 +148,19 @@ def _call(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             return result
     if not found:  # in a container of another kind
         raise TypeError(f"{name} cannot take a patched layer's logits in this container")
-    args, kwargs = _replaced((args, kwargs), lambda each: _read(each, name))
+    asked = args[1] if name == "grad" and len(args) > 1 else ()  # torch.autograd.grad's inputs
+    asked = found if name in ("retain_grad", "register_hook") else asked
+    if any(_is_deferred(each) and each.origin.has_loss for each in asked):
+        raise TooLateError(
+            f"{name} came too late for a patched layer's logits: their cross-entropy has been"
+            " sampled, and its gradient passes them by. Call retain_grad() on them before the loss"
+        )
+    try:
+        args, kwargs = _replaced((args, kwargs), lambda each: _read(each, name))
+    except TooLateError:
+        if name != "__repr__":
+            raise
+        return f"<logits of shape {tuple(found[0].shape)}, which were never computed>"
     return func(*args, **kwargs)
 
 
@@ -176,6 +189,7 @@ def _without_computing(logits: DeferredLogits, call: Call) -> Any:
         dtype = F.nll_loss(formula.one_logit(f).view(1), f.rows.new_zeros(())).dtype
         with origin.autocast.again():
             loss = origin.layer.loss(origin.hidden, origin.weight, f, call)
+        origin.has_loss |= loss is not None
         return NotImplemented if loss is None else origin.hooked(loss.to(dtype))
 
     result = formula.after(f, call)

@@ -1,6 +1,7 @@
 """What an operation does to logits, worked out without them."""
 
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -158,7 +159,9 @@ def _operand(f: Formula, call: Call, most: int) -> tuple[Any, Formula]:
         fits = len(shape) == f.rows.dim() and other.numel() == shape[f.dim] in (1, most)
         if not fits or not other.is_floating_point():
             raise ValueError("an operand that differs between rows")
-    elif type(other) not in (int, float):
+    elif isinstance(other, numbers.Real):  # numpy's too
+        other = float(other)
+    else:
         raise TypeError("an operand of another kind")
     logit = one_logit(f)
     with torch.no_grad():

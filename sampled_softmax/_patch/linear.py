@@ -45,7 +45,8 @@ class Options(NamedTuple):
         if self.num_samples is not None:
             check_count("num_samples", self.num_samples)
         self.objective().check(classes)
-        check_proposal(proposal := self.proposal or Uniform(classes), classes)
+        proposal = Uniform(classes) if self.proposal is None else self.proposal
+        check_proposal(proposal, classes)
         self.scheme(classes)._replace(sampling=self.sampling).check(proposal)
 
     def objective(self, **of_loss: Any) -> Objective:
@@ -93,7 +94,7 @@ class Forward:
         if cause not in self.warned:
             warnings.warn(
                 f"sampled_softmax.patch cannot speed up this layer: {cause}. The result is"
-                " nn.Linear's.",
+                " nn.Linear's. docs/patch.md lists the usual causes.",
                 stacklevel=1,
             )
             self.warned.add(cause)

@@ -9,6 +9,10 @@ from .._core.checks import on_host
 from .._torch.private import assert_async, version_of
 
 
+class TooLateError(RuntimeError):
+    """What ``nn.Linear`` would have given can no longer be had."""
+
+
 class Autocast(NamedTuple):
     device: str
     dtype: torch.dtype
@@ -38,17 +42,18 @@ class Operands:
             f"{operation} came too late for a patched layer's logits, which are computed when read:"
         )
         changed = (
-            f"{start} its weight, bias or input has since been changed in place, as by an"
-            " optimizer's step. Read them before that, or unpatch the model"
+            f"{start} the weight, or another tensor that they depend on, has since been changed in"
+            " place, as by an optimizer's step. Read them before that, or keep logits.detach();"
+            " both cost the time of computing them"
         )
         for tensor, version, column in self.noted:
             if tensor.numel() and not tensor.untyped_storage().nbytes():
-                raise RuntimeError(
+                raise TooLateError(
                     f"{start} its weight has since been freed. Under FSDP, leave the layer in the"
                     " root's group, or give its group reshard_after_forward=False"
                 )
             if version_of(tensor) != version:
-                raise RuntimeError(changed)
+                raise TooLateError(changed)
             if column is not None:
                 now = _first_column(tensor)
                 if (now.shape, now.dtype, now.device) != (
@@ -56,12 +61,12 @@ class Operands:
                     column.dtype,
                     column.device,
                 ):
-                    raise RuntimeError(changed)
+                    raise TooLateError(changed)
                 same = ((now == column) | column.isnan()).all()
                 if not on_host(same):
                     assert_async(same, changed)
                 elif not same:
-                    raise RuntimeError(changed)
+                    raise TooLateError(changed)
 
 
 def _first_column(parameter: Tensor) -> Tensor:

@@ -124,7 +124,7 @@ def tensor_without_memory(
 
 def is_fsdp_hook(hook: Any) -> bool:
     function = getattr(hook, "func", hook)  # FSDP1's is a partial
-    return getattr(function, "__module__", "").startswith("torch.distributed.fsdp")
+    return str(getattr(function, "__module__", "")).startswith("torch.distributed.fsdp")
 
 
 def forward_hooks(module: nn.Module) -> dict[int, Any]:

@@ -3,6 +3,7 @@
 import copy
 import warnings
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -92,6 +93,7 @@ SAMPLED = {
     "moved": lambda x, _: as_it_is(torch.movedim(x, -1, 1)[:, :, 1:]),
     "chunks": lambda x, _: sum(loss_of(each) for each in x.split(2, dim=1)),
     "scale": lambda x, _: loss_of(0.3 * x / 2),
+    "numpy's scale": lambda x, _: loss_of(x / np.sqrt(8) * np.float32(2)),
     "negative scale": lambda x, _: loss_of(x * -2.0),
     "learned scale": lambda x, extra: loss_of(x / extra[0].exp() * extra[1:2]),
     "cap": lambda x, _: loss_of(torch.tanh(x / 0.5) * 2.5),
@@ -266,11 +268,10 @@ def test_random_chains_of_operations(links, ends, shape):
 
 
 CHANGES = {
-    "SGD": lambda linear, _: torch.optim.SGD(linear.parameters(), 0.1).step(),
-    "fused AdamW": lambda linear, _: torch.optim.AdamW(linear.parameters(), fused=True).step(),
-    "data": lambda linear, _: linear.bias.data.add_(1),
-    "cast": lambda linear, _: linear.double(),
-    "input": lambda _, input: input.zero_(),
+    "SGD": lambda linear: torch.optim.SGD(linear.parameters(), 0.1).step(),
+    "fused AdamW": lambda linear: torch.optim.AdamW(linear.parameters(), fused=True).step(),
+    "data": lambda linear: linear.bias.data.add_(1),
+    "cast": lambda linear: linear.double(),
 }
 
 
@@ -280,10 +281,39 @@ def test_logits_that_are_read_too_late_are_an_error(change, use):
     linear, input = twins(num_samples=3)[0], torch.randn(6, D)
     logits = linear(input)
     loss_of(logits).backward()
-    CHANGES[change](linear, input)
-    assert logits.shape == (6, V)
+    CHANGES[change](linear)
+    assert logits.shape == (6, V) and "never computed" in repr(logits)
     with pytest.raises(RuntimeError, match="too late"):
         use(logits)
+
+
+def test_the_input_may_change_afterwards():
+    (linear, plain), input = twins(), torch.randn(6, D)
+    ours, theirs = linear(input), plain(input)
+    input.numpy()[3] = 0
+    assert_close(loss_of(ours), loss_of(theirs))
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda _, logits: logits.retain_grad(),
+        lambda _, logits: logits.register_hook([].append),
+        torch.autograd.grad,
+    ],
+)
+def test_the_logits_gradient_must_be_asked_for_before_the_loss(ask):
+    (linear, plain), input = twins(), torch.randn(6, D)
+    logits = linear(input)
+    with pytest.raises(RuntimeError, match="before the loss"):
+        ask(loss_of(logits), logits)
+    both = linear(input), plain(input)
+    with pytest.warns(UserWarning, match="retain_grad"):
+        for logits in both:
+            logits.retain_grad()
+            loss_of(logits).backward()
+    assert_close(both[0].grad, both[1].grad)
+    assert_close(*(torch.autograd.grad(loss_of(logits), logits) for logits in both))
 
 
 def test_logits_that_were_read_in_time_stay():

@@ -139,10 +139,10 @@ def test_a_step_frees_its_hidden_states_without_the_collector():
     linear, input = patch(nn.Linear(8, 300), 16), torch.randn(20, 8, requires_grad=True)
     gc.disable()
     try:
-        hidden = input * 2
-        reference = weakref.ref(hidden)
-        F.cross_entropy(linear(hidden).float().view(-1, 300), TOKENS).backward()
-        del hidden
+        logits = linear(input * 2)
+        reference = weakref.ref(logits.origin.hidden)
+        F.cross_entropy(logits.float().view(-1, 300), TOKENS).backward()
+        del logits
         assert reference() is None
     finally:
         gc.enable()
@@ -191,6 +191,7 @@ def quantised():
         (Model, {"gradient_samples": 0.5}, "gradient_samples"),
         (Model, {"estimator": "nce"}, "estimator"),
         (Model, {"sampling": "random"}, "sampling"),
+        (Model, {"proposal": torch.ones(300)}, "instance of Proposal"),
         (Model, {"proposal": LearnedUnigram(5)}, "5 classes"),
     ],
 )
