@@ -29,10 +29,9 @@ RUNS = {
     "full": bench(
         "--shapes A B --rounds 3", "ours adaptive-softmax ours-exact linear-cross-entropy full"
     ),
-    "thinned": bench(
-        "--shapes B C F --rounds 15", "ours-thinned ours matmul tensorflow ours-thinned-bfloat16"
-    ),
+    "thinned": bench("--shapes B C F --rounds 15", "ours-thinned ours matmul tensorflow"),
     "thinned-torch": bench("--shapes C F --rounds 9", "ours-thinned-torch ours-torch"),
+    "thinned-memory": bench("--shapes C F --rounds 9", "ours-thinned-fixed ours-fixed"),
     "thinned-exact": bench(
         "--shapes 1024,128,33278,33278 --rounds 15", "ours-thinned ours-thinned-dense ours-exact"
     ),

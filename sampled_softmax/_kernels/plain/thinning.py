@@ -25,7 +25,7 @@ def keep(p: Problem, thinning: Thinning, o: Operands, hidden: Tensor) -> tuple[T
     o = o._replace(vectors=p.scorer.unit(o.vectors.to(sum_dtype(p.dtype))).to(p.dtype))
     parts = []
     # A tile has whole rows, and enough of them to pay for reading the sample.
-    for tile in slices(n, max(4 * scores.tile_size(hidden) // (groups * m), d // 4, 1)):
+    for tile in slices(n, max(2 * scores.tile_size(hidden) // (groups * m), d // 4, 1)):
         rows = numbers[:, tile]
         logits, ids = _logits(p, p.sample, o, hidden[rows], rows)
         top = logits.amax(2, keepdim=True).clamp_(min=LOWEST)

@@ -52,9 +52,10 @@ def _forward_backward(shape: Shape, module: nn.Module, loss: Callable[..., Tenso
     return work
 
 
-def _ours(precision: torch.dtype = torch.float32, adaptive: bool = False, **options: Any) -> Any:
+def _ours(precision: torch.dtype = torch.float32, kind: str = "", **options: Any) -> Any:
     def build(shape: Shape, _: None) -> Work:
-        proposal = lib.Adaptive(shape.classes, shape.width) if adaptive else None
+        proposal: lib.Proposal | None = lib.LogUniform(shape.classes) if kind == "fixed" else None
+        proposal = lib.Adaptive(shape.classes, shape.width) if kind == "adaptive" else proposal
         head = lib.SampledSoftmax(*shape[1:], proposal=proposal, **options)
         if precision == torch.float32:
             return _forward_backward(shape, head, head)
@@ -222,8 +223,11 @@ SUITES = {
         "ours-thinned-bfloat16": Contender(_ours(torch.bfloat16, sparse=True, gradient_samples=32)),
         "ours-thinned-dense": Contender(_ours(gradient_samples=32), tables=2),
         "ours-thinned-torch": Contender(_THINNED, environment={_KERNEL: "torch"}),
-        "ours-adaptive": Contender(_ours(adaptive=True, sparse=True)),
-        "ours-adaptive-dense": Contender(_ours(adaptive=True), tables=2),
+        # With no refresh of the proposal, peak memory does not depend on the number of steps.
+        "ours-fixed": Contender(_ours(kind="fixed", sparse=True)),
+        "ours-thinned-fixed": Contender(_ours(kind="fixed", sparse=True, gradient_samples=32)),
+        "ours-adaptive": Contender(_ours(kind="adaptive", sparse=True)),
+        "ours-adaptive-dense": Contender(_ours(kind="adaptive"), tables=2),
         "matmuls": Contender(_matmuls, ("mm", "mm-blocks", "onednn", "onednn-blocks"), tables=0),
         "matmul": Contender(_candidates_logits, _TILES + _SMALL_TILES, tables=0),
         "zeroing": Contender(_zeroing),
