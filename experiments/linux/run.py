@@ -20,6 +20,7 @@ SHARED = 512, 1024, 2048, 4096, 8192, 16_384, 32_768, 65_536
 SIZES = {"tensorflow": SHARED, "default": SHARED, "thinned": SHARED, "indexed": (32, 128, 512)}
 TUNED_AT = {"tensorflow": 4096, "default": 4096, "thinned": 4096, "indexed": 128}
 METHODS = ["full", *(f"{name}:{m}" for name, sizes in SIZES.items() for m in sizes)]
+METHODS += ["thinned:16384:8", "thinned:16384:128"]
 
 
 def run_name(method, lr, seed):

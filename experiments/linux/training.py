@@ -59,15 +59,19 @@ def seeded(seed):
 
 
 class Model(nn.Module):
-    """One linear map from the items before a position, and cosine logits over a tied table."""
+    """One linear map from the items before a position, and cosine logits over a tied table.
+
+    ``method`` is "full", NAME:m, or thinned:m:k.
+    """
 
     def __init__(self, method, size):
         super().__init__()
-        name, _, m = method.partition(":")
+        name, _, sizes = method.partition(":")
+        m, _, k = sizes.partition(":")
         options = {
             "full": dict,
             "default": dict,
-            "thinned": lambda: {"gradient_samples": 32},
+            "thinned": lambda: {"gradient_samples": int(k or 32)},
             "indexed": lambda: {"proposal": lib.Indexed(size, WIDTH)},
             "tensorflow": lambda: {
                 "proposal": lib.LogUniform(size),

@@ -1,0 +1,47 @@
+"""Print the study's tables from results.jsonl."""
+
+import argparse
+import statistics
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent))
+from run import RUNS, TIMED, run_name  # noqa: E402
+from study import Results, row  # noqa: E402
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--results", type=Path, default=HERE, help="the folder of results.jsonl")
+results = Results(parser.parse_args().results, read_only=True)
+
+
+def against_own(model, method, seeds, value):
+    """The mean value, and its mean change from the same seed's run with the model's loss."""
+    ours, own = (
+        [value(results.kept(run_name(model, each, seed))) for seed in seeds]
+        for each in (method, "own")
+    )
+    changes = [a / b - 1 for a, b in zip(ours, own, strict=True)]
+    spread = f" ± {statistics.stdev(changes):.2%}" if len(changes) > 1 else ""
+    change = f" ({statistics.fmean(changes):+.2%}{spread})".replace("-", "−")
+    return f"{statistics.fmean(ours):.2f}" + change * (method not in ("own", "before"))
+
+
+def logged(steps):
+    return lambda run: statistics.fmean(run["logged_losses"][:steps])
+
+
+models = dict.fromkeys(model for model, _, _ in RUNS)
+for model, method in dict.fromkeys((model, method) for model, method, _ in RUNS):
+    seeds = [seed for *each, seed in RUNS if each == [model, method]]
+    values = [lambda run, x=x: run["perplexity"][x] for x in ("valid", "test", "other")]
+    values += [logged(10), logged(None)] * (method != "before")
+    row(model, f"`{method}`", len(seeds), *(against_own(model, method, seeds, x) for x in values))
+for model in models:
+    small = results.kept(f"{model}/time")["step_seconds"]
+    for method in TIMED:
+        large = results.kept(f"{model}/{method}/memory")
+        ratio, sizes = small["own"] / small[method], (large["seconds"], large["peak_gb"])
+        row(
+            model, f"`{method}`", f"{small[method]:.2f} ({ratio:.2f})", *(f"{x:.1f}" for x in sizes)
+        )
