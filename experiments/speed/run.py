@@ -30,6 +30,10 @@ RUNS = {
         "--shapes A B --rounds 3", "ours adaptive-softmax ours-exact linear-cross-entropy full"
     ),
     "thinned": bench("--shapes B C F --rounds 15", "ours-thinned ours matmul tensorflow"),
+    "thinned-bfloat16": bench(  # for a processor that has it
+        "--shapes B C F --rounds 15",
+        "ours-thinned ours matmul tensorflow ours-thinned-bfloat16 ours-bfloat16",
+    ),
     "thinned-torch": bench("--shapes C F --rounds 9", "ours-thinned-torch ours-torch"),
     "thinned-memory": bench("--shapes C F --rounds 9", "ours-thinned-fixed ours-fixed"),
     "thinned-exact": bench(
