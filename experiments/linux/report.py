@@ -9,7 +9,7 @@ from sampled_softmax.harness.reports import figures
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from run import METHODS, SIZES, at_best_rate, run_name, tuned  # noqa: E402
+from run import METHODS, SIZES, TUNED_AT, at_best_rate, run_name, tuned  # noqa: E402
 from study import SEEDS, Results, add_folders, row  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -41,8 +41,9 @@ def short(value):
 
 rows = {method: Row(method) for method in METHODS}
 print(rows["full"].runs[0]["data"])
-for name in SIZES:
-    row(f"`{name}`", *(f"{lr}: {short(-x)}" for lr, x in tuned(args, results, name).items()))
+for name, m in ((name, m) for name, sizes in TUNED_AT.items() for m in sizes):
+    scores = tuned(args, results, name, m)
+    row(f"`{name}`", f"{m:,}", *(f"{lr}: {short(-x)}" for lr, x in scores.items()))
 for method, each in rows.items():
     name, m, k, *_ = [*method.split(":"), "", ""]
     hits = short(each.hits) + f" ± {short(each.spread())}" * (len(each.runs) > 1)

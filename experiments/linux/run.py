@@ -18,7 +18,7 @@ from training import Run, load  # noqa: E402
 RATES = 0.01, 0.02, 0.04
 SHARED = 512, 1024, 2048, 4096, 8192, 16_384, 32_768, 65_536
 SIZES = {"tensorflow": SHARED, "default": SHARED, "thinned": SHARED, "indexed": (32, 128, 512)}
-TUNED_AT = {"tensorflow": 4096, "default": 4096, "thinned": 4096, "indexed": 128}
+TUNED_AT = dict.fromkeys(SIZES, (4096, 16_384)) | {"indexed": (128,)}
 METHODS = ["full", *(f"{name}:{m}" for name, sizes in SIZES.items() for m in sizes)]
 METHODS += ["thinned:16384:8", "thinned:16384:128"]
 
@@ -47,15 +47,21 @@ def trained(args, results, method, lr, seed):
     return run
 
 
-def tuned(args, results, name):
-    """Validation HR@10 at each rate, negated, since the search takes the least."""
-    method = f"{name}:{TUNED_AT[name]}"
-    return searched(lambda lr: -trained(args, results, method, lr, 0)["valid"]["hr"], RATES)
+def tuned(args, results, name, m):
+    """Validation HR@10 at each rate, negated, since the search takes the least.
+
+    At a method's second size, the search starts from the best rate of its first.
+    """
+    first = TUNED_AT[name][0]
+    rates = RATES if m == first else [best_rate(tuned(args, results, name, first))]
+    return searched(lambda lr: -trained(args, results, f"{name}:{m}", lr, 0)["valid"]["hr"], rates)
 
 
 def at_best_rate(args, results, method, seed):
-    name = "default" if method == "full" else method.partition(":")[0]
-    return trained(args, results, method, best_rate(tuned(args, results, name)), seed)
+    """The rate is that of the next size up that was tuned, or else of the largest."""
+    name, m, *_ = ("default", SHARED[-1]) if method == "full" else method.split(":")
+    size = next((size for size in TUNED_AT[name] if size >= int(m)), TUNED_AT[name][-1])
+    return trained(args, results, method, best_rate(tuned(args, results, name, size)), seed)
 
 
 def timed(args):
