@@ -9,7 +9,7 @@ from sampled_softmax.harness.reports import figures
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from run import METHODS, THINNED, run_name, unthinned  # noqa: E402
+from run import METHODS, PAIRS, run_name  # noqa: E402
 from study import SEEDS, Results, row  # noqa: E402
 
 TITLES = {"beauty": "Beauty", "video-games": "Video Games"}
@@ -20,6 +20,10 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--results", type=Path, default=HERE, help="the folder of results.jsonl")
 results = Results(parser.parse_args().results, read_only=True)
 trained = {name: run for name, run in results.read().items() if "method" in run}
+
+
+def spread(values):
+    return f"{statistics.fmean(values):.4f} ± {statistics.stdev(values):.4f}".replace("0.", ".")
 
 
 class Row:
@@ -41,7 +45,7 @@ class Row:
         return statistics.fmean(values), statistics.stdev(values)
 
     def cell(self, split="test"):
-        return "{:.4f} ± {:.4f}".format(*self.score(split, "ndcg")).replace("0.", ".")
+        return spread([run[split]["ndcg"] for run in self.runs])
 
 
 def sizes(name):
@@ -83,11 +87,7 @@ for m in (128, 512):
     row(m, *(f"{each.cell('valid')} ({each.epoch:.1f} s)" for each in rows))
 
 print("Thinning, on Beauty")
-for method in THINNED:
-    pair = [Row("beauty", each, "thinned-time") for each in (unthinned(method), method)]
-    young = [[run["valid_ndcg_by_epoch"][0] for run in each.runs] for each in pair]
-    young = [
-        f"{statistics.fmean(x):.4f} ± {statistics.stdev(x):.4f}".replace("0.", ".") for x in young
-    ]
-    cells = [each.cell() for each in pair], young, [f"{each.epoch:.1f}" for each in pair]
-    row(method.partition(":")[2], *(cell for both in cells for cell in both))
+for method in PAIRS:
+    each, (name, m) = Row("beauty", method, "thinned-time"), method.split(":")
+    young = spread([run["valid_ndcg_by_epoch"][1] for run in each.runs])
+    row(f"`{name}`", m, young, each.cell("valid"), each.cell(), f"{each.epoch:.1f}")

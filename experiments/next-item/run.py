@@ -22,7 +22,13 @@ SAMPLED = ("indexed", "default", "tensorflow", "uniform", "adaptive")
 METHODS = ["full", *(f"{name}:{m}" for m in (128, 512, 32) for name in SAMPLED)]
 METHODS += ["indexed:64", "default:4096", "tensorflow:4096", "uniform:3000"]
 GROUPED = [f"default:{m},groups={g}" for m in (128, 512) for g in (1, 4, 16, 64)]  # on Beauty only
-THINNED = [f"thinned:{m}" for m in (32, 128, 512, 4096)]  # likewise
+THINNED = [f"thinned:{m}" for m in (32, 128, 512, 4096, 8192)]  # likewise
+PAIRS = [
+    each
+    for method in THINNED
+    for each in (method.replace("thinned", "default"), method)
+    if each in METHODS + THINNED
+]
 
 
 class Full(lib.SampledSoftmax):
@@ -32,10 +38,6 @@ class Full(lib.SampledSoftmax):
 
 def run_name(data, method, seed):
     return f"{data}/{method.replace(':', '-')}-seed{seed}"
-
-
-def unthinned(method):
-    return method.replace("thinned", "default")
 
 
 def build(method, size):
@@ -123,10 +125,9 @@ def main():
         for data in args.sets:
             others = [method for method in methods[data] if method not in THINNED]
             results.kept(f"{data}-time", functools.partial(timed, args.data, data, others))
-        pairs = [each for method in THINNED for each in (method, unthinned(method))]
         if "beauty" in args.sets:
             results.kept(
-                "beauty-thinned-time", functools.partial(timed, args.data, "beauty", pairs)
+                "beauty-thinned-time", functools.partial(timed, args.data, "beauty", PAIRS)
             )
         return
     jobs = [
