@@ -16,7 +16,7 @@ from timing import timed_in_turns  # noqa: E402
 from training import Run, load  # noqa: E402
 
 RATES = 0.01, 0.02, 0.04
-SHARED = 512, 1024, 2048, 4096, 8192, 16_384, 32_768, 65_536
+SHARED = 512, 1024, 2048, 4096, 8192, 16_384, 32_768
 SIZES = {"tensorflow": SHARED, "default": SHARED, "thinned": SHARED, "indexed": (32, 128, 512)}
 TUNED_AT = dict.fromkeys(SIZES, (4096, 16_384)) | {"indexed": (128,)}
 METHODS = ["full", *(f"{name}:{m}" for name, sizes in SIZES.items() for m in sizes)]

@@ -65,9 +65,9 @@ for (data, title), (by_size, by_time) in zip(TITLES.items(), axes, strict=True):
         row(f"`{name}`", m, hits, each.cell(), gap, f"{each.epoch:.1f}", f"{each.seconds:.0f}")
     for name in NAMES:
         rows = [Row(data, f"{name}:{m}") for m in sizes(name)]
-        y, spread = [each.ndcg for each in rows], [each.spread for each in rows]
-        by_size.errorbar(sizes(name), y, spread, fmt="o-", markersize=4, label=name)
-        by_time.errorbar([each.seconds for each in rows], y, spread, fmt="o", markersize=4)
+        y, errors = [each.ndcg for each in rows], [each.spread for each in rows]
+        by_size.errorbar(sizes(name), y, errors, fmt="o-", markersize=4, label=name)
+        by_time.errorbar([each.seconds for each in rows], y, errors, fmt="o", markersize=4)
     by_time.errorbar(full.seconds, full.ndcg, full.spread, fmt="ks", markersize=4)
     for panel in (by_size, by_time):
         panel.axhline(full.ndcg, color="black", linewidth=0.8, label="full")
