@@ -22,7 +22,7 @@ results = Results(parser.parse_args().results, read_only=True)
 trained = {name: run for name, run in results.read().items() if "method" in run}
 
 
-def spread(values):
+def mean_and_deviation(values):
     return f"{statistics.fmean(values):.4f} ± {statistics.stdev(values):.4f}".replace("0.", ".")
 
 
@@ -45,7 +45,7 @@ class Row:
         return statistics.fmean(values), statistics.stdev(values)
 
     def cell(self, split="test"):
-        return spread([run[split]["ndcg"] for run in self.runs])
+        return mean_and_deviation([run[split]["ndcg"] for run in self.runs])
 
 
 def sizes(name):
@@ -89,5 +89,5 @@ for m in (128, 512):
 print("Thinning, on Beauty")
 for method in PAIRS:
     each, (name, m) = Row("beauty", method, "thinned-time"), method.split(":")
-    young = spread([run["valid_ndcg_by_epoch"][1] for run in each.runs])
+    young = mean_and_deviation([run["valid_ndcg_by_epoch"][1] for run in each.runs])
     row(f"`{name}`", m, young, each.cell("valid"), each.cell(), f"{each.epoch:.1f}")

@@ -22,13 +22,9 @@ SAMPLED = ("indexed", "default", "tensorflow", "uniform", "adaptive")
 METHODS = ["full", *(f"{name}:{m}" for m in (128, 512, 32) for name in SAMPLED)]
 METHODS += ["indexed:64", "default:4096", "tensorflow:4096", "uniform:3000"]
 GROUPED = [f"default:{m},groups={g}" for m in (128, 512) for g in (1, 4, 16, 64)]  # on Beauty only
-THINNED = [f"thinned:{m}" for m in (32, 128, 512, 4096, 8192)]  # likewise
-PAIRS = [
-    each
-    for method in THINNED
-    for each in (method.replace("thinned", "default"), method)
-    if each in METHODS + THINNED
-]
+PAIRS = [f"{name}:{m}" for m in (32, 128, 512, 4096) for name in ("default", "thinned")]
+PAIRS += ["thinned:8192"]  # which takes about as long as default:4096
+THINNED = [method for method in PAIRS if method not in METHODS]  # on Beauty only
 
 
 class Full(lib.SampledSoftmax):
