@@ -9,8 +9,9 @@ from sampled_softmax.harness.reports import figures
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from run import METHODS, SIZES, TUNED_AT, at_best_rate, run_name, tuned  # noqa: E402
-from study import SEEDS, Results, add_folders, row  # noqa: E402
+from run import COMPARED, SETTINGS, SIZES, TUNED_AT, at_best_rate, tuned  # noqa: E402
+from study import Results, add_folders, row  # noqa: E402
+from training import EPOCHS  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
 add_folders(parser, "linux")
@@ -19,13 +20,13 @@ results = Results(args.results, read_only=True)
 
 
 class Row:
-    """One method, at its best rate, with the seeds that it has."""
+    """The runs of one setting."""
 
-    def __init__(self, method):
-        first, runs = at_best_rate(args, results, method, 0), results.read()
-        names = (run_name(method, first["lr"], seed) for seed in SEEDS)
-        self.runs, self.lr = [runs[name] for name in names if name in runs], first["lr"]
-        self.seconds = results.kept("time")["step_seconds"][method] * first["data"]["steps"]
+    def __init__(self, setting):
+        self.setting, method = setting, setting.method
+        self.name, self.m, self.k, *_ = [*method.split(":"), "", ""]
+        self.runs = [at_best_rate(args, results, setting, seed) for seed in setting.seeds]
+        self.seconds = results.kept("time")["step_seconds"][method] * self.runs[0]["data"]["steps"]
         self.hits = self.mean("test", "hr")
 
     def mean(self, split, metric):
@@ -39,28 +40,41 @@ def short(value):
     return f"{value:.4f}"[1:]
 
 
-rows = {method: Row(method) for method in METHODS}
-print(rows["full"].runs[0]["data"])
+def draw(name, epochs, style, label=None):
+    line = [
+        each
+        for each in rows
+        if (each.name, each.setting.epochs) == (name, epochs) and not (each.k or each.setting.lr)
+    ]
+    y, spread = [each.hits for each in line], [each.spread() for each in line]
+    look = {"fmt": style, "markersize": 4, "color": f"C{list(SIZES).index(name)}"}
+    by_size.errorbar([int(each.m) for each in line], y, spread, label=label, **look)
+    by_time.errorbar([each.seconds for each in line], y, spread, **look)
+
+
+rows = [Row(setting) for setting in SETTINGS]
+full = rows[0]
+print(full.runs[0]["data"])
 for name, m in ((name, m) for name, sizes in TUNED_AT.items() for m in sizes):
     scores = tuned(args, results, name, m)
     row(f"`{name}`", f"{m:,}", *(f"{lr}: {short(-x)}" for lr, x in scores.items()))
-for method, each in rows.items():
-    name, m, k, *_ = [*method.split(":"), "", ""]
+for each in rows:
+    label = f"`{each.name}`" + f", k = {each.k}" * bool(each.k)
+    sizes = each.m and f"{int(each.m):,}", short(each.runs[0]["lr"])[:3]
     hits = short(each.hits) + f" ± {short(each.spread())}" * (len(each.runs) > 1)
-    gap = f"{each.hits / rows['full'].hits - 1:+.1%}".replace("-", "−") if m else ""
+    gap = f"{each.hits / full.hits - 1:+.1%}".replace("-", "−") if each.m else ""
     scores = short(each.mean("valid", "hr")), hits, gap, short(each.mean("test", "ndcg"))
-    row(f"`{name}`" + f", k = {k}" * bool(k), m and f"{int(m):,}", *scores, f"{each.seconds:,.0f}")
+    row(label, *sizes, *scores, f"{each.seconds:,.0f}")
 
 figure, axes = figures.panels(1, 2, sharey=True)
 by_size, by_time = axes[0]
-for name, sizes in SIZES.items():
-    line = [rows[f"{name}:{m}"] for m in sizes]
-    y, spread = [each.hits for each in line], [each.spread() for each in line]
-    by_size.errorbar(sizes, y, spread, fmt="o-", markersize=4, label=name)
-    by_time.errorbar([each.seconds for each in line], y, spread, fmt="o-", markersize=4)
-by_time.plot(rows["full"].seconds, rows["full"].hits, "ks", markersize=4)
+for name in SIZES:
+    draw(name, EPOCHS, "o-", name)
+for name in COMPARED:
+    draw(name, 2 * EPOCHS, "^--", f"{name}, {2 * EPOCHS} epochs")
+by_time.plot(full.seconds, full.hits, "ks", markersize=4)
 for panel in (by_size, by_time):
-    panel.axhline(rows["full"].hits, color="black", linewidth=0.8, label="full")
+    panel.axhline(full.hits, color="black", linewidth=0.8, label="full")
     panel.set(xscale="log")
 by_size.set(xlabel="candidates a row", ylabel="test HR@10")
 by_time.set(xlabel="training seconds")

@@ -5,6 +5,7 @@ import functools
 import multiprocessing
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from filelock import FileLock
@@ -13,7 +14,7 @@ HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from study import SEEDS, Results, add_folders, best_rate, searched  # noqa: E402
 from timing import timed_in_turns  # noqa: E402
-from training import Run, load  # noqa: E402
+from training import EPOCHS, Run, load  # noqa: E402
 
 RATES = 0.01, 0.02, 0.04
 SHARED = 512, 1024, 2048, 4096, 8192, 16_384, 32_768
@@ -21,22 +22,40 @@ SIZES = {"tensorflow": SHARED, "default": SHARED, "thinned": SHARED, "indexed": 
 TUNED_AT = dict.fromkeys(SIZES, (4096, 16_384)) | {"indexed": (128,)}
 METHODS = ["full", *(f"{name}:{m}" for name, sizes in SIZES.items() for m in sizes)]
 METHODS += ["thinned:16384:8", "thinned:16384:128"]
+COMPARED = "tensorflow", "default", "thinned"
+REPEATED = [f"{name}:{m}" for name in COMPARED for m in (4096, 8192, 16_384)]
+# A thinned step costs about as much as an unthinned one with half the candidates.
+LONGER = [f"{name}:{m * (1 + (name == 'thinned'))}" for m in SHARED[2:5] for name in COMPARED]
 
 
-def run_name(method, lr, seed):
-    return f"{method.replace(':', '-')}-lr{lr:g}-seed{seed}"
+class Setting(NamedTuple):
+    """A row of the study's tables."""
+
+    method: str
+    seeds: tuple = SEEDS[:1]
+    epochs: int = EPOCHS
+    lr: float | None = None  # in place of the tuned one
 
 
-def trained(args, results, method, lr, seed):
-    checkpoint = args.out / f"{run_name(method, lr, seed)}.pt"
+SETTINGS = [
+    *(Setting(method, SEEDS if method in REPEATED else SEEDS[:1]) for method in METHODS),
+    Setting("default:16384", SEEDS, lr=0.04),  # nearly ties with the tuned rate on validation
+    *(Setting(method, epochs=2 * EPOCHS) for method in LONGER),
+]
+
+
+def trained(args, results, method, lr, seed, epochs=EPOCHS):
+    name = f"{method.replace(':', '-')}-lr{lr:g}-seed{seed}"
+    checkpoint = args.out / (name + f"-epochs{epochs}" * (epochs != EPOCHS) + ".pt")
 
     def measure():
         torch.set_num_threads(args.threads)
-        run = Run(data := load(args.data), method, lr, seed)
+        run = Run(data := load(args.data), method, lr, seed, epochs)
         run.finish(checkpoint)
         scores = {split: run.evaluate(split) for split in ("valid", "test")}
         print(checkpoint.stem, scores["valid"], flush=True)
-        return {"method": method, "lr": lr, "seed": seed, **scores, "data": data.describe()}
+        sizes = data.describe() | {"steps": run.done}
+        return {"method": method, "lr": lr, "seed": seed, **scores, "data": sizes}
 
     if results.read_only:
         return results.kept(checkpoint.stem)
@@ -57,11 +76,13 @@ def tuned(args, results, name, m):
     return searched(lambda lr: -trained(args, results, f"{name}:{m}", lr, 0)["valid"]["hr"], rates)
 
 
-def at_best_rate(args, results, method, seed):
+def at_best_rate(args, results, setting, seed):
     """The rate is that of the next size up that was tuned, or else of the largest."""
+    method = setting.method
     name, m, *_ = ("default", SHARED[-1]) if method == "full" else method.split(":")
     size = next((size for size in TUNED_AT[name] if size >= int(m)), TUNED_AT[name][-1])
-    return trained(args, results, method, best_rate(tuned(args, results, name, size)), seed)
+    lr = setting.lr or best_rate(tuned(args, results, name, size))
+    return trained(args, results, method, lr, seed, setting.epochs)
 
 
 def timed(args):
@@ -83,7 +104,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("phase", choices=["train", "time"])
     parser.add_argument("data", type=Path, help="the file that prepare.py wrote")
-    parser.add_argument("--methods", nargs="+", default=METHODS)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
     parser.add_argument("--threads", type=int, default=1, help="for each run")
@@ -93,7 +114,8 @@ def main():
     if args.phase == "time":
         results.kept("time", functools.partial(timed, args))
         return
-    jobs = [(m, seed) for seed in args.seeds for m in args.methods if m != "full" or seed == 0]
+    chosen = [setting for setting in SETTINGS if setting.method in args.methods]
+    jobs = [(setting, seed) for seed in args.seeds for setting in chosen if seed in setting.seeds]
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
         pool.starmap(functools.partial(at_best_rate, args, results), jobs, chunksize=1)
 

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import math
 import time
 from typing import NamedTuple
 
@@ -26,12 +25,9 @@ class Catalogue(NamedTuple):
     def batch(self, positions):
         return self.items[positions[:, None] - torch.arange(CONTEXT, 0, -1)], self.items[positions]
 
-    def steps(self):
-        return EPOCHS * math.ceil(len(self.splits["train"]) / ROWS)
-
     def describe(self):
         sizes = {"users": self.users, "items": self.size, "interactions": len(self.items)}
-        return {"source": self.source, **sizes, "steps": self.steps()}
+        return {"source": self.source, **sizes}
 
 
 @functools.cache
@@ -93,14 +89,14 @@ class Model(nn.Module):
 
 
 class Run:
-    def __init__(self, data, method, lr, seed):
+    def __init__(self, data, method, lr, seed, epochs=EPOCHS):
         torch.manual_seed(seed)
         self.data, self.lr, self.done, self.model = data, lr, 0, Model(method, data.size)
         # Without momentum, dense and sparse gradients get the same rule.
         self.optimizer = lib.optim.RowAdam(self.model.parameters(), betas=(0.0, 0.999))
         train, order = data.splits["train"], seeded(seed)
-        epochs = (train[torch.randperm(len(train), generator=order)] for _ in range(EPOCHS))
-        self.batches = [batch for epoch in epochs for batch in epoch.split(ROWS)]
+        orders = (train[torch.randperm(len(train), generator=order)] for _ in range(epochs))
+        self.batches = [batch for epoch in orders for batch in epoch.split(ROWS)]
 
     def step(self):
         self.optimizer.param_groups[0]["lr"] = self.lr * (1 - self.done / len(self.batches))
