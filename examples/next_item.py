@@ -204,7 +204,8 @@ if __name__ == "__main__":
     print(f"{len(histories)} users, {len(names)} items, {sum(map(len, histories))} interactions")
 
     torch.manual_seed(0)
-    model = SASRec(SampledSoftmax(WIDTH, len(names), num_samples=4096, bias=False, sparse=True))
+    sizes = {"num_samples": 8192, "gradient_samples": 32}
+    model = SASRec(SampledSoftmax(WIDTH, len(names), bias=False, sparse=True, **sizes))
     for record in fit(model, histories, args.epochs):
         print("epoch {epoch}: validation NDCG@10 {ndcg:.4f}".format(**record))
     scores = evaluate(model, [history for history in histories if len(history) > 2])
