@@ -9,9 +9,9 @@ from sampled_softmax.harness.reports import figures
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from run import COMPARED, SETTINGS, SIZES, TUNED_AT, at_best_rate, tuned  # noqa: E402
+from run import COMPARED, SETTINGS, SIZES, TUNED_AT, run_of, tuned  # noqa: E402
 from study import Results, add_folders, row  # noqa: E402
-from training import EPOCHS  # noqa: E402
+from training import EPOCHS, parts  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
 add_folders(parser, "linux")
@@ -24,8 +24,8 @@ class Row:
 
     def __init__(self, setting):
         self.setting, method = setting, setting.method
-        self.name, self.m, self.k, *_ = [*method.split(":"), "", ""]
-        self.runs = [at_best_rate(args, results, setting, seed) for seed in setting.seeds]
+        self.name, self.m, self.k = parts(method)
+        self.runs = [run_of(args, results, setting, seed) for seed in setting.seeds]
         self.seconds = results.kept("time")["step_seconds"][method] * self.runs[0]["data"]["steps"]
         self.hits = self.mean("test", "hr")
 
@@ -48,7 +48,7 @@ def draw(name, epochs, style, label=None):
     ]
     y, spread = [each.hits for each in line], [each.spread() for each in line]
     look = {"fmt": style, "markersize": 4, "color": f"C{list(SIZES).index(name)}"}
-    by_size.errorbar([int(each.m) for each in line], y, spread, label=label, **look)
+    by_size.errorbar([each.m for each in line], y, spread, label=label, **look)
     by_time.errorbar([each.seconds for each in line], y, spread, **look)
 
 
@@ -60,7 +60,7 @@ for name, m in ((name, m) for name, sizes in TUNED_AT.items() for m in sizes):
     row(f"`{name}`", f"{m:,}", *(f"{lr}: {short(-x)}" for lr, x in scores.items()))
 for each in rows:
     label = f"`{each.name}`" + f", k = {each.k}" * bool(each.k)
-    sizes = each.m and f"{int(each.m):,}", short(each.runs[0]["lr"])[:3]
+    sizes = f"{each.m:,}" if each.m else "", each.setting.epochs, short(each.runs[0]["lr"])[:3]
     hits = short(each.hits) + f" ± {short(each.spread())}" * (len(each.runs) > 1)
     gap = f"{each.hits / full.hits - 1:+.1%}".replace("-", "−") if each.m else ""
     scores = short(each.mean("valid", "hr")), hits, gap, short(each.mean("test", "ndcg"))

@@ -14,7 +14,7 @@ HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from study import SEEDS, Results, add_folders, best_rate, searched  # noqa: E402
 from timing import timed_in_turns  # noqa: E402
-from training import EPOCHS, Run, load  # noqa: E402
+from training import EPOCHS, Run, load, parts  # noqa: E402
 
 RATES = 0.01, 0.02, 0.04
 SHARED = 512, 1024, 2048, 4096, 8192, 16_384, 32_768
@@ -76,11 +76,11 @@ def tuned(args, results, name, m):
     return searched(lambda lr: -trained(args, results, f"{name}:{m}", lr, 0)["valid"]["hr"], rates)
 
 
-def at_best_rate(args, results, setting, seed):
-    """The rate is that of the next size up that was tuned, or else of the largest."""
+def run_of(args, results, setting, seed):
+    """At the setting's rate, or that of the next size up that was tuned, or of the largest."""
     method = setting.method
-    name, m, *_ = ("default", SHARED[-1]) if method == "full" else method.split(":")
-    size = next((size for size in TUNED_AT[name] if size >= int(m)), TUNED_AT[name][-1])
+    name, m, _ = parts(f"default:{SHARED[-1]}" if method == "full" else method)
+    size = next((size for size in TUNED_AT[name] if size >= m), TUNED_AT[name][-1])
     lr = setting.lr or best_rate(tuned(args, results, name, size))
     return trained(args, results, method, lr, seed, setting.epochs)
 
@@ -117,7 +117,7 @@ def main():
     chosen = [setting for setting in SETTINGS if setting.method in args.methods]
     jobs = [(setting, seed) for seed in args.seeds for setting in chosen if seed in setting.seeds]
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
-        pool.starmap(functools.partial(at_best_rate, args, results), jobs, chunksize=1)
+        pool.starmap(functools.partial(run_of, args, results), jobs, chunksize=1)
 
 
 if __name__ == "__main__":

@@ -54,20 +54,23 @@ def seeded(seed):
     return torch.Generator().manual_seed(seed)
 
 
-class Model(nn.Module):
-    """One linear map from the items before a position, and cosine logits over a tied table.
+def parts(method):
+    """The name, m and k of "full", NAME:m or thinned:m:k. A size that is not given is None."""
+    name, *sizes = method.split(":")
+    m, k, *_ = *map(int, sizes), None, None
+    return name, m, k
 
-    ``method`` is "full", NAME:m, or thinned:m:k.
-    """
+
+class Model(nn.Module):
+    """One linear map from the items before a position, and cosine logits over a tied table."""
 
     def __init__(self, method, size):
         super().__init__()
-        name, _, sizes = method.partition(":")
-        m, _, k = sizes.partition(":")
+        name, m, k = parts(method)
         options = {
             "full": dict,
             "default": dict,
-            "thinned": lambda: {"gradient_samples": int(k or 32)},
+            "thinned": lambda: {"gradient_samples": k or 32},
             "indexed": lambda: {"proposal": lib.Indexed(size, WIDTH)},
             "tensorflow": lambda: {
                 "proposal": lib.LogUniform(size),
@@ -80,7 +83,7 @@ class Model(nn.Module):
         nn.init.normal_(self.items.weight, std=0.1)
         self.mix = nn.Linear(CONTEXT * WIDTH, WIDTH)
         scoring = {"bias": False, "normalize": True, "temperature": TEMPERATURE}
-        self.head = lib.SampledSoftmax(WIDTH, size, int(m or 1), sparse=True, **scoring, **options)
+        self.head = lib.SampledSoftmax(WIDTH, size, m or 1, sparse=True, **scoring, **options)
         self.head.weight = self.items.weight
         self.head.train(not self.exact)  # in eval() its loss is the full softmax's
 
