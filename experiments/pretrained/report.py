@@ -7,7 +7,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from run import RUNS, TIMED, run_name  # noqa: E402
+from run import HUGE_PAGES, RUNS, TIMED, run_name  # noqa: E402
 from study import Results, row  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -38,10 +38,8 @@ for model, method in dict.fromkeys((model, method) for model, method, _ in RUNS)
     values += [logged(10), logged(None)] * (method != "before")
     row(model, f"`{method}`", len(seeds), *(against_own(model, method, seeds, x) for x in values))
 for model in models:
-    small = results.kept(f"{model}/time")["step_seconds"]
+    small = [results.kept(f"{model}/{name}")["step_seconds"] for name in HUGE_PAGES]
     for method in TIMED:
         large = results.kept(f"{model}/{method}/memory")
-        ratio, sizes = small["own"] / small[method], (large["seconds"], large["peak_gb"])
-        row(
-            model, f"`{method}`", f"{small[method]:.2f} ({ratio:.2f})", *(f"{x:.1f}" for x in sizes)
-        )
+        times = (f"{each[method]:.2f} ({each['own'] / each[method]:.2f})" for each in small)
+        row(model, f"`{method}`", *times, f"{large['seconds']:.1f}", f"{large['peak_gb']:.1f}")

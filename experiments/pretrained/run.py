@@ -3,6 +3,7 @@
 import argparse
 import functools
 import multiprocessing
+import os
 import resource
 import statistics
 import sys
@@ -30,6 +31,8 @@ TRIED = (
     "patch:num_samples=4096,estimator=logq",
 )
 TIMED = "own", "patch", "chunked:64", "chunked:256", "chunked:1024", THINNED
+# Page faults can be half of a step. With this variable at 1, torch asks Linux for huge pages.
+HUGE_PAGES = {"time": "0", "time-huge-pages": "1"}
 RUNS = [
     *(("distilgpt2", method, 0) for method in ("before", *METHODS, *TRIED)),
     *(("distilgpt2", method, seed) for seed in SEEDS[1:] for method in METHODS),
@@ -125,7 +128,9 @@ def main():
         with multiprocessing.get_context("spawn").Pool(args.jobs, maxtasksperchild=1) as pool:
             pool.starmap(train, jobs, chunksize=1)
     for model in args.models if args.phase == "time" else ():
-        results.kept(f"{model}/time", functools.partial(in_own_process, timed, model))
+        for name, value in HUGE_PAGES.items():
+            os.environ["THP_MEM_ALLOC_ENABLE"] = value
+            results.kept(f"{model}/{name}", functools.partial(in_own_process, timed, model))
     for model in args.models if args.phase == "memory" else ():
         for method in args.methods or TIMED:
             measure = functools.partial(in_own_process, large_steps, model, method)
