@@ -32,7 +32,8 @@ def logged(steps):
 
 
 models = dict.fromkeys(model for model, _, _ in RUNS)
-for model, method in dict.fromkeys((model, method) for model, method, _ in RUNS):
+pairs = dict.fromkeys((model, method) for model, method, _ in RUNS)
+for model, method in sorted(pairs, key=lambda pair: list(models).index(pair[0])):
     seeds = [seed for *each, seed in RUNS if each == [model, method]]
     values = [lambda run, x=x: run["perplexity"][x] for x in ("valid", "test", "other")]
     values += [logged(10), logged(None)] * (method != "before")

@@ -30,6 +30,12 @@ TRIED = (
     "patch:num_samples=16384,gradient_samples=32",
     "patch:num_samples=4096,estimator=logq",
 )
+# xlm-roberta-base lost perplexity with the defaults. These ask whether by chance, and if not, why.
+FOLLOWED_UP = (
+    *((method, seed) for seed in SEEDS[1:] for method in ("own", "patch")),
+    ("patch:num_samples=32768", 0),
+    ("patch:proposal=unigram", 0),
+)
 TIMED = "own", "patch", "chunked:64", "chunked:256", "chunked:1024", THINNED
 # Page faults can be half of a step. With this variable at 1, torch asks Linux for huge pages.
 HUGE_PAGES = {"time": "0", "time-huge-pages": "1"}
@@ -37,6 +43,7 @@ RUNS = [
     *(("distilgpt2", method, 0) for method in ("before", *METHODS, *TRIED)),
     *(("distilgpt2", method, seed) for seed in SEEDS[1:] for method in METHODS),
     *((model, method, 0) for model in [*tuning.TASKS][1:] for method in ("before", *METHODS)),
+    *(("xlm-roberta-base", method, seed) for method, seed in FOLLOWED_UP),
 ]
 
 

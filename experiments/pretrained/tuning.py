@@ -129,11 +129,14 @@ class Run:
         lib.unpatch(self.model)
         self.chunk = int(rest) if name == "chunked" else None
         if name == "patch":
-            every = str(self.model.get_output_embeddings().out_features)
-            pairs = (
-                each.replace("=all", f"={every}").split("=") for each in rest.split(",") if each
-            )
-            lib.patch(self.model, **{key: int(x) if x.isdecimal() else x for key, x in pairs})
+            pairs = (each.split("=") for each in rest.split(",") if each)
+            lib.patch(self.model, **{key: self.option(text) for key, text in pairs})
+
+    def option(self, text):
+        classes = self.model.get_output_embeddings().out_features
+        if text == "unigram":
+            return lib.Unigram(addresses(self.task, "train").flatten().bincount(minlength=classes))
+        return classes if text == "all" else int(text) if text.isdecimal() else text
 
     def step(self):
         done = len(self.losses)
