@@ -9,6 +9,7 @@ HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from run import HUGE_PAGES, RUNS, TIMED, run_name  # noqa: E402
 from study import Results, row  # noqa: E402
+from tuning import MODELS  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--results", type=Path, default=HERE, help="the folder of results.jsonl")
@@ -38,7 +39,7 @@ for model, method in sorted(pairs, key=lambda pair: list(models).index(pair[0]))
     values = [lambda run, x=x: run["perplexity"][x] for x in ("valid", "test", "other")]
     values += [logged(10), logged(None)] * (method != "before")
     row(model, f"`{method}`", len(seeds), *(against_own(model, method, seeds, x) for x in values))
-for model in models:
+for model in MODELS:
     small = [results.kept(f"{model}/{name}")["step_seconds"] for name in HUGE_PAGES]
     for method in TIMED:
         large = results.kept(f"{model}/{method}/memory")

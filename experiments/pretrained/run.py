@@ -30,20 +30,17 @@ TRIED = (
     "patch:num_samples=16384,gradient_samples=32",
     "patch:num_samples=4096,estimator=logq",
 )
-# xlm-roberta-base lost perplexity with the defaults. These ask whether by chance, and if not, why.
-FOLLOWED_UP = (
-    *((method, seed) for seed in SEEDS[1:] for method in ("own", "patch")),
-    ("patch:num_samples=32768", 0),
-    ("patch:proposal=unigram", 0),
-)
+# xlm-roberta-base lost perplexity with the defaults, and these ask why.
+FOLLOWED_UP = "patch:num_samples=32768", "patch:proposal=unigram"
 TIMED = "own", "patch", "chunked:64", "chunked:256", "chunked:1024", THINNED
 # Page faults can be half of a step. With this variable at 1, torch asks Linux for huge pages.
 HUGE_PAGES = {"time": "0", "time-huge-pages": "1"}
 RUNS = [
     *(("distilgpt2", method, 0) for method in ("before", *METHODS, *TRIED)),
     *(("distilgpt2", method, seed) for seed in SEEDS[1:] for method in METHODS),
-    *((model, method, 0) for model in [*tuning.TASKS][1:] for method in ("before", *METHODS)),
-    *(("xlm-roberta-base", method, seed) for method, seed in FOLLOWED_UP),
+    *((model, method, 0) for model in tuning.MODELS[1:] for method in ("before", *METHODS)),
+    *(("xlm-roberta-base", method, 0) for method in FOLLOWED_UP),
+    *(("xlm-roberta-base-lr1e-5", method, seed) for seed in SEEDS for method in METHODS[:2]),
 ]
 
 
@@ -134,11 +131,12 @@ def main():
         ]
         with multiprocessing.get_context("spawn").Pool(args.jobs, maxtasksperchild=1) as pool:
             pool.starmap(train, jobs, chunksize=1)
-    for model in args.models if args.phase == "time" else ():
+    models = [model for model in tuning.MODELS if model in args.models]
+    for model in models if args.phase == "time" else ():
         for name, value in HUGE_PAGES.items():
             os.environ["THP_MEM_ALLOC_ENABLE"] = value
             results.kept(f"{model}/{name}", functools.partial(in_own_process, timed, model))
-    for model in args.models if args.phase == "memory" else ():
+    for model in models if args.phase == "memory" else ():
         for method in args.methods or TIMED:
             measure = functools.partial(in_own_process, large_steps, model, method)
             results.kept(f"{model}/{method}/memory", measure)

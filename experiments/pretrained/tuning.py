@@ -31,6 +31,9 @@ TASKS = {
     "xlm-roberta-base": Task("FacebookAI/xlm-roberta-base", "MaskedLM", 5e-5, "german", 32_768),
     "t5-small": Task("google-t5/t5-small", "Seq2SeqLM", 3e-4, "english", 32_768),
 }
+MODELS = list(TASKS)
+# At the rate above, this model's own loss does not lower its validation perplexity.
+TASKS["xlm-roberta-base-lr1e-5"] = TASKS["xlm-roberta-base"]._replace(lr=1e-5)
 
 
 def seeded(seed):
