@@ -25,7 +25,11 @@ METHODS += ["thinned:16384:8", "thinned:16384:128"]
 COMPARED = "tensorflow", "default", "thinned"
 REPEATED = [f"{name}:{m}" for name in COMPARED for m in (4096, 8192, 16_384)]
 # A thinned step costs about as much as an unthinned one with half the candidates.
-LONGER = [f"{name}:{m * (1 + (name == 'thinned'))}" for m in SHARED[2:5] for name in COMPARED]
+LONGER = [
+    method
+    for m in (2048, 4096, 8192)
+    for method in (f"tensorflow:{m}", f"default:{m}", f"thinned:{2 * m}")
+]
 
 
 class Setting(NamedTuple):

@@ -9,7 +9,7 @@ HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from run import HUGE_PAGES, RUNS, TIMED, run_name  # noqa: E402
 from study import Results, row  # noqa: E402
-from tuning import MODELS  # noqa: E402
+from tuning import MODELS, TASKS  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--results", type=Path, default=HERE, help="the folder of results.jsonl")
@@ -32,9 +32,8 @@ def logged(steps):
     return lambda run: statistics.fmean(run["logged_losses"][:steps])
 
 
-models = dict.fromkeys(model for model, _, _ in RUNS)
 pairs = dict.fromkeys((model, method) for model, method, _ in RUNS)
-for model, method in sorted(pairs, key=lambda pair: list(models).index(pair[0])):
+for model, method in sorted(pairs, key=lambda pair: list(TASKS).index(pair[0])):
     seeds = [seed for *each, seed in RUNS if each == [model, method]]
     values = [lambda run, x=x: run["perplexity"][x] for x in ("valid", "test", "other")]
     values += [logged(10), logged(None)] * (method != "before")
