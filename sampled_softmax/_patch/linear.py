@@ -10,23 +10,17 @@ from torch import Tensor, nn
 
 from .. import _step
 from .._core.checks import check_count
-from .._core.dtypes import sum_dtype
 from .._core.scorer import Scorer, as_scorer
 from .._loss import Objective
-from .._proposals import LearnedUnigram, Proposal, Uniform
+from .._proposals import Proposal, Uniform
 from .._proposals.base import check_proposal
 from .._sampling.sampler import Scheme
-from .._torch.private import (
-    break_graph,
-    is_tracing,
-    is_transforming,
-    outside_selective_checkpointing,
-)
+from .._torch.private import break_graph, is_tracing, is_transforming
 from .deferred import deferred
 from .formula import Call, Formula
+from .proposal import PredictedUnigram
 
 _ORDINARY = (Tensor, nn.Parameter)
-_FIRST_ROWS = 256  # whose exact softmax starts the proposal
 
 
 class Options(NamedTuple):
@@ -131,7 +125,7 @@ class Forward:
         if proposal is None or (proposal.num_classes != classes and self.options.proposal is None):
             proposal = Uniform(classes)
             if len(hidden) and not scheme.takes_all(classes):
-                self.proposal = proposal = _predicted_unigram(hidden, scorer)
+                self.proposal = proposal = PredictedUnigram(hidden, scorer)
         return _step.sampled_loss(hidden, target, scorer, objective, proposal, scheme)
 
 
@@ -139,16 +133,3 @@ def _is_plain_product(input: Tensor, weight: Tensor) -> bool:
     """If not, ``F.linear`` has the better error, or the better result."""
     dense = input.layout is torch.strided and not input.is_nested and input.is_floating_point()
     return dense and input.shape[-1:] == weight.shape[1:] and not (input.is_meta or weight.is_meta)
-
-
-@torch.no_grad()
-def _predicted_unigram(hidden: Tensor, scorer: Scorer) -> Proposal:
-    """One that has already counted V targets, as the model expects them after these rows."""
-    proposal = LearnedUnigram(classes := len(scorer.weight))
-    with outside_selective_checkpointing():
-        rows = hidden[:: math.ceil(len(hidden) / _FIRST_ROWS)]
-        wide = sum_dtype(scorer.weight.dtype)
-        parts = (scorer.logits(part).softmax(1, dtype=wide) for part in rows.split(32))
-        expected = torch.stack([part.nan_to_num_(0).sum(0) for part in parts]).sum(0)
-        proposal.counts = expected.double().mul(classes / len(rows)).round().cpu()
-    return proposal

@@ -106,6 +106,17 @@ def test_with_no_options_the_first_loss_is_near_the_true_one():
     assert not linear.weight.grad.is_sparse
 
 
+def test_with_no_options_rare_classes_are_told_from_impossible_ones():
+    """As in a multilingual model on one language. The rare ones are 1 in a million each."""
+    linear = nn.Linear(4, 100_000)
+    common, rare, impossible = torch.randperm(100_000).split([50, 1950, 98_000])
+    bias = linear.bias.data
+    bias[common], bias[rare], bias[impossible] = 0, -10, -40
+    F.cross_entropy(patch(linear)(torch.zeros(8, 4)), common[:8]).backward()
+    # They and the common ones are fewer than the samples, so none is left to chance.
+    assert_close(linear.bias.grad[rare], bias.softmax(0)[rare], rtol=1e-3, atol=0)
+
+
 @pytest.mark.parametrize("options", [{}, {"num_samples": 300, "sampling": "iid"}], ids=str)
 def test_few_classes_get_the_exact_loss(options):
     assert not samples(patch(Model(), **options))

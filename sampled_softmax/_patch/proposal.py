@@ -1,0 +1,35 @@
+"""The proposal of a patched layer that was given none."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._core.dtypes import sum_dtype
+from .._core.scorer import Scorer
+from .._proposals import LearnedUnigram
+from .._torch.private import outside_selective_checkpointing
+
+_FIRST_ROWS = 256  # whose exact softmax starts the proposal
+_PSEUDOCOUNT = 1e-3
+
+
+class PredictedUnigram(LearnedUnigram):
+    """Has already counted V targets, as the model expects them after these rows.
+
+    Most expected counts are far below 1, and they still tell a rare word from another language's.
+    So they are not rounded, and the pseudocount is too small to hide them.
+    """
+
+    @torch.no_grad()
+    def __init__(self, hidden: Tensor, scorer: Scorer) -> None:
+        super().__init__(len(scorer.weight))
+        with outside_selective_checkpointing():
+            rows = hidden[:: math.ceil(len(hidden) / _FIRST_ROWS)]
+            wide = sum_dtype(scorer.weight.dtype)
+            parts = (scorer.logits(part).softmax(1, dtype=wide) for part in rows.split(32))
+            expected = torch.stack([part.nan_to_num_(0).sum(0) for part in parts]).sum(0)
+            self.counts = expected.double().mul(self.num_classes / len(rows)).cpu()
+
+    def weights(self) -> Tensor:
+        return self.counts + _PSEUDOCOUNT
