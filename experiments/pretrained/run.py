@@ -30,8 +30,8 @@ TRIED = (
     "patch:num_samples=16384,gradient_samples=32",
     "patch:num_samples=4096,estimator=logq",
 )
-# xlm-roberta-base lost perplexity with the defaults, and these ask why.
-FOLLOWED_UP = "patch:num_samples=32768", "patch:proposal=unigram"
+# t5-small lost perplexity with the defaults, and these ask why.
+FOLLOWED_UP = "patch:num_samples=8192", "patch:proposal=unigram"
 TIMED = "own", "patch", "chunked:64", "chunked:256", "chunked:1024", THINNED
 # Page faults can be half of a step. With this variable at 1, torch asks Linux for huge pages.
 HUGE_PAGES = {"time": "0", "time-huge-pages": "1"}
@@ -39,7 +39,8 @@ RUNS = [
     *(("distilgpt2", method, 0) for method in ("before", *METHODS, *TRIED)),
     *(("distilgpt2", method, seed) for seed in SEEDS[1:] for method in METHODS),
     *((model, method, 0) for model in tuning.MODELS[1:] for method in ("before", *METHODS)),
-    *(("xlm-roberta-base", method, 0) for method in FOLLOWED_UP),
+    *(("t5-small", method, seed) for seed in SEEDS[1:] for method in METHODS[:2]),
+    *(("t5-small", method, seed) for seed in SEEDS for method in FOLLOWED_UP),
     *(("xlm-roberta-base-lr1e-5", method, seed) for seed in SEEDS for method in METHODS[:2]),
 ]
 
