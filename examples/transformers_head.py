@@ -16,11 +16,9 @@ import transformers
 
 import sampled_softmax
 
-LENGTH, ROWS, HELD_OUT = (
-    128,
-    2,
-    64,
-)  # tokens in a row; rows in a step, and at most in the evaluation
+LENGTH = 128  # tokens in a row
+ROWS = 2  # in a step
+HELD_OUT = 64  # rows in the evaluation, at most
 
 
 def read(path):
