@@ -1,13 +1,15 @@
 """Print the study's tables from results.jsonl."""
 
 import argparse
+import itertools
+import math
 import statistics
 import sys
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from run import HUGE_PAGES, RUNS, TIMED, run_name  # noqa: E402
+from run import HUGE_PAGES, RUNS, TIMED, TIMED_LARGE, run_name  # noqa: E402
 from study import Results, row  # noqa: E402
 from tuning import MODELS, TASKS  # noqa: E402
 
@@ -32,15 +34,25 @@ def logged(steps):
     return lambda run: statistics.fmean(run["logged_losses"][:steps])
 
 
+def speed_up(own, ours):
+    """The geometric mean of the turns' ratios, and its standard error."""
+    logs = [math.log(a / b) for a, b in zip(own, ours, strict=True)]
+    ratio = math.exp(statistics.fmean(logs))
+    return f"{ratio:.2f} ± {ratio * statistics.stdev(logs) / math.sqrt(len(logs)):.2f}"
+
+
 pairs = dict.fromkeys((model, method) for model, method, _ in RUNS)
 for model, method in sorted(pairs, key=lambda pair: list(TASKS).index(pair[0])):
     seeds = [seed for *each, seed in RUNS if each == [model, method]]
     values = [lambda run, x=x: run["perplexity"][x] for x in ("valid", "test", "other")]
     values += [logged(10), logged(None)] * (method != "before")
     row(model, f"`{method}`", len(seeds), *(against_own(model, method, seeds, x) for x in values))
-for model in MODELS:
-    small = [results.kept(f"{model}/{name}")["step_seconds"] for name in HUGE_PAGES]
-    for method in TIMED:
-        large = results.kept(f"{model}/{method}/memory")
-        times = (f"{each[method]:.2f} ({each['own'] / each[method]:.2f})" for each in small)
-        row(model, f"`{method}`", *times, f"{large['seconds']:.1f}", f"{large['peak_gb']:.1f}")
+print()
+for model, name in itertools.product(MODELS, HUGE_PAGES):
+    turns = results.kept(f"{model}/{name}")["turns"]
+    gains = (speed_up(turns["own"], turns[method]) for method in TIMED[1:])
+    row(model, name, f"{statistics.geometric_mean(turns['own']):.2f} s", *gains)
+print()
+for method in TIMED_LARGE:
+    runs = (results.kept(f"{model}/{method}/memory") for model in MODELS)
+    row(f"`{method}`", *(f"{run['peak_gb']:.1f} GB, {run['seconds']:.1f} s" for run in runs))

@@ -5,7 +5,6 @@ import functools
 import multiprocessing
 import os
 import resource
-import statistics
 import sys
 import time
 import warnings
@@ -32,7 +31,10 @@ TRIED = (
 )
 # t5-small lost perplexity with the defaults, and these ask why.
 FOLLOWED_UP = "patch:num_samples=8192", "patch:proposal=unigram"
-TIMED = "own", "patch", "chunked:64", "chunked:256", "chunked:1024", THINNED
+TIMED = "own", "patch", THINNED, "chunked:64", "chunked:256"  # a step has at most 256 rows
+TIMED_LARGE = *TIMED, "chunked:1024"
+# A step's time varies by a sixth, and distilgpt2's ratio is the nearest to its target.
+TURNS = {"distilgpt2": 40, "xlm-roberta-base": 12, "t5-small": 12}
 # Page faults can be half of a step. With this variable at 1, torch asks Linux for huge pages.
 HUGE_PAGES = {"time": "0", "time-huge-pages": "1"}
 RUNS = [
@@ -83,13 +85,12 @@ def seconds(run, steps):
 def timed(model):
     """Whole steps on all threads. The methods take turns on one model."""
     run, times = tuning.Run(tuning.TASKS[model], 0), {method: [] for method in TIMED}
-    for _ in range(5):
+    for _ in range(TURNS[model]):
         for method in TIMED:
             run.use(method)
             run.step()  # it starts the proposal
-            times[method].append(seconds(run, 2))
-    medians = {method: statistics.median(each) for method, each in times.items()}
-    return {**machine.describe(torch.device("cpu")), "step_seconds": medians, "turns": times}
+            times[method].append(round(seconds(run, 1), 4))
+    return {**machine.describe(torch.device("cpu")), "turns": times}
 
 
 def large_steps(model, method):
@@ -138,7 +139,7 @@ def main():
             os.environ["THP_MEM_ALLOC_ENABLE"] = value
             results.kept(f"{model}/{name}", functools.partial(in_own_process, timed, model))
     for model in models if args.phase == "memory" else ():
-        for method in args.methods or TIMED:
+        for method in args.methods or TIMED_LARGE:
             measure = functools.partial(in_own_process, large_steps, model, method)
             results.kept(f"{model}/{method}/memory", measure)
 
