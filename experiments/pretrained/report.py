@@ -19,15 +19,16 @@ results = Results(parser.parse_args().results, read_only=True)
 
 
 def against_own(model, method, seeds, value):
-    """The mean value, and its mean change from the same seed's run with the model's loss."""
+    """The mean change from the same seed's run with the model's loss, or else the mean value."""
     ours, own = (
         [value(results.kept(run_name(model, each, seed))) for seed in seeds]
         for each in (method, "own")
     )
+    if method in ("own", "before"):
+        return f"{statistics.fmean(ours):.2f}"
     changes = [a / b - 1 for a, b in zip(ours, own, strict=True)]
-    spread = f" ± {statistics.stdev(changes):.2%}" if len(changes) > 1 else ""
-    change = f" ({statistics.fmean(changes):+.2%}{spread})".replace("-", "−")
-    return f"{statistics.fmean(ours):.2f}" + change * (method not in ("own", "before"))
+    spread = f" ± {100 * statistics.stdev(changes):.2f}" if len(changes) > 1 else ""
+    return f"{100 * statistics.fmean(changes):+z.2f}{spread}%".replace("-", "−")
 
 
 def logged(steps):
@@ -46,12 +47,14 @@ for model, method in sorted(pairs, key=lambda pair: list(TASKS).index(pair[0])):
     seeds = [seed for *each, seed in RUNS if each == [model, method]]
     values = [lambda run, x=x: run["perplexity"][x] for x in ("valid", "test", "other")]
     values += [logged(10), logged(None)] * (method != "before")
-    row(model, f"`{method}`", len(seeds), *(against_own(model, method, seeds, x) for x in values))
+    cells = [against_own(model, method, seeds, value) for value in values]
+    row(model, f"`{method}`", len(seeds), *cells, *[""] * (5 - len(cells)))
 print()
 for model, name in itertools.product(MODELS, HUGE_PAGES):
     turns = results.kept(f"{model}/{name}")["turns"]
     gains = (speed_up(turns["own"], turns[method]) for method in TIMED[1:])
-    row(model, name, f"{statistics.geometric_mean(turns['own']):.2f} s", *gains)
+    huge_pages = "Yes" if HUGE_PAGES[name] == "1" else "No"
+    row(model, huge_pages, f"{statistics.geometric_mean(turns['own']):.2f} s", *gains)
 print()
 for method in TIMED_LARGE:
     runs = (results.kept(f"{model}/{method}/memory") for model in MODELS)
