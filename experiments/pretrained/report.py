@@ -7,6 +7,8 @@ import statistics
 import sys
 from pathlib import Path
 
+from sampled_softmax.montecarlo import sample_mean
+
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from run import HUGE_PAGES, RUNS, TIMED, TIMED_LARGE, run_name  # noqa: E402
@@ -20,12 +22,10 @@ results = Results(parser.parse_args().results, read_only=True)
 
 def against_own(model, method, seeds, value):
     """The mean change from the same seed's run with the model's loss, or else the mean value."""
-    ours, own = (
-        [value(results.kept(run_name(model, each, seed))) for seed in seeds]
-        for each in (method, "own")
-    )
+    ours = [value(results.kept(run_name(model, method, seed))) for seed in seeds]
     if method in ("own", "before"):
         return f"{statistics.fmean(ours):.2f}"
+    own = [value(results.kept(run_name(model, "own", seed))) for seed in seeds]
     changes = [a / b - 1 for a, b in zip(ours, own, strict=True)]
     spread = f" ± {100 * statistics.stdev(changes):.2f}" if len(changes) > 1 else ""
     return f"{100 * statistics.fmean(changes):+z.2f}{spread}%".replace("-", "−")
@@ -37,9 +37,9 @@ def logged(steps):
 
 def speed_up(own, ours):
     """The geometric mean of the turns' ratios, and its standard error."""
-    logs = [math.log(a / b) for a, b in zip(own, ours, strict=True)]
-    ratio = math.exp(statistics.fmean(logs))
-    return f"{ratio:.2f} ± {ratio * statistics.stdev(logs) / math.sqrt(len(logs)):.2f}"
+    log_ratio = sample_mean([math.log(a / b) for a, b in zip(own, ours, strict=True)])
+    ratio = math.exp(log_ratio.value)
+    return f"{ratio:.2f} ± {ratio * log_ratio.standard_error:.2f}"
 
 
 pairs = dict.fromkeys((model, method) for model, method, _ in RUNS)
