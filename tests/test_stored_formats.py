@@ -1,15 +1,27 @@
 """Files that a release wrote still open. The samples are never regenerated."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
 import pytest
 import torch
-from releases import FIRST, LATER_LAYERS, LAYERS, SECOND, build, records, train
+from releases import (
+    FIRST,
+    LATER_LAYERS,
+    LAYERS,
+    PATCHES,
+    SECOND,
+    THIRD,
+    build,
+    records,
+    train,
+    tune,
+)
 from torch.testing import assert_close
 
-from sampled_softmax import Adaptive, SampledSoftmax
+from sampled_softmax import Adaptive, SampledSoftmax, unpatch
 from sampled_softmax.harness.cli import main
 
 SAMPLES = [(FIRST, name) for name in LAYERS] + [(SECOND, name) for name in LAYERS | LATER_LAYERS]
@@ -54,6 +66,15 @@ def test_a_layer_and_its_optimizer_go_on_as_they_did(sample, name, form):
     later = torch.load(sample / f"{name}.later.pt")
     assert (head.weight - later).abs().max() > 3 * tolerance
     assert_close(train(head, optimizer, 5), later, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("name", PATCHES)
+def test_a_patched_model_goes_on_as_it_did(name):
+    model = torch.load(THIRD / f"patched-{name}.pickle", weights_only=False)
+    later = torch.load(THIRD / f"patched-{name}.later.pt")
+    assert (model.head.weight - later).abs().max() > 0.01
+    assert_close(tune(model, 5), later, rtol=0, atol=1e-4)
+    assert b"sampled_softmax" not in pickle.dumps(unpatch(model))
 
 
 @pytest.mark.parametrize("sample", [FIRST, SECOND])

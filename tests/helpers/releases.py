@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
+from own_model import Tied
 from own_proposal import Recent
 
 import sampled_softmax as lib
@@ -20,6 +21,7 @@ from sampled_softmax.optim import RowAdam
 
 DATA = Path(__file__).parents[1] / "data"
 FIRST, SECOND = DATA / "format-1", DATA / "format-1-d37cf14"  # the first is commit 324ad7b's
+THIRD = DATA / "format-1-e8b4c7b"
 COSINE = {"normalize": True, "softcap": 9.0, "temperature": 0.2}
 PADDED = {"excluded": [0, 19], "ignore_index": 0}
 LAYERS = {
@@ -35,6 +37,13 @@ LATER_LAYERS = {
     "indexed": lambda: {"proposal": lib.Indexed(20, 3, 4), "sparse": True, **COSINE, **PADDED},
     "excluded": lambda: {"label_smoothing": 0.1, **PADDED},
     "resized": lambda: {"proposal": lib.Indexed(20, 3, 4), "class_weight": torch.ones(20)},
+}
+PATCHES = {
+    "model": lambda: lib.patch(Tied(), 6),
+    "unused": lambda: lib.patch(Tied(), 6, gradient_samples=2),
+    "own": lambda: lib.patch(Tied(), 6, proposal=Recent(20), estimator="logq", groups=2),
+    "exact": lambda: lib.patch(Tied()),
+    "linear": lambda: (model := Tied(), lib.patch(model.head, 6, sampling="bernoulli"))[0],
 }
 SHARDED = {FIRST: {}, SECOND: PADDED}
 RUN = "compare --data text.txt --width 2 --num-samples 3 --batch-size 2 --sequence-length 4"
@@ -72,6 +81,23 @@ def make_layers(names):
         torch.save({"head": head.state_dict(), "optimizer": optimizer.state_dict()}, f"{name}.pt")
         torch.save((head, optimizer), f"{name}.pickle")
         torch.save(train(head, optimizer, 5), f"{name}.later.pt")
+
+
+def tune(model, steps):
+    torch.manual_seed(steps)
+    optimizer = torch.optim.SGD(model.parameters(), 0.5)
+    for tokens in torch.randint(20, (steps, 9)):
+        model(tokens[:-1], tokens[1:]).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    return model.head.weight.detach().clone()
+
+
+def make_patches():
+    for name, make in PATCHES.items():
+        tune(model := make(), 0 if name == "unused" else 9)
+        torch.save(model, f"patched-{name}.pickle")
+        torch.save(tune(model, 5), f"patched-{name}.later.pt")
 
 
 def make_runs():
@@ -112,5 +138,7 @@ if __name__ == "__main__" and "RANK" in os.environ:
 elif __name__ == "__main__" and Path.cwd() == FIRST:
     make_layers(LAYERS)
     make_runs()
+elif __name__ == "__main__" and Path.cwd() == THIRD:
+    make_patches()
 elif __name__ == "__main__":
     make_layers(LAYERS | LATER_LAYERS)
