@@ -1,7 +1,7 @@
 """A sampled softmax output layer for PyTorch."""
 
 from . import _pickles, compat, diagnostics, functional, montecarlo, optim  # noqa: F401
-from ._kernels.compiled.library import kernel
+from ._kernels.dispatch import kernel
 from ._layer import SampledSoftmax
 from ._patch import patch, unpatch
 from ._proposals import Adaptive, Indexed, LearnedUnigram, LogUniform, Proposal, Uniform, Unigram

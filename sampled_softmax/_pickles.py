@@ -8,11 +8,13 @@ from ._core.sample import Candidates
 from ._core.scorer import Scorer
 from ._proposals import Adaptive
 from ._proposals.classes import Classes, ClassVectors
+from ._towers import tower_cross_entropy
 
-_MOVED: dict[str, dict[str, type]] = {
+_MOVED: dict[str, dict[str, object]] = {
     "_adaptive": {"Adaptive": Adaptive},
     "_batch": {"Batch": Batch, "Classes": Classes},
     "_candidates": {"Candidates": Candidates},
+    "_loss.towers": {"tower_cross_entropy": tower_cross_entropy},
     "_proposals.lesson": {"Classes": Classes, "Lesson": ClassVectors},
     "_sampling.candidates": {"Candidates": Candidates},
     "_scorer": {"Scorer": Scorer},

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._core.batch import Batch, as_batch, as_seen
+from ._core.batch import Batch, as_batch
 from ._core.dtypes import sum_dtype, without_autocast
 from ._core.sample import RowCandidates, Sample
 from ._core.scorer import Scorer
@@ -14,6 +14,7 @@ from ._kernels.autograd import terms
 from ._layer import SampledSoftmax
 from ._loss.estimators import ESTIMATORS, as_problem, log_normaliser
 from ._loss.objective import loss
+from ._sampling.host import batch_for, sample_on
 from ._sampling.sampler import sampler_for
 from .montecarlo import Estimate, sample_mean
 
@@ -84,21 +85,23 @@ def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) ->
     leaves = [batch.hidden.requires_grad_(), head.weight.detach().to(dtype).requires_grad_()]
     bias = None if head.bias is None else head.bias.detach().to(dtype)
     scorer = scorer._replace(weight=leaves[1], bias=bias)
-    scored = as_seen(batch, scorer)
+    scored = batch_for(head.proposal, batch, scorer)
     reduction = "sum" if head.reduction == "none" else head.reduction
     objective = head._objective()._replace(reduction=reduction, sparse=False)
     sampler = sampler_for(head.proposal, scored, head._scheme(), scorer.excluded)
 
     def gradients(sample: Sample | None) -> tuple[Tensor, ...]:
-        return torch.autograd.grad(loss(batch, scorer, sample, objective), leaves)
+        return torch.autograd.grad(
+            loss(objective.problem(batch, scorer, sample), objective), leaves
+        )
 
     errors = [_Errors(exact) for exact in gradients(None)]
     log_z, scalars = _log_z(batch, scorer, None, head.estimator), []
     for _ in range(draws):
-        sample = sampler.draw(scored)
+        sample = sample_on(hidden.device, sampler.draw(scored))
         for each, gradient in zip(errors, gradients(sample), strict=True):
             each.add(gradient)
-        miss = (_log_z(batch, scorer, sample, head.estimator) - log_z).double()
+        miss = (_log_z(batch, scorer, sample, head.estimator) - log_z).cpu().double()
         sizes = _sample_sizes(batch, scorer, sample)
         scalars.append([float(x.mean()) for x in (miss, miss**2, miss.expm1() ** 2, sizes)])
     means = map(sample_mean, torch.tensor(scalars, dtype=torch.float64).unbind(1))
@@ -159,14 +162,14 @@ def _log_z(batch: Batch, scorer: Scorer, sample: Sample | None, estimator: str) 
 @torch.no_grad()
 def _sample_sizes(batch: Batch, scorer: Scorer, sample: Sample) -> Tensor:
     """(Σw)² / Σw² of each row that has a target. w² is the weight of twice the logit, under e²."""
-    shared, rows = sample
+    shared, rows, _ = sample
     shared = shared._replace(expected_counts=shared.expected_counts**2)
     if rows is not None:
         rows = RowCandidates(rows.row_ids, rows.row_expected_counts**2, rows.count_ratios**2)
     cap = None if scorer.softcap is None else 2 * scorer.softcap
     doubled = scorer._replace(temperature=scorer.temperature / 2, softcap=cap)
     log_sum, log_squares = (
-        terms(as_problem(batch, *each, ESTIMATORS["importance"]), sparse=False)[0].double()
+        terms(as_problem(batch, *each, ESTIMATORS["importance"]), sparse=False)[0].cpu().double()
         for each in ((scorer, sample), (doubled, Sample(shared, rows)))
     )
-    return (2 * log_sum - log_squares).exp()[batch.valid.any(1)]
+    return (2 * log_sum - log_squares).exp()[batch.valid.any(1).cpu()]

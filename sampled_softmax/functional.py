@@ -13,11 +13,11 @@ from ._core.checks import check_tensor
 from ._core.sample import Candidates
 from ._core.scorer import Ids, Scorer, as_scorer, excluded_ids
 from ._loss import Objective, ranking
-from ._loss.towers import tower_cross_entropy
 from ._loss.vectors import in_batch_cross_entropy, two_tower_cross_entropy
 from ._proposals import Proposal
 from ._proposals.classes import Classes
 from ._sampling.sampler import Scheme
+from ._towers import tower_cross_entropy
 
 __all__ = [
     "Batch",

@@ -5,6 +5,7 @@ import torch
 from hypothesis import settings
 from layers import KINDS, make
 
+from sampled_softmax._kernels import setting
 from sampled_softmax._kernels.compiled import build, library
 
 os.environ["HF_HUB_OFFLINE"] = "1"
@@ -30,10 +31,10 @@ def pytest_collection_modifyitems(config, items):
 def kernel(request):
     """Runs the test on each kernel that this processor has."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(library.VARIABLE, request.param)
-        library.kernel.cache_clear()
+        patch.setenv(setting.VARIABLE, request.param)
+        setting.forced.cache_clear()
         yield request.param
-    library.kernel.cache_clear()
+    setting.forced.cache_clear()
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """Rows, their groups, and each group's sorted sample."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 
@@ -8,12 +9,12 @@ def slices(size: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, size)) for start in range(0, max(1, size), step)]
 
 
-def in_groups(rows: Tensor, groups: int, order: Tensor | None = None) -> Tensor:
-    """(N, ...) to (G, n, ...): pad with zeros to a multiple of G, permute by ``order``, cut."""
+def in_groups(rows: Tensor, groups: int, order: Tensor | None = None, fill: float = 0) -> Tensor:
+    """(N, ...) to (G, n, ...): pad to a multiple of G, permute by ``order``, cut."""
     size = (rows.shape[0] + groups - 1) // groups
     missing = size * groups - rows.shape[0]
     if missing:
-        rows = torch.cat([rows, rows.new_zeros(missing, *rows.shape[1:])])
+        rows = F.pad(rows, [0, 0] * (rows.dim() - 1) + [0, missing], value=fill)
     if order is not None:
         rows = rows.index_select(0, order)
     return rows.reshape(groups, size, *rows.shape[1:])

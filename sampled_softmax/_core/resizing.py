@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._torch.private import sparse_indices, sparse_values
+from .devices import finest_dtype
 from .dtypes import sum_dtype
 from .memory import on_huge_pages
 
@@ -24,7 +25,7 @@ def resized(rows: Tensor, size: int, fill: Tensor | float | None = None) -> Tens
 
 def mean_row(rows: Tensor, without: Tensor | None = None) -> Tensor:
     """Of the finite rows, since a bias of −inf is a common way to shut a class out."""
-    wide = sum_dtype(rows.dtype) if rows.is_floating_point() else torch.float64
+    wide = sum_dtype(rows.dtype) if rows.is_floating_point() else finest_dtype(rows.device)
     counted = rows.reshape(len(rows), -1).sum(1, dtype=wide).isfinite()
     if without is not None:
         counted[without] = False

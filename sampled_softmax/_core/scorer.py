@@ -50,6 +50,13 @@ def unit(vectors: Tensor) -> Tensor:
     return wide.mul(lengths.reciprocal()).to(vectors.dtype)
 
 
+def undo_unit(grad: Tensor, vectors: Tensor) -> Tensor:
+    """From the gradient of the unit vectors (n, d) to that of ``vectors``, in place."""
+    lengths = torch.linalg.vector_norm(vectors, dim=1, keepdim=True, dtype=grad.dtype)
+    units = vectors / lengths.clamp_(min=EPS)
+    return grad.addcmul_(units, (grad * units).sum(1, True), value=-1).div_(lengths)
+
+
 def as_scorer(
     weight: Tensor,
     bias: Tensor | None,

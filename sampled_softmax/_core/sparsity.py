@@ -1,14 +1,47 @@
-"""What a sparse gradient needs of its table, and what silently takes the sparsity away."""
+"""Sparse gradients: what they need of their table, and what silently takes the sparsity away."""
 
 import warnings
 import weakref
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .dtypes import sum_dtype
 from .scorer import Scorer
 
 _WATCHED: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
+
+
+def sparse_rows(ids: Tensor, values: Tensor, size: int, is_coalesced: bool = False) -> Tensor:
+    """The gradient of a table of ``size`` rows that has these at ``ids`` (1, U)."""
+    shape = (size, *values.shape[1:])
+    return torch.sparse_coo_tensor(
+        ids, values, shape, check_invariants=False, is_coalesced=is_coalesced, device=ids.device
+    )
+
+
+def rows_of(table: Tensor, ids: Tensor, sparse: bool) -> Tensor:
+    """``table[ids]`` in at least float32, in which the gradients of repeated ids also add up."""
+    rows: Tensor = _Rows.apply(table, ids, sparse)  # type: ignore[no-untyped-call]
+    return rows
+
+
+class _Rows(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, table: Tensor, ids: Tensor, sparse: bool) -> Tensor:
+        ctx.save_for_backward(ids)
+        ctx.size, ctx.dtype, ctx.sparse = len(table), table.dtype, sparse
+        return table[ids].to(sum_dtype(table.dtype))
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Any) -> tuple[Tensor, None, None]:
+        (ids,) = ctx.saved_tensors
+        ids, rows = ids.flatten(), grads[0].flatten(0, ids.dim() - 1)
+        if not ctx.sparse:
+            return rows.new_zeros(ctx.size, *rows.shape[1:]).index_add_(0, ids, rows), None, None
+        grad = sparse_rows(ids[None].clone(), rows.clone(), ctx.size)  # a scaler writes to them
+        return grad if rows.dtype == ctx.dtype else grad.coalesce().to(ctx.dtype), None, None
 
 
 def expect_sparse_gradients(scorer: Scorer) -> None:

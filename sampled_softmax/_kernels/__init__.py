@@ -1,1 +1,1 @@
-"""The costly parts of a step, twice behind one interface: ``plain`` and ``compiled``."""
+"""The costly parts of a step. ``dispatch`` lists them, and gives each call to a back end."""

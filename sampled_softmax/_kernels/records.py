@@ -1,16 +1,17 @@
-"""What crosses the kernels' interface.
+"""What crosses to a back end. ``torch.compile``'s operators take their arguments from here.
 
 Shapes: N rows of width d, V classes, T targets and r row candidates a row, and G groups of n rows
 with m shared candidates each. A thinned gradient keeps k of a row's candidates.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .._core.batch import Batch
-from .._core.operators import Fields, record
+from .._core.batch import Batch, real_rows
+from .._core.operators import Fields, Layouts, record
 from .._core.sample import Candidates, RowCandidates, Sample
 from .._core.scorer import Scorer
 
@@ -23,13 +24,13 @@ class Thinning(NamedTuple):
     softmax over them, for j below k: first the shared ones, in order, and then the row's own."""
 
     gradient_samples: int  # k
-    offsets: Tensor  # (N, 1), uniform in [0, 1), in float64
+    offsets: Tensor  # (N, 1), uniform in [0, 1), in float64 where the device has that
 
 
 class Problem(NamedTuple):
     """Rows, their targets and their candidates. Class c's corrected logit is s_c − log e_c.
 
-    Only ``terms`` and ``fused_loss`` normalise the hidden states. Elsewhere that has been done.
+    A loss kernel normalises the hidden states itself. For a ranking, that has been done.
     It has methods in place of properties, which torch 2.10 cannot compile on a named tuple.
     """
 
@@ -53,68 +54,81 @@ class Problem(NamedTuple):
     def row_candidates(self) -> RowCandidates | None:
         return None if self.sample is None else self.sample.rows
 
-    def most_classes(self) -> int:
-        """How many can get a gradient."""
-        (groups, _, m), rows, target = self.sizes(), self.row_candidates(), self.batch.target
-        candidates = groups * m + (0 if rows is None else rows.row_ids.numel())
-        if self.thinning is not None:
-            candidates = min(candidates, target.shape[0] * self.thinning.gradient_samples)
-        return min(self.scorer.weight.shape[0], candidates + target.numel())
-
-    def term_shapes(self, gradients: bool) -> dict[str, tuple[int, ...]]:
-        """Of the ``Terms`` that it has, but for the exponentials."""
-        (count, t), d = self.batch.target.shape, self.batch.hidden.shape[1]
-        shapes: dict[str, tuple[int, ...]] = {"log_sum": (count, 1), "target_logits": (count, t)}
-        if gradients:
-            shapes.update({"log_sum_gradient": (count, d), "target_gradients": (count, t, d)})
-        if self.scorer.softcap is not None:
-            shapes["cap_derivatives"] = count, t
-        if self.thinning is not None:
-            shapes["kept_ids"] = shapes["kept_weights"] = count, self.thinning.gradient_samples
-        elif (rows := self.row_candidates()) is not None:
-            shapes["row_weights"] = rows.row_ids.shape
-        return shapes
+    def real_hidden(self) -> Tensor:
+        return self.batch.hidden if self.every_row else real_rows(self.batch)
 
     def fields(self) -> Fields:
         """All tensors and options by name, as autograd, operators and the C++ take them."""
         fields = {**_ABSENT, "dtype": self.dtype, "hits": self.hits, "every_row": self.every_row}
-        parts: tuple[Any, ...] = self.batch, self.scorer, self.thinning, *(self.sample or ())
+        parts: tuple[Any, ...] = self.batch, self.scorer, self.thinning
+        if self.sample is not None:
+            parts += self.sample.shared, self.sample.rows
+            fields["every_class"] = self.sample.every_class
         for part in parts:
             if part is not None:
                 fields.update(part._asdict())
         return fields
 
 
-_ABSENT: Fields = dict.fromkeys(Candidates._fields + RowCandidates._fields + Thinning._fields)
+_ABSENT: Fields = dict.fromkeys(
+    (*Candidates._fields, *RowCandidates._fields, *Thinning._fields, "every_class")
+)
 
 
 def problem_of(fields: Fields) -> Problem:
     rows = None if fields["row_ids"] is None else record(RowCandidates, fields)
-    sample = None if fields["ids"] is None else Sample(record(Candidates, fields), rows)
+    sample = Sample(record(Candidates, fields), rows, fields["every_class"])
     batch, scorer = record(Batch, fields), record(Scorer, fields)
-    thinning = None if fields.get("offsets") is None else record(Thinning, fields)
+    thinning = None if fields["offsets"] is None else record(Thinning, fields)
     dtype, hits, every_row = fields["dtype"], fields["hits"], fields["every_row"]
-    return Problem(batch, scorer, dtype, sample, hits, every_row, thinning)
+    drawn = None if fields["ids"] is None else sample
+    return Problem(batch, scorer, dtype, drawn, hits, every_row, thinning)
 
 
-class Terms(NamedTuple):
-    """What every loss is made of. For rows and targets that are padding, values mean nothing."""
+class Needs(NamedTuple):
+    """Which gradients a backward pass may ask for."""
 
-    log_sum: Tensor  # (N, 1), log Σ u_c / e_c over the candidates that are not hits
-    target_logits: Tensor  # (N, T), corrected
-    # Their gradients with respect to the row's hidden state
-    log_sum_gradient: Tensor | None  # (N, d)
-    target_gradients: Tensor | None  # (N, T, d)
-    # For the table's gradient. A weight is a candidate's share of the sum × the cap's derivative
-    cap_derivatives: Tensor | None  # (N, T), at the targets
-    row_weights: Tensor | None  # (N, r)
-    exponentials: Tensor | None  # give the shared candidates' weights; the layout is the kernel's
-    # Under thinning these stand for the last two. A weight is a share of the points × the same
-    kept_ids: Tensor | None = None  # (N, k), in int64, with −1 for none
-    kept_weights: Tensor | None = None  # (N, k)
-    # What the plain kernel's backward pass would otherwise have to make again
-    real_hidden: Tensor | None = None
-    gathered_ids: Tensor | None = None
+    input: bool
+    table: bool  # the weight's or the bias's
+    sparse: bool
+
+
+class Reduction(NamedTuple):
+    """With x = log_sum − the target's logit, a row's loss is softplus(x) if the target joins the
+    sum, and else x. The rows' losses are weighted and summed, or averaged."""
+
+    target_joins: bool
+    loss_weights: Tensor | None  # (N, 1)
+    mean: bool
+
+
+class Gradients(NamedTuple):
+    """Each is None if it is not needed. Dense ones are at least float32."""
+
+    hidden: Tensor | None
+    weight: Tensor | None
+    bias: Tensor | None
+
+
+class LossKernel(Protocol):
+    """A back end's way through one problem. What it saves, only its own ``backward`` reads."""
+
+    # If not, a saved "weight" and "bias" may change between the passes, as they do under a tied
+    # nn.Embedding(max_norm=...).
+    reads_table: bool
+
+    def forward(self, p: Problem) -> tuple[tuple[Tensor, ...], Fields]:
+        """The results, and what to save."""
+
+    def backward(self, saved: Fields, grads: Sequence[Tensor]) -> Gradients:
+        """``grads`` are the results'. Those of padding's terms must be 0."""
+
+
+class TermsKernel(LossKernel, Protocol):
+    """Its results are each row's log_sum (N, 1) and its targets' logits (N, T)."""
+
+    def layouts(self, p: Problem) -> Layouts:
+        """Of all that it saves besides the problem's fields. ``torch.compile`` must know them."""
 
 
 class RunningSums(NamedTuple):

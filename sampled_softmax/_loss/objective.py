@@ -9,6 +9,7 @@ from .._core.checks import check_choice, check_count
 from .._core.sample import Sample
 from .._core.scorer import Scorer
 from .._kernels import autograd
+from .._kernels.records import Problem, Reduction
 from .._sampling.sampler import draw_thinning
 from .estimators import ESTIMATORS, Estimator, as_problem, target_losses
 from .smoothing import against_uniform
@@ -56,23 +57,25 @@ class Objective(NamedTuple):
             return rule
         return rule._replace(keeps_hits=not removes, keeps_row_hits=not removes)
 
+    def problem(
+        self, batch: Batch, scorer: Scorer, sample: Sample | None, hits: Tensor | None = None
+    ) -> Problem:
+        """``as_problem``, with a thinning that is drawn here."""
+        problem = as_problem(batch, scorer, sample, self.rule(), hits)
+        if sample is None or not self.gradient_samples:
+            return problem
+        return problem._replace(thinning=draw_thinning(batch, self.gradient_samples))
 
-def loss(
-    batch: Batch,
-    scorer: Scorer,
-    sample: Sample | None,
-    objective: Objective,
-    hits: Tensor | None = None,
-) -> Tensor:
+
+def loss(problem: Problem, objective: Objective) -> Tensor:
     """The reduced loss; for ``"none"``, one value a row."""
     rule, reduction, sparse = objective.rule(), objective.reduction, objective.sparse
-    class_weight, epsilon = objective.class_weight, objective.label_smoothing
-    problem = as_problem(batch, scorer, sample, rule, hits)
-    if sample is not None and objective.gradient_samples:
-        problem = problem._replace(thinning=draw_thinning(batch, objective.gradient_samples))
+    class_weight, epsilon, batch = objective.class_weight, objective.label_smoothing, problem.batch
     weights = None if class_weight is None else class_weight[batch.target]
-    if reduction != "none" and not epsilon and autograd.fuses(problem, weights):  # all that follows
-        return autograd.fused_loss(problem, rule.target_joins, weights, reduction == "mean", sparse)
+    if reduction != "none" and not epsilon:  # a kernel may do all that follows
+        formula = Reduction(rule.target_joins, weights, reduction == "mean")
+        if (found := autograd.reduced_loss(problem, formula, sparse)) is not None:
+            return found
 
     terms = autograd.terms(problem, sparse)
     losses = target_losses(*terms, batch, rule)
@@ -80,7 +83,7 @@ def loss(
         weights = weights.to(losses.dtype)
         losses = weights * losses
     if epsilon:
-        uniform = against_uniform(*terms, batch, scorer, sample, rule, class_weight, sparse)
+        uniform = against_uniform(*terms, problem, rule, class_weight, sparse)
         losses = (1 - epsilon) * losses + epsilon * uniform
     return reduced(losses, batch.valid, weights, reduction)
 

@@ -1,5 +1,7 @@
 """The k likeliest classes, and a target's rank."""
 
+from types import ModuleType
+
 import torch
 from torch import Tensor
 
@@ -7,8 +9,9 @@ from .._core.batch import Batch, as_batch
 from .._core.checks import check_count, check_features, check_one_target, check_range, class_ids
 from .._core.dtypes import matmul_dtype, sum_dtype
 from .._core.scorer import Ids, Scorer
-from .._kernels.autograd import ranking_kernel
+from .._kernels import dispatch, operators, plain
 from .._kernels.records import Filter, Problem
+from .._torch.private import is_exporting
 
 
 def topk(
@@ -29,7 +32,7 @@ def rank(
     check_one_target(input, target)
     lists = lists_of(exclude, input, size)
     lists = batch.target if lists is None else torch.cat([lists, batch.target], 1)
-    ranks: Tensor = ranking_kernel(p := _problem(batch, scorer)).rank(p, as_filter(scorer, lists))
+    ranks: Tensor = _kernels().rank(_problem(batch, scorer), as_filter(scorer, lists))
     return ranks.where(batch.valid[:, 0], size).view(target.shape)
 
 
@@ -75,7 +78,14 @@ def top_logits(hidden: Tensor, scorer: Scorer, filter: Filter, k: int) -> tuple[
     """The k largest logits (N, k), their ids (N, k) and log Z (N, 1), in bounded memory."""
     none = hidden.new_empty(hidden.shape[0], 0, dtype=torch.long)
     p = _problem(Batch(hidden, none, none.bool()), scorer)
-    return tuple(ranking_kernel(p).top(p, filter, k))
+    return tuple(_kernels().top(p, filter, k))
+
+
+def _kernels() -> ModuleType:
+    """An exported program gets torch's own operators, so that it runs without this package."""
+    if is_exporting():
+        return plain
+    return operators if torch.compiler.is_compiling() else dispatch
 
 
 def _problem(batch: Batch, scorer: Scorer) -> Problem:

@@ -9,7 +9,8 @@ from .._core.dtypes import without_autocast
 from .._core.groups import in_groups, out_of_groups
 from .._core.sample import Sample
 from .._core.scorer import Scorer
-from .._kernels.autograd import rows_of
+from .._core.sparsity import rows_of
+from .._kernels.records import Problem
 from .estimators import ESTIMATORS, Estimator, log_normaliser, log_times_drawn
 
 _SLICE = 4096  # classes whose capped logits are held at a time
@@ -18,9 +19,7 @@ _SLICE = 4096  # classes whose capped logits are held at a time
 def against_uniform(
     log_sum: Tensor,
     target_logit: Tensor,
-    batch: Batch,
-    scorer: Scorer,
-    sample: Sample | None,
+    p: Problem,
     rule: Estimator,
     weights: Tensor | None,
     sparse: bool,
@@ -29,6 +28,7 @@ def against_uniform(
 
     S is the group's sample, and V leaves out the excluded classes.
     """
+    batch, scorer, sample = p.batch, p.scorer, p.sample
     vectors, bias, excluded = scorer.weight, scorer.bias, scorer.excluded
     dtype, order = target_logit.dtype, None
     size = vectors.shape[0] - (0 if excluded is None else excluded.shape[0])

@@ -71,13 +71,13 @@ def two_tower_cross_entropy(
     drawn, m = as_sample(candidates, batch, None).shared, len(candidate_vectors)
     table = torch.cat([candidate_vectors[ids.argsort(stable=True)], target_vectors])
     rows = torch.arange(len(table), device=table.device)
-    return loss(
+    problem = objective.problem(
         batch._replace(target=rows[m:, None]),
         as_scorer(table, None, temperature, normalize, softcap),
         Sample(drawn._replace(ids=rows[None, :m])),
-        objective,
         hits=slots_of(target.t(), drawn.ids).t(),
     )
+    return loss(problem, objective)
 
 
 def in_batch_cross_entropy(

@@ -29,7 +29,7 @@ class PredictedUnigram(LearnedUnigram):
             wide = sum_dtype(scorer.weight.dtype)
             parts = (scorer.logits(part).softmax(1, dtype=wide) for part in rows.split(32))
             expected = torch.stack([part.nan_to_num_(0).sum(0) for part in parts]).sum(0)
-            self.counts = expected.double().mul(self.num_classes / len(rows)).cpu()
+            self.counts = expected.cpu().double().mul(self.num_classes / len(rows))
 
     def weights(self) -> Tensor:
         return self.counts + _PSEUDOCOUNT

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from .._core.batch import Batch
 from .._core.checks import check_count, on_host, require
+from .._core.devices import with_float64
 from .._core.memory import on_huge_pages
 from .._core.resizing import resized
-from .._core.sample import Candidates, Sample
+from .._kernels.records import Index
 from .._torch.private import version_of
 from .._torch.state_dict import VersionedBuffers, from_first_release
 from .classes import Classes
@@ -26,8 +27,7 @@ class Snapshot(NamedTuple):
 
     # From the hidden states, a permutation of the rows whose k-th equal slice is to use probs[k]
     order: Callable[[Tensor], Tensor] | None = None
-    # Adds the row candidates. The arguments are those of the kernels' draw_rows, less the index
-    draw_rows: Callable[[Batch, Candidates, Tensor, Tensor, int], Sample] | None = None
+    index: Index | None = None  # to draw the row candidates from
     ids_needed: range = range(0)  # whose vectors the proposal will read, for a tower to compute
 
 
@@ -198,7 +198,7 @@ class Proposal(VersionedBuffers):
 
     def _move(self, device: torch.device) -> None:
         steps = self._steps_taken() if self._learns else None
-        super()._move(device)
+        super()._move(with_float64(device))
         if steps is not None:
             self._remember("steps", steps, self.steps)
 

@@ -4,6 +4,7 @@ import torch
 
 from .._core.batch import Batch
 from .._core.checks import check_range, class_ids, require
+from .._core.devices import finest_dtype
 from .._core.groups import merge_repeats
 from .._core.sample import Candidates, Sample
 from .._core.scorer import Scorer
@@ -12,7 +13,7 @@ from .._core.scorer import Scorer
 def as_sample(given: Candidates, batch: Batch, scorer: Scorer | None) -> Sample:
     """Check the caller's candidates, against the scorer's table if there is one, and sort them."""
     expected, of_targets, order = given.expected_counts, given.target_expected_counts, given.order
-    ids = class_ids("candidates.ids", given.ids)
+    ids, fine = class_ids("candidates.ids", given.ids), finest_dtype(batch.target.device)
     if ids.dim() not in (1, 2) or ids.numel() == 0 or expected.shape != ids.shape:
         raise ValueError(
             "candidates.ids and expected_counts must both have shape (m,) or (G, m) with m ≥ 1,"
@@ -29,12 +30,11 @@ def as_sample(given: Candidates, batch: Batch, scorer: Scorer | None) -> Sample:
                 f"candidates.target_expected_counts must have {batch.target.numel()} values, one"
                 f" a target, got shape {tuple(of_targets.shape)}"
             )
-        of_targets = (
-            of_targets.detach().double().reshape(batch.target.shape).where(batch.valid, 1.0)
-        )
+        of_targets = of_targets.detach().to(fine).reshape(batch.target.shape)
+        of_targets = of_targets.where(batch.valid, 1.0)
         require(of_targets > 0, "candidates.target_expected_counts must be positive")
     ids, moved = torch.atleast_2d(ids).contiguous().sort(stable=True)
-    expected = torch.atleast_2d(expected).detach().double().gather(1, moved)
+    expected = torch.atleast_2d(expected).detach().to(fine).gather(1, moved)
     if order is not None:
         order = class_ids("candidates.order", order)
         size = -(-len(batch.target) // len(ids)) * len(ids)

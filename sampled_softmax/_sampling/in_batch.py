@@ -38,7 +38,7 @@ def draw_with_targets(
     ids, moved = torch.cat([drawn.ids, targets], 1).sort(stable=True)
     counts = torch.cat([drawn.expected_counts * mixed / e, of_targets], 1).gather(1, moved)
     shared = drawn._replace(ids=ids, expected_counts=merge_repeats(ids, counts))
-    shared, rows = sampler.with_row_candidates(batch, shared)
+    shared, rows, _ = sampler.with_row_candidates(batch, shared)
 
     grouped = in_groups(batch.target, groups, drawn.order)
     e, mixed = expected(grouped)

@@ -1,22 +1,21 @@
 """Drawing and learning change the proposal, so ``torch.compile`` gets them as one operator."""
 
-import math
 from collections.abc import Callable
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._core.batch import Batch
-from .._core.operators import BATCH_AND_SCORER, Fields, operator, record
-from .._core.sample import Candidates, RowCandidates, Sample
+from .._core.devices import finest_dtype
+from .._core.operators import Fields, Layouts, empty_like_layouts, operator, record, schema_of
+from .._core.sample import Candidates, RowCandidates, Sample, with_slots
 from .._core.scorer import Scorer
 from .._proposals.base import BY_ID, Proposal
 from .sampler import Scheme, count_allowed, most_slots
 
 Draw = Callable[[Proposal, Batch, Scorer, Scheme], Sample]
 _SCHEMA = (
-    f"Tensor handle, Tensor unique, {BATCH_AND_SCORER}, int num_samples, str sampling,"
+    f"Tensor handle, Tensor unique, {schema_of(Batch, Scorer)}, int num_samples, str sampling,"
     " SymInt groups, SymInt slots, int row_samples, bool ordered"
 )
 # The first tag makes compiled checkpointing restore the generator before it repeats the draw.
@@ -26,20 +25,13 @@ _TAGS = torch.Tag.nondeterministic_seeded, torch.Tag.cudagraph_unsafe
 def as_operator(draw: Draw) -> Draw:
     def run(f: Fields) -> list[Tensor]:
         proposal = BY_ID[int(f["handle"])]
-        shared, rows = draw(proposal, record(Batch, f), record(Scorer, f), record(Scheme, f))
-        spare = f["slots"] - shared.ids.shape[1]  # all Bernoulli samples must have one width
-        found = shared._replace(
-            ids=torch.cat([shared.ids, shared.ids[:, -1:].expand(-1, spare)], 1),
-            expected_counts=F.pad(shared.expected_counts, (0, spare), value=math.inf),
-        )._asdict()
-        if rows is not None:
-            found |= rows._replace(
-                count_ratios=F.pad(rows.count_ratios, (0, spare), value=1)
-            )._asdict()
-        return [found[name].contiguous() for name in _layouts(f)]
+        sample = draw(proposal, record(Batch, f), record(Scorer, f), record(Scheme, f))
+        shared, rows, _ = with_slots(sample, f["slots"])  # all Bernoulli samples have one width
+        found = shared._asdict() | ({} if rows is None else rows._asdict())
+        return [found[name] for name in _layouts(f)]
 
     def shapes(f: Fields) -> list[Tensor]:
-        return [f["target"].new_empty(shape, dtype=dtype) for shape, dtype in _layouts(f).values()]
+        return empty_like_layouts(f["target"], _layouts(f))
 
     call = operator("draw", _SCHEMA, run, shapes, *_TAGS)
 
@@ -52,9 +44,9 @@ def as_operator(draw: Draw) -> Draw:
         # Without a tensor of its own, the compiler would merge calls that look alike.
         f.update({"handle": proposal._handle, "unique": torch.empty(0, device=batch.target.device)})
         found = dict(zip(_layouts(f), call(f), strict=True))
-        return Sample(
-            record(Candidates, found), record(RowCandidates, found) if f["row_samples"] else None
-        )
+        rows = record(RowCandidates, found) if f["row_samples"] else None
+        every_class = scorer.excluded is None and scheme.takes_all(proposal.num_classes)
+        return Sample(record(Candidates, found), rows, every_class)
 
     return traced
 
@@ -71,18 +63,19 @@ def _sizes(proposal: Proposal, scheme: Scheme, rows: int, excluded: Tensor | Non
     }
 
 
-def _layouts(f: Fields) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+def _layouts(f: Fields) -> Layouts:
     """The shape and dtype of each field that the sample has."""
     rows, groups, slots, r = f["target"].shape[0], f["groups"], f["slots"], f["row_samples"]
-    layouts = {
+    fine = finest_dtype(f["target"].device)
+    layouts: Layouts = {
         "ids": ((groups, slots), torch.long),
-        "expected_counts": ((groups, slots), torch.float64),
-        "target_expected_counts": (f["target"].shape, torch.float64),
+        "expected_counts": ((groups, slots), fine),
+        "target_expected_counts": (f["target"].shape, fine),
     }
     if f["ordered"]:
         layouts["order"] = ((rows + groups - 1) // groups * groups,), torch.long
     if r:
         layouts["row_ids"] = (rows, r), torch.long
-        layouts["row_expected_counts"] = (rows, r), torch.float64
+        layouts["row_expected_counts"] = (rows, r), fine
         layouts["count_ratios"] = (rows, slots), torch.float32
     return layouts

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .._core.batch import Batch, real_rows
 from .._core.checks import check_choice, check_count
+from .._core.devices import finest_dtype
 from .._core.groups import in_groups
 from .._core.sample import Candidates, Sample
-from .._kernels.choice import choose
+from .._kernels import dispatch
 from .._kernels.records import SAMPLINGS, RunningSums, Thinning
 from .._proposals.base import Proposal, Snapshot
 from .._torch.private import outside_selective_checkpointing
@@ -69,9 +70,8 @@ class Sampler(NamedTuple):
         order, device, m = None, batch.hidden.device, self.sums.strata.shape[0]
         if self.snapshot.order is not None:
             order = self.snapshot.order(in_groups(real_rows(batch), self.groups).flatten(0, 1))
-        kernel = choose(self.sums.expected, dtype=torch.float64)
         uniform = _uniform(self.groups, _points_needed(self.sums), device)
-        while (drawn := kernel.draw(self.sums, uniform, batch.target, order)) is None:
+        while (drawn := dispatch.draw(self.sums, uniform, batch.target, order)) is None:
             if uniform.numel() > _MOST_TRIES + 64 * m * self.groups:
                 raise ValueError(
                     f"sampling='unique' found fewer than num_samples={m} distinct classes in"
@@ -81,15 +81,17 @@ class Sampler(NamedTuple):
         return drawn
 
     def with_row_candidates(self, batch: Batch, shared: Candidates) -> Sample:
-        if self.sums is None or self.snapshot.draw_rows is None:
-            return Sample(shared)
+        if self.sums is None or self.snapshot.index is None:
+            return Sample(shared, every_class=self.sums is None and self.excluded is None)
         uniform = _uniform(2, len(batch.hidden), batch.hidden.device)
-        return self.snapshot.draw_rows(batch, shared, self.sums.expected, uniform, self.row_samples)
+        index, expected = self.snapshot.index, self.sums.expected
+        return dispatch.draw_rows(index, batch, shared, expected, uniform, self.row_samples)
 
     def _every_class(self, batch: Batch) -> Candidates:
         ids = torch.arange(self.num_classes, device=batch.hidden.device)
         if self.excluded is not None:
-            ids = ids.index_fill(0, self.excluded, len(ids)).sort().values[: -len(self.excluded)]
+            excluded = self.excluded.to(ids.device)
+            ids = ids.index_fill(0, excluded, len(ids)).sort().values[: -len(excluded)]
         counts, of_targets = (torch.ones_like(x, dtype=torch.float64) for x in (ids, batch.target))
         return Candidates(ids[None], counts[None], of_targets)
 
@@ -140,11 +142,10 @@ def _same(ids: Tensor | None, others: Tensor | None) -> bool:
 
 
 def _tabulate(q: Tensor, m: int, sampling: str, excluded: Tensor | None) -> RunningSums:
-    kernel = choose(q, dtype=torch.float64)
     if excluded is None:
-        return kernel.tabulate(q, m, sampling)
-    q = q.index_fill(1, excluded, 0)
-    sums = kernel.tabulate(q.div_(q.sum(1, True)), m, sampling)
+        return dispatch.tabulate(q, m, sampling)
+    q = q.index_fill(1, excluded := excluded.to(q.device), 0)
+    sums = dispatch.tabulate(q.div_(q.sum(1, True)), m, sampling)
     if sampling != "bernoulli":  # rounding must not leave a point beyond the last class allowed
         ids = torch.arange(q.shape[1], device=q.device)
         sums.running_sums.masked_fill_(ids >= ids.index_fill(0, excluded, 0).amax(), torch.inf)
@@ -162,7 +163,7 @@ def _points_needed(sums: RunningSums) -> int:
 
 
 def _uniform(groups: int, width: int, device: torch.device) -> Tensor:
-    points = torch.rand(groups, width, dtype=torch.float64, device=device)
+    points = torch.rand(groups, width, dtype=finest_dtype(device), device=device)
     if _DISTRIBUTED and dist.is_initialized():
         # Ranks are often seeded alike. An offset for each rank, modulo 1, leaves points uniform.
         points.add_(dist.get_rank() * 0.6180339887498949).frac_()

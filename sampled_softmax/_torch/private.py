@@ -5,10 +5,12 @@ import gc
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _find(path: str, cost: str, substitute: Callable[..., Any]) -> Any:
@@ -88,6 +90,12 @@ def break_graph(reason: str) -> None:
     """Under ``fullgraph=True`` the reason becomes the error."""
     if hasattr(torch._dynamo, "graph_break"):
         torch._dynamo.graph_break(msg=reason)
+
+
+def constant_when_compiled(function: Function) -> Function:
+    """``torch.compiler.assume_constant_result``, which would import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def outside_selective_checkpointing() -> Any:

@@ -10,11 +10,12 @@ from torch import Tensor
 from .._core.batch import Batch
 from .._core.checks import check_count, check_range, class_ids
 from .._core.sample import Candidates
-from .._core.scorer import as_scorer
+from .._core.scorer import Scorer, as_scorer
 from .._kernels.autograd import terms
 from .._loss.estimators import ESTIMATORS, as_problem, distinct, log_times_drawn
 from .._proposals import LogUniform
 from .._sampling.given import as_sample
+from .._sampling.host import batch_for, sample_on
 from .._sampling.sampler import Scheme, sampler_for
 from .._torch.private import outside_selective_checkpointing
 
@@ -70,7 +71,7 @@ def sampled_softmax_loss(
     if sampled_values is None:
         if num_sampled > num_classes:
             raise ValueError(f"num_sampled must be at most {num_classes}, got {num_sampled}")
-        given = _draw(batch, num_sampled, num_classes, seed)
+        given = _draw(batch, scorer, num_sampled, seed)
     else:
         ids, of_labels, of_ids = (torch.as_tensor(x, device=inputs.device) for x in sampled_values)
         if ids.shape != (num_sampled,):
@@ -103,7 +104,8 @@ def _log_uniform(num_classes: int) -> LogUniform:
     return LogUniform(num_classes)
 
 
-def _draw(batch: Batch, m: int, num_classes: int, seed: int | None) -> Candidates:
+def _draw(given: Batch, scorer: Scorer, m: int, seed: int | None) -> Candidates:
+    batch = batch_for(proposal := _log_uniform(len(scorer.weight)), given, scorer)
     device = batch.hidden.device
     with outside_selective_checkpointing(), contextlib.ExitStack() as stack:
         if seed is not None:
@@ -113,5 +115,5 @@ def _draw(batch: Batch, m: int, num_classes: int, seed: int | None) -> Candidate
             next_seed = int(torch.randint(1 << 62, (), generator=stream, device="cpu"))
             source = torch.get_device_module(device) if others else torch.default_generator
             source.manual_seed(next_seed)
-        sampler = sampler_for(_log_uniform(num_classes), batch, Scheme(m, "unique", 1), None)
-        return sampler.draw_shared(batch)
+        sampler = sampler_for(proposal, batch, Scheme(m, "unique", 1), None)
+        return sample_on(given.hidden.device, sampler.draw(batch)).shared

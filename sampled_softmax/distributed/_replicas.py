@@ -9,8 +9,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from .._core.dtypes import sum_dtype
 from .._core.owners import sparse_parameters
-from .._kernels.choice import choose
-from .._kernels.plain import scattered
+from .._core.sparsity import sparse_rows
+from .._kernels import dispatch
 from .._torch.private import ignore_in_ddp
 from ._collectives import Group, all_gather, padded, row_counts
 from ._sharded import ShardedSampledSoftmax
@@ -56,7 +56,7 @@ def _mean_over_ranks(table: Tensor, grad: Tensor, group: Group) -> Tensor:
     if not grad.is_sparse:  # the exact loss's
         dist.all_reduce(share := grad / ranks, group=group)  # another parameter may have its memory
         return share
-    grad = choose(grad).merged(table, grad)
+    grad = dispatch.merged(table, grad)
     counts = row_counts(grad.values(), group)
 
     def from_all(rows: Tensor) -> Tensor:
@@ -64,4 +64,5 @@ def _mean_over_ranks(table: Tensor, grad: Tensor, group: Group) -> Tensor:
         return torch.cat([part[:count] for part, count in zip(gathered, counts, strict=True)])
 
     ids, values = from_all(grad.indices()[0]), from_all(grad.values()).to(sum_dtype(grad.dtype))
-    return scattered(values / ranks, ids, len(grad), grad.dtype, sparse=True).coalesce()
+    # Unlike atomic adds, this sums in the same order on every rank, so replicas stay identical.
+    return sparse_rows(ids[None], values / ranks, len(grad)).coalesce().to(grad.dtype)

@@ -13,15 +13,13 @@ from torch.distributed.tensor import DTensor, Shard
 from .._core.batch import Batch, as_batch, real_rows
 from .._core.checks import check_features, check_one_target, check_range
 from .._core.scorer import Ids, Scorer, excluded_ids
-from .._core.sparsity import expect_sparse_gradients
 from .._kernels.autograd import terms
 from .._layer.head import Head
 from .._loss import ranking
-from .._loss.estimators import as_problem, log_normaliser
+from .._loss.estimators import log_normaliser
 from .._loss.objective import reduced, shaped
 from .._proposals import LearnedUnigram, Proposal
-from .._sampling.sampler import draw_thinning
-from .._step import draw_and_learn
+from .._step import sampled_problem
 from .._torch.buffers import ProtectedBuffers
 from . import _training
 from ._collectives import Group, all_gather, exchange, padded, row_counts
@@ -128,19 +126,20 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         here = ids >= 0
         batch = Batch(hidden, ids * here, here)
 
-        scorer, sample = self._shard_scorer(), None
+        scorer, objective = self._shard_scorer(), self._objective()
         _training.share_overflows(self)
-        if self.sparse and self.training:
-            expect_sparse_gradients(scorer)
-        objective, thinning = self._objective(), None
         if self.training:
-            objective.check(self.num_classes)
-            scheme = self._scheme()._replace(num_samples=-(-self.num_samples // self._ranks))
-            sample = draw_and_learn(self.proposal, batch, scorer, scheme)
-            if (k := self.gradient_samples) is not None:
-                thinning = draw_thinning(batch, -(-k // self._ranks))
-        problem = as_problem(batch, scorer, sample, objective.rule(), ids)
-        log_sum, logit = terms(problem._replace(every_row=True, thinning=thinning), self.sparse)
+            objective.check(self.num_classes)  # before its numbers are divided
+            m, k = (x and -(-x // self._ranks) for x in (self.num_samples, self.gradient_samples))
+            share, scheme = objective._replace(gradient_samples=k), self._scheme()
+            problem = sampled_problem(
+                batch, scorer, share, self.proposal, scheme._replace(num_samples=m)
+            )
+        else:
+            problem = objective.problem(batch, scorer, None)
+        # A row whose target is on another shard needs this one's sum too, and has no hit here.
+        problem = problem._replace(every_row=True, hits=None if problem.hits is None else ids)
+        log_sum, logit = terms(problem, self.sparse)
         log_z = log_normaliser(log_sum, logit, batch, objective.rule())
 
         # Each row's owner gets every shard's part of Ẑ, and the target's logit from one of them.

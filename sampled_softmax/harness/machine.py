@@ -38,7 +38,7 @@ def usable_device(name: str) -> torch.device:
         device = torch.device(name)
         if device.type != "cpu" and device.index is None and "LOCAL_RANK" in os.environ:
             device = torch.device(device.type, int(os.environ["LOCAL_RANK"]))
-        torch.zeros(1, dtype=torch.float64, device=device).item()
+        torch.zeros(1, device=device).item()
     except Exception as error:  # each backend has its own kind
         raise UserError(f"cannot use device {name!r}: {first_line(error)}") from error
     if device.type != "cpu" and device.index is not None:
@@ -63,7 +63,7 @@ def describe(device: torch.device) -> dict[str, Any]:
     for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else []:
         if line.startswith("model name"):
             processor = line.partition(":")[2].strip()
-    packages = ("sampled-softmax", "torch", "numpy", "datasets", "tokenizers")
+    packages = ("sampled-softmax", "torch", "numpy", "datasets", "tokenizers", "triton")
     return {
         "versions": {"python": platform.python_version()}
         | {each.name: each.version for p in packages for each in metadata.distributions(name=p)},
@@ -71,7 +71,7 @@ def describe(device: torch.device) -> dict[str, Any]:
             "system": f"{platform.system()} {platform.machine()}",
             "processor": processor,
             "instructions": torch.backends.cpu.get_cpu_capability(),
-            "kernel": kernel() if device.type == "cpu" else "torch",
+            "kernel": kernel(device),
             "memory_gib": round(psutil.virtual_memory().total / 2**30),
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
             "threads": torch.get_num_threads(),

@@ -10,7 +10,7 @@ from torch.nn.utils import clip_grads_with_norm_, get_total_norm
 from .._core.checks import on_host
 from .._core.dtypes import sum_dtype
 from .._core.owners import sharded_parameters
-from .._kernels.choice import choose
+from .._kernels import dispatch
 from .._torch.private import sparse_values
 from ._rows import merged
 
@@ -50,7 +50,7 @@ def clip_grad_norm_(
         )
         grads.append(layer._from_all(part))
     if norm_type == 2 and not error_if_nonfinite:
-        norm = choose(*grads, contiguous=True).norm(grads)
+        norm = dispatch.norm(grads)
     else:
         norm = get_total_norm(grads, norm_type, error_if_nonfinite)
     if not (on_host(norm) and float(norm) + 1e-6 <= max_norm):

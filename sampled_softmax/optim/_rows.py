@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core.dtypes import sum_dtype
 from .._core.memory import on_huge_pages
-from .._kernels.choice import choose
+from .._kernels import dispatch
 from .._kernels.records import RowStep
 
 
@@ -32,11 +32,11 @@ def update(param: Any, state: dict[str, Tensor], group: dict[str, Any]) -> None:
         decay, shrink = 0.0, 1 - lr * decay
     tables = param, state["exp_avg_sq"], state["last_step"], state["step"]
     step = RowStep(*tables, lr, group["betas"][1], group["eps"], decay, shrink)
-    choose(step.table, step.moments, contiguous=True).update_rows(grad, step)
+    dispatch.update_rows(grad, step)
 
 
 def merged(param: Tensor, grad: Tensor) -> Tensor:
     """A repeated row must add up before it is squared."""
     if grad.is_coalesced():
         return grad
-    return choose(grad).merged(param, grad) if grad.sparse_dim() == 1 else grad.coalesce()
+    return dispatch.merged(param, grad) if grad.sparse_dim() == 1 else grad.coalesce()

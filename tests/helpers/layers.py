@@ -2,9 +2,12 @@
 
 import contextlib
 
+import pytest
 import torch
 
 from sampled_softmax import Adaptive, Indexed, SampledSoftmax
+from sampled_softmax._kernels import compiled
+from sampled_softmax._kernels.tiled import tiles
 
 SAMPLINGS = ["iid", "unique", "bernoulli", "stratified"]
 ESTIMATORS = ["importance", "css", "logq"]
@@ -56,3 +59,13 @@ def all_finite(loss, head):
 def skewed(v, *shape):
     """Ids by Zipf's law."""
     return ((v + 1) ** torch.rand(shape) - 1).long().clamp(max=v - 1)
+
+
+@contextlib.contextmanager
+def tiles_of(size):
+    """Tiles of at most this many logits, and no more saved for a backward pass. None for the usual."""
+    with pytest.MonkeyPatch.context() as patch:
+        if size is not None:
+            patch.setattr(tiles, "tile_size", lambda _: size)
+            patch.setattr(compiled.loss, "MOST_SAVED", size)
+        yield

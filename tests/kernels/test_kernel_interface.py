@@ -12,15 +12,24 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import sampled_softmax
 from sampled_softmax import SampledSoftmax
-from sampled_softmax._kernels import choice, compiled
+from sampled_softmax._kernels import compiled, dispatch, setting
 from sampled_softmax._kernels.compiled import build, library
-from sampled_softmax._kernels.records import RowStep, problem_of
+from sampled_softmax._kernels.compiled.problem import arguments
+from sampled_softmax._kernels.records import Needs, Reduction, RowStep, problem_of
+
+NEEDS = Needs(input=True, table=True, sparse=True)
 
 
 @pytest.fixture
 def environment(monkeypatch):
-    caches = library.kernel, library.available, library.load, library.say_if_it_is_missing
-    monkeypatch.delenv(library.VARIABLE, raising=False)
+    caches = (
+        setting.forced,
+        library._target,
+        library.available,
+        library.load,
+        library.say_if_it_is_missing,
+    )
+    monkeypatch.delenv(setting.VARIABLE, raising=False)
     for each in caches:
         each.cache_clear()
     yield monkeypatch
@@ -30,7 +39,8 @@ def environment(monkeypatch):
 
 def test_the_variable_forces_a_kernel(kernel):
     assert sampled_softmax.kernel() == kernel
-    assert (choice.choose(torch.zeros(1)) is compiled) == (kernel != "torch")
+    served = type(dispatch.terms(problem(row_ids=None), NEEDS)).__module__
+    assert ("compiled" in served) == (kernel not in ("torch", "triton"))
 
 
 def test_the_default_is_the_widest_that_torch_finds_too(environment):
@@ -39,10 +49,10 @@ def test_the_default_is_the_widest_that_torch_finds_too(environment):
 
 
 def test_a_kernel_that_is_unknown_or_lacking_is_an_error(environment):
-    environment.setenv(library.VARIABLE, "sse")
+    environment.setenv(setting.VARIABLE, "sse")
     with pytest.raises(ValueError, match="must be one of avx512, avx2, portable, torch"):
         sampled_softmax.kernel()
-    environment.setenv(library.VARIABLE, "avx512")
+    environment.setenv(setting.VARIABLE, "avx512")
     environment.setattr(library, "available", lambda: (("portable",), "this processor lacks"))
     with pytest.raises(RuntimeError, match="this processor lacks"):
         sampled_softmax.kernel()
@@ -59,8 +69,8 @@ def test_a_stale_build_is_not_loaded_and_that_is_said_once(environment, tmp_path
             head(torch.zeros(1, 2), torch.tensor([1])).backward()
     assert sampled_softmax.kernel() == "torch"
     assert ["install GCC or Clang" in str(each.message) for each in said] == [True]
-    library.kernel.cache_clear()
-    environment.setenv(library.VARIABLE, "portable")
+    setting.forced.cache_clear()
+    environment.setenv(setting.VARIABLE, "portable")
     with pytest.raises(RuntimeError, match="is not built"):
         sampled_softmax.kernel()
 
@@ -82,11 +92,24 @@ def test_it_uses_torchs_threads_and_no_others():
 def problem(**changes):
     target, ids = torch.tensor([[0], [4]]), torch.tensor([[1, 3]])
     fields = {"hidden": torch.zeros(2, 3), "target": target, "valid": target >= 0, "hits": target}
-    fields |= {"weight": torch.zeros(5, 3), "bias": torch.zeros(5), "temperature": 1.0}
+    fields |= {
+        "weight": torch.zeros(5, 3).requires_grad_(),
+        "bias": torch.zeros(5),
+        "temperature": 1.0,
+    }
     fields |= {"ids": ids, "expected_counts": ids.double(), "count_ratios": torch.ones(2, 2)}
     fields |= {"row_ids": target, "row_expected_counts": target.double() + 1}
     options = {"normalize": False, "dtype": torch.float32, "every_row": False}
+    options |= {"every_class": False, "offsets": None}
     return problem_of(fields | options | changes)
+
+
+def terms(p):
+    return compiled.terms(p, NEEDS).forward(p)
+
+
+def reduced_loss(p):
+    return compiled.reduced_loss(p, NEEDS, Reduction(True, None, True)).forward(p)
 
 
 @pytest.mark.parametrize(
@@ -110,21 +133,32 @@ def problem(**changes):
 )
 def test_a_wrong_size_or_id_is_an_error(field, value, error):
     """The public functions check these first. The kernel does not rely on that."""
-    compiled.fused(problem(), True, None, True)
-    with pytest.raises(error):
-        compiled.forward(problem(**{field: value}), True, True)
-    with pytest.raises(error):
-        compiled.fused(problem(**{field: value}), True, None, True)
+    for run in (terms, reduced_loss):
+        run(problem())
+        with pytest.raises(error):
+            run(problem(**{field: value}))
 
 
 def test_a_wrong_thinning_is_an_error():
     thinned = problem(gradient_samples=2, offsets=torch.zeros(2, 1, dtype=torch.float64))
-    terms = compiled.forward(thinned, True, False)
+    results, saved = terms(thinned)
     with pytest.raises(IndexError):
-        outside = terms._replace(kept_ids=terms.kept_ids + 5)
-        compiled.backward(thinned, outside, terms.log_sum, terms.target_logits, True)
+        outside = saved | {"kept_ids": saved["kept_ids"] + 5}
+        compiled.terms(thinned, NEEDS).backward(outside, results)
     with pytest.raises(ValueError):
-        compiled.fused(problem(gradient_samples=2, offsets=torch.zeros(1, 1)), True, None, True)
+        reduced_loss(problem(gradient_samples=2, offsets=torch.zeros(1, 1)))
+
+
+def test_an_option_that_is_unknown_or_missing_is_an_error():
+    given = arguments(problem()) | {"log_sum": torch.empty(2), "target_logits": torch.empty(2, 1)}
+    library.call("forward", **given, row_weights=torch.empty(2, 1))
+    with pytest.raises(ValueError, match="has no argument 'row_wieghts'"):
+        library.call("forward", **given, row_wieghts=torch.empty(2, 1))
+    with pytest.raises(ValueError, match="has no argument 'soft_cap'"):
+        library.call("forward", **given, row_weights=torch.empty(2, 1), soft_cap=2.0)
+    del given["softcap"]
+    with pytest.raises(ValueError, match="needs softcap to be given"):
+        library.call("forward", **given, row_weights=torch.empty(2, 1))
 
 
 @pytest.mark.parametrize(
@@ -148,7 +182,7 @@ class Launches(TorchDispatchMode):
 
 @pytest.mark.parametrize("sparse", [False, True])
 def test_a_default_step_on_torchs_operators_takes_at_most_50(sparse, environment):
-    environment.setenv(library.VARIABLE, "torch")
+    environment.setenv(setting.VARIABLE, "torch")
     head = SampledSoftmax(16, 33_278, sparse=sparse)
     input, target = torch.randn(1024, 16, requires_grad=True), torch.randint(1000, (1024,))
     for _ in range(10):  # the next step has no refresh

@@ -7,15 +7,14 @@ import torch
 import torch.nn.functional as F
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from layers import skewed, threads
+from layers import skewed, threads, tiles_of
 from reference import gradients
 from torch import nn
 from torch.testing import assert_close
 
 from sampled_softmax import SampledSoftmax, functional
-from sampled_softmax._kernels import plain
-from sampled_softmax._kernels.choice import choose
-from sampled_softmax._kernels.compiled.library import bfloat16_arithmetic
+from sampled_softmax._kernels import dispatch, plain
+from sampled_softmax._kernels.compiled import library
 from sampled_softmax.functional import Candidates
 from sampled_softmax.optim import RowAdam, clip_grad_norm_
 
@@ -87,9 +86,7 @@ def test_the_sampled_loss(sizes, targets, estimator, reduction, temperature, fla
             input, weight, target, candidates, bias=bias, **options
         )
 
-    with threads(count), pytest.MonkeyPatch.context() as patch:
-        if not saved:
-            patch.setattr("sampled_softmax._kernels.autograd.most_saved", lambda _: 0)
+    with threads(count), tiles_of(None if saved else n * m // 20 + 16):
         leaves = operands(n, d, v, layout=layout)[: 2 + biased]
         assert_as_in_float64(loss, leaves, floor=1 if reduction == "mean" else n**0.5)
 
@@ -105,9 +102,7 @@ def test_the_exact_loss_and_topk(n, d, v, saved, layout, count):
             return F.cross_entropy(F.linear(input, weight, bias) / 2, target)
         return functional.exact_cross_entropy(input, weight, target, bias=bias, temperature=2)
 
-    with threads(count), pytest.MonkeyPatch.context() as patch:
-        if not saved:
-            patch.setattr("sampled_softmax._kernels.autograd.most_saved", lambda _: 0)
+    with threads(count), tiles_of(None if saved else n * v // 20 + 16):
         assert_as_in_float64(loss, leaves, floor=1)
         values, ids = functional.topk(*leaves[:2], k, bias=leaves[2])
     log_probs = F.linear(*(each.detach().double() for each in leaves)).log_softmax(1)
@@ -170,8 +165,8 @@ def test_an_overflow_reaches_the_loss_and_the_gradients(training, value):
 @pytest.mark.parametrize("n, d, m", [(64, 64, 64), (203, 71, 130), (520, 129, 97)])
 def test_bfloat16_autocast(n, d, m, reduction, amx, monkeypatch):
     if not amx:  # a processor with AMX has the vector instruction too
-        found = "sampled_softmax._kernels.compiled.library.bfloat16_arithmetic"
-        monkeypatch.setattr(found, lambda target: min(1, bfloat16_arithmetic(target)))
+        fastest = library.bfloat16_arithmetic
+        monkeypatch.setattr(library, "bfloat16_arithmetic", lambda: min(1, fastest()))
     target = skewed(m, n)
     candidates = candidates_for(target, m, 1, m)
 
@@ -183,8 +178,7 @@ def test_bfloat16_autocast(n, d, m, reduction, amx, monkeypatch):
                 input, weight, target, candidates, bias=bias, reduction=reduction
             )
 
-    with threads(2), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sampled_softmax._kernels.autograd.most_saved", lambda _: 100_000)
+    with threads(2), tiles_of(None if n < 500 else 5000):
         assert_as_in_float64(loss, operands(n, d, m), tolerance=2e-2)
 
 
@@ -205,7 +199,7 @@ def test_the_same_points_draw_the_same_classes(sampling, sizes, count):
     with threads(count):
         drawn = [
             kernel.draw(kernel.tabulate(q, m, sampling), uniform, target, order)
-            for kernel in (choose(q, dtype=q.dtype), plain)
+            for kernel in (dispatch, plain)
         ]
     assert_close(*drawn)
 

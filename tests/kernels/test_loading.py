@@ -5,11 +5,13 @@ import re
 
 import pytest
 
+from sampled_softmax import kernel
+from sampled_softmax._kernels import setting
 from sampled_softmax._kernels.compiled import build, library
 
 
 def forget():
-    for each in (library.kernel, library.available, library.load):
+    for each in (setting.forced, library._target, library.available, library.load):
         each.cache_clear()
 
 
@@ -18,9 +20,9 @@ def test_the_loaders_own_error_is_shown(tmp_path, monkeypatch, request):
     (path := tmp_path / build.library_name("portable")).write_bytes(b"no library" * 100)
     with pytest.raises(OSError) as loaders:
         ctypes.CDLL(str(path))
-    monkeypatch.setenv(library.VARIABLE, "portable")
+    monkeypatch.setenv(setting.VARIABLE, "portable")
     request.addfinalizer(forget)
     forget()
     with pytest.raises(RuntimeError, match=re.escape(str(loaders.value))) as ours:
-        library.kernel()
+        kernel()
     assert "GCC" not in str(ours.value)

@@ -113,7 +113,7 @@ def test_a_bfloat16_layer_learns_a_frequent_classs_probability(sparse):
 
 @pytest.mark.parametrize("kernel", ["torch"], indirect=True)
 def test_the_exact_loss_of_many_classes_does_not_overflow_float16(kernel, monkeypatch):
-    monkeypatch.setattr("sampled_softmax._kernels.plain.logits.tile_size", lambda _: 1 << 25)
+    monkeypatch.setattr("sampled_softmax._kernels.tiled.tiles.tile_size", lambda _: 1 << 25)
     head, input = SampledSoftmax(2, 300_000, bias=False).eval(), torch.zeros(2, 2).requires_grad_()
     nn.init.normal_(head.weight, 0.3, 0.1)
     with torch.autocast("cpu", torch.float16):

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
+from layers import tiles_of
 from reference import assert_mean, drawn, gradients, row_losses
 from torch.testing import assert_close
 
@@ -15,7 +16,6 @@ from sampled_softmax.functional import Candidates, exact_cross_entropy, sampled_
 
 ESTIMATORS = ["importance", "css", "logq"]
 SAMPLINGS = ["iid", "unique", "bernoulli", "stratified"]
-TILE_SIZE = "sampled_softmax._kernels.plain.logits.tile_size"
 
 
 def leaves(n, d, v, dtype=torch.float64):
@@ -46,9 +46,7 @@ def test_awkward_shapes_match_the_reference(sizes, estimator, tile, temperature,
     target[torch.rand(n) < 0.2] = -100
     estimator, keep, _ = estimator.partition(" with hits")
     upstream = torch.randn(n, dtype=torch.float64)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(TILE_SIZE, lambda _: tile)
-        patch.setattr("sampled_softmax._kernels.autograd.most_saved", lambda _: tile)
+    with tiles_of(tile):
         ours = sampled_cross_entropy(
             input,
             weight,
@@ -222,7 +220,7 @@ def test_smoothing_puts_no_mass_on_an_unused_slot():
 
 @pytest.mark.parametrize("tile", [4, 64, 1 << 20])
 def test_exact_loss_and_topk_in_tiles(tile, monkeypatch):
-    monkeypatch.setattr(TILE_SIZE, lambda _: tile)
+    monkeypatch.setattr("sampled_softmax._kernels.tiled.tiles.tile_size", lambda _: tile)
     inputs, target = leaves(13, 3, 57), torch.randint(57, (13,))
     logits, options = F.linear(*inputs) / 0.3, {"bias": inputs[2], "temperature": 0.3}
     assert_close(functional.topk(*inputs[:2], 3, **options), tuple(logits.log_softmax(1).topk(3)))

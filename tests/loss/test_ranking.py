@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from layers import make, threads
+from layers import make, threads, tiles_of
 from reference import logits_of
 from torch.testing import assert_close
 
@@ -36,8 +36,7 @@ def test_against_sorting(n, v, seen, among, flags, count, kernel):
     logits = logits_of(head, input).detach()
     exclude = torch.cat([torch.randint(-3, v, (n, seen)), logits.topk(min(seen, 2)).indices], 1)
     among = None if among is None else torch.randint(v, (among,))
-    with threads(count), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sampled_softmax._kernels.plain.logits.tile_size", lambda _: 4096)
+    with threads(count), tiles_of(4096):
         values, ids = head.topk(input, k, exclude=exclude, among=among)
         ranks = head.rank(input, target, exclude=exclude)
 

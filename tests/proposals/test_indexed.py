@@ -8,13 +8,14 @@ import torch
 import torch.nn.functional as F
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from layers import make, run, skewed, threads
+from layers import make, run, skewed, threads, tiles_of
 from reference import assert_mean, drawn, gradients, logits_of
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from sampled_softmax import Indexed, SampledSoftmax
+from sampled_softmax._kernels import dispatch
 from sampled_softmax._sampling.sampler import Scheme, sampler_for
 from sampled_softmax.diagnostics import gradient_error
 from sampled_softmax.functional import Batch, Candidates
@@ -47,8 +48,8 @@ def test_expected_counts_are_those_of_the_draw_by_enumeration(cells, kernel):
     for part in grid.tensor_split(32, 1):
         target = (torch.arange(part.shape[1]) % v)[:, None]
         batch = Batch(hidden.expand(len(target), -1), target, target >= 0)
-        shared, (ids, counts, ratios) = sampler.snapshot.draw_rows(
-            batch, Candidates(target[:99].t(), None), expected, part, r
+        shared, (ids, counts, ratios), _ = dispatch.draw_rows(
+            sampler.snapshot.index, batch, Candidates(target[:99].t(), None), expected, part, r
         )
         of_targets = shared.target_expected_counts
         used = counts.isfinite()
@@ -100,9 +101,7 @@ def test_the_loss_is_the_formula_on_what_was_drawn(
         sample = drawn(
             head.proposal, m, "stratified", 2, target, F.normalize(input) if normalize else input
         )
-    with threads(count), pytest.MonkeyPatch.context() as patch:
-        if not saved:
-            patch.setattr("sampled_softmax._kernels.autograd.most_saved", lambda _: 0)
+    with threads(count), tiles_of(None if saved else n * m // 20 + 16):
         loss = head(input, target)
         found = gradients(loss.sum(), *leaves)
 

@@ -8,8 +8,8 @@ from ..._core.batch import Batch
 from ..._core.memory import on_huge_pages
 from ..._core.sample import Candidates, RowCandidates, Sample
 from ..records import SAMPLINGS, Codebooks, Index, RunningSums
-from .library import call
-from .memory import fresh
+from .library import call, takes
+from .memory import are_dense, fresh
 
 
 def _fields(sums: RunningSums) -> dict[str, object]:
@@ -18,6 +18,8 @@ def _fields(sums: RunningSums) -> dict[str, object]:
 
 
 def tabulate(q: Tensor, m: int, sampling: str) -> RunningSums:
+    if not takes(q, dtype=torch.float64):
+        return NotImplemented
     strata = torch.arange(m, dtype=q.dtype, device=q.device)
     sums = RunningSums(sampling, strata, *on_huge_pages(q.new_empty(2, *q.shape)))
     call("tabulate", q=q, **_fields(sums))
@@ -27,6 +29,8 @@ def tabulate(q: Tensor, m: int, sampling: str) -> RunningSums:
 def draw(
     sums: RunningSums, uniform: Tensor, target: Tensor, order: Tensor | None
 ) -> Candidates | None:
+    if not takes(sums.expected, dtype=torch.float64):
+        return NotImplemented
     groups, points = uniform.shape
     room = points if sums.sampling == "bernoulli" else sums.strata.shape[0]
     ids, counts = fresh((groups, room), np.int64), fresh((groups, room), np.float64)
@@ -39,6 +43,8 @@ def draw(
 
 
 def assign_cells(vectors: Tensor, weights: Tensor, books: Codebooks) -> tuple[Tensor, Tensor]:
+    if not (takes(vectors, *books) and are_dense(vectors, *books)):
+        return NotImplemented
     cells, products = fresh((len(vectors),), np.int64), fresh((len(vectors),), np.float32)
     out = {"cells": cells, "mean_products": products}
     call("assign_cells", vectors=vectors, weights=weights, **books._asdict(), **out)
@@ -48,6 +54,8 @@ def assign_cells(vectors: Tensor, weights: Tensor, books: Codebooks) -> tuple[Te
 def draw_rows(
     index: Index, batch: Batch, shared: Candidates, expected: Tensor, uniform: Tensor, r: int
 ) -> Sample:
+    if not takes(index.centres):
+        return NotImplemented
     count, target_counts = len(batch.target), fresh(batch.target.shape, np.float64)
     rows = RowCandidates(
         row_ids=fresh((count, r), np.int64),

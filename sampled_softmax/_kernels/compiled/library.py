@@ -3,17 +3,17 @@
 import builtins
 import ctypes
 import functools
-import os
 import threading
 import warnings
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..._torch.private import extension_file
+from ..setting import VARIABLE, forced
 from . import build
 
-VARIABLE = "SAMPLED_SOFTMAX_KERNEL"
 _NOT_BUILT = (
     "is not built. To get it, install GCC or Clang, and then this package again, with pip's"
     " --force-reinstall --no-deps --no-cache-dir"
@@ -21,27 +21,35 @@ _NOT_BUILT = (
 _OF_TORCH = "torch_parallel_for torch_get_num_threads"  # as in Host, in host.h
 _OF_PYTHON = (
     "PyEval_SaveThread PyEval_RestoreThread PyThread_get_thread_ident PyErr_CheckSignals"
-    " PyErr_Occurred PyErr_Format PyDict_GetItemString PyDict_GetItem PyUnicode_InternFromString"
-    " PyObject_CallMethodObjArgs PyObject_Type PyFloat_AsDouble Py_DecRef"
+    " PyErr_Occurred PyErr_Format PyDict_GetItemString PyDict_GetItem PyDict_Size PyDict_Next"
+    " PyUnicode_CompareWithASCIIString PyUnicode_InternFromString PyObject_CallMethodObjArgs"
+    " PyObject_Type PyFloat_AsDouble Py_DecRef"
 )
 
 
-@functools.cache
-def kernel() -> str:
-    """What runs a float32 step on the CPU: "avx512", "avx2", "portable" or "torch".
+def name_on(device: torch.device) -> str | None:
+    return _target(forced()) if device.type == "cpu" else None
 
-    The variable ``SAMPLED_SOFTMAX_KERNEL``, which is read once, forces one of those. One that this
-    machine or this install lacks is an error.
-    """
-    forced, names = os.environ.get(VARIABLE, ""), (*build.TARGETS[::-1], "torch")
-    if forced and forced not in names:
-        raise ValueError(f"{VARIABLE} must be one of {', '.join(names)}, got {forced!r}")
-    if forced == "torch":
-        return forced
+
+def takes(*tensors: Tensor | None, dtype: torch.dtype = torch.float32) -> bool:
+    """Whether these are on the CPU and of its dtype, and it has been built."""
+    for each in tensors:
+        if each is not None and not (each.dtype is dtype and each.is_cpu):
+            return False
+    if _target(forced()) is None:
+        say_if_it_is_missing()
+        return False
+    return True
+
+
+@functools.cache
+def _target(name: str) -> str | None:
     targets, cause = available()
-    if forced and forced not in targets:
-        raise RuntimeError(f"{VARIABLE} asks for the {forced} kernel, which {cause}")
-    return forced or (*targets, "torch")[0]
+    if name not in build.TARGETS:
+        return targets[0] if targets else None
+    if name not in targets:
+        raise RuntimeError(f"{VARIABLE} asks for the {name} kernel, which {cause}")
+    return name
 
 
 @functools.cache
@@ -59,7 +67,7 @@ def available() -> tuple[tuple[str, ...], str]:
 
 @functools.cache
 def say_if_it_is_missing() -> None:
-    if not os.environ.get(VARIABLE):
+    if not forced():
         warnings.warn(
             "sampled-softmax has no compiled kernel here, so it runs on torch's operators, which is"
             f" slower on a CPU. The kernel {available()[1]}. {VARIABLE}=torch silences this.",
@@ -81,8 +89,12 @@ def load(target: str) -> ctypes.CDLL:
     return library
 
 
+def bfloat16_arithmetic() -> int:
+    return _bfloat16_arithmetic(_target(forced()))
+
+
 @functools.cache
-def bfloat16_arithmetic(target: str) -> int:
+def _bfloat16_arithmetic(target: str) -> int:
     return int(load(target).ss_bfloat16())
 
 
@@ -97,6 +109,6 @@ def _dlpack() -> int:
 
 
 def call(name: str, **arguments: Any) -> int:
-    """source/interface.h says what each call takes, and what it returns. Others are ignored."""
-    result: int = getattr(load(kernel()), "ss_" + name)(ctypes.py_object(arguments))
+    """source/interface.h says what each call takes, and what it returns."""
+    result: int = getattr(load(_target(forced())), "ss_" + name)(ctypes.py_object(arguments))
     return result

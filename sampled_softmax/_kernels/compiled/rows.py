@@ -4,24 +4,18 @@ import numpy as np
 import torch
 from torch import Tensor, from_numpy
 
+from ..._core.sparsity import sparse_rows
 from ..._torch.private import set_coalesced, sparse_indices, sparse_values
 from ..records import RowStep
-from .library import call
-from .memory import fresh, recycled
-
-
-def _sparse(ids: Tensor, values: Tensor, size: int) -> Tensor:
-    shape = (size, *values.shape[1:])
-    return torch.sparse_coo_tensor(
-        ids, values, shape, check_invariants=False, is_coalesced=True, device=ids.device
-    )
+from .library import call, takes
+from .memory import are_dense, fresh, recycled
 
 
 def as_gradient(table: Tensor, distinct: np.ndarray, values: Tensor, sparse: bool) -> Tensor:
     """The gradient of the table or of its bias, from the rows of distinct, sorted ids (1, U)."""
     size, ids = table.shape[0], from_numpy(distinct.copy())
     if sparse:
-        return _sparse(ids, values, size)
+        return sparse_rows(ids, values, size, is_coalesced=True)
     kind = "table" if values.dim() > 1 else "bias"
     dense = from_numpy(recycled(table, kind, size, *values.shape[1:]))
     call("spread", ids=ids, values=values, classes=size, dense=dense)
@@ -29,23 +23,29 @@ def as_gradient(table: Tensor, distinct: np.ndarray, values: Tensor, sparse: boo
 
 
 def merged(table: Tensor, grad: Tensor) -> Tensor:
+    if not takes(grad):
+        return NotImplemented
     ids, values, size = sparse_indices(grad), sparse_values(grad), grad.shape[0]
     if call("is_merged", ids=ids, values=values, classes=size):
         return set_coalesced(grad, True)  # type: ignore[no-any-return]  # autograd forgets it
     distinct, sums = np.empty(ids.shape, np.int64), recycled(table, "merged", *values.shape)
     out = {"distinct_ids": from_numpy(distinct), "sums": from_numpy(sums)}
     count = call("merge", ids=ids, values=values, classes=size, **out)
-    return _sparse(from_numpy(distinct[:, :count]), from_numpy(sums[:count]), size)
+    ids, values = from_numpy(distinct[:, :count]), from_numpy(sums[:count])
+    return sparse_rows(ids, values, size, is_coalesced=True)
 
 
 def norm(tensors: list[Tensor]) -> Tensor:
-    """They are contiguous float32."""
+    if not (takes(*tensors) and are_dense(*tensors)):
+        return NotImplemented
     arrays = np.array([(each.data_ptr(), each.numel()) for each in tensors], np.int64)
     call("norm", arrays=from_numpy(arrays.reshape(-1, 2)), norm=(total := fresh((), np.float32)))
     return total
 
 
 def update_rows(grad: Tensor, s: RowStep) -> None:
+    if not (takes(s.table, s.moments) and are_dense(s.table, s.moments)):
+        return NotImplemented
     ids, values = sparse_indices(grad), sparse_values(grad)
     call("update_rows", ids=ids, values=values, classes=grad.shape[0], **s._asdict())
     torch.autograd.graph.increment_version(s.table)

@@ -1,7 +1,10 @@
-"""The kernel in torch's operators: for any device and dtype, and the reference for the other."""
+"""The back end in torch's operators: for any device and dtype, and the reference for the others.
+
+On an accelerator every operator is a launch, so tests count them.
+"""
 
 from .draw import draw, tabulate
 from .index import assign_cells, draw_rows
-from .loss import backward, count_exponentials, forward
+from .loss import reduced_loss, terms
 from .ranking import rank, top
-from .rows import merged, norm, scattered, update_rows
+from .rows import merged, norm, update_rows

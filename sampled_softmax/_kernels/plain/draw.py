@@ -9,17 +9,6 @@ from ..._core.groups import in_groups, merge_repeats, out_of_groups
 from ..._core.sample import Candidates
 from ..records import RunningSums
 
-BELOW_ONE = 1 - 1e-15
-
-
-def pick(lengths: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """The stretches that points in [0, 1) fall in, and how far into them, again in [0, 1)."""
-    ends = lengths.cumsum(-1)
-    points = points * ends[..., -1:]
-    found = torch.searchsorted(ends, points, right=True).clamp_(max=ends.shape[-1] - 1)
-    left = (ends.gather(-1, found) - points) / lengths.gather(-1, found)
-    return found, (1 - left).clamp_(0, BELOW_ONE)
-
 
 def capping_scale(q: Tensor, m: int) -> Tensor:
     """The λ for which Σ min(1, λq) = m, for each row of q. Needs m < V.

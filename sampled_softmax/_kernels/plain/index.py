@@ -10,9 +10,9 @@ from ..._core.dtypes import without_autocast
 from ..._core.groups import out_of_groups
 from ..._core.sample import Candidates, RowCandidates, Sample
 from ..records import Codebooks, Index
-from .draw import BELOW_ONE, pick
-from .logits import tiles
+from ..tiled.tiles import parts
 
+_BELOW_ONE = 1 - 1e-15
 _MIN_LOGIT = -25  # of a code, under the row's best, so that no sum is 0
 _CELL_OFFSET, _REPEAT_OFFSET = 0.41421356237309515, 0.6180339887498949  # irrational, so they spread
 
@@ -44,7 +44,7 @@ def draw_rows(
     row_ids, row_counts = group.new_empty(count, r), uniform.new_empty(count, r)
     target_counts = uniform.new_empty(count, targets)
     ratios = uniform.new_empty(count, m, dtype=torch.float32)
-    for tile in tiles(uniform, count, r * index.masses.shape[1] + len(index.masses) + 4 * m):
+    for tile in parts(uniform, count, r * index.masses.shape[1] + len(index.masses) + 4 * m):
         a, b = _code_weights(index, batch.hidden[tile])
         of_coarse = a * (b @ index.masses.double().t())
         row_ids[tile] = _draw_classes(index, of_coarse, b, uniform[:, tile], r)
@@ -64,8 +64,8 @@ def _code_weights(index: Index, hidden: Tensor) -> list[Tensor]:
     """a (N, I) and b (N, J), as in ``Index``."""
     with without_autocast(hidden):
         logits = torch.addmm(index.offsets, hidden.float(), index.centres.t()).nan_to_num_()
-    parts = logits.split(list(index.masses.shape), 1)
-    return [(each - each.amax(1, True)).clamp_(min=_MIN_LOGIT).double().exp_() for each in parts]
+    books = logits.split(list(index.masses.shape), 1)
+    return [(each - each.amax(1, True)).clamp_(min=_MIN_LOGIT).double().exp_() for each in books]
 
 
 def _draw_classes(index: Index, of_coarse: Tensor, b: Tensor, uniform: Tensor, r: int) -> Tensor:
@@ -75,8 +75,8 @@ def _draw_classes(index: Index, of_coarse: Tensor, b: Tensor, uniform: Tensor, r
     of that cell, modulo 1.
     """
     strata = torch.arange(r, device=uniform.device)
-    i, points = pick(of_coarse, (uniform[0, :, None] + strata) * (BELOW_ONE / r))
-    cells = i * b.shape[1] + pick(index.masses[i] * b[:, None], points[..., None])[0][..., 0]
+    i, points = _pick(of_coarse, (uniform[0, :, None] + strata) * (_BELOW_ONE / r))
+    cells = i * b.shape[1] + _pick(index.masses[i] * b[:, None], points[..., None])[0][..., 0]
     repeats = (strata - torch.searchsorted(cells, cells)).double()
     points = (
         uniform[1, :, None] + cells.double() * _CELL_OFFSET + repeats * _REPEAT_OFFSET
@@ -84,3 +84,12 @@ def _draw_classes(index: Index, of_coarse: Tensor, b: Tensor, uniform: Tensor, r
     first, end = index.starts[cells, 1], index.starts[cells + 1, 1]
     sought = first + (points * (end - first)).long()
     return index.members[torch.searchsorted(index.running_sums, sought, right=True) - 1]
+
+
+def _pick(lengths: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The stretches that points in [0, 1) fall in, and how far into them, again in [0, 1)."""
+    ends = lengths.cumsum(-1)
+    points = points * ends[..., -1:]
+    found = torch.searchsorted(ends, points, right=True).clamp_(max=ends.shape[-1] - 1)
+    left = (ends.gather(-1, found) - points) / lengths.gather(-1, found)
+    return found, (1 - left).clamp_(0, _BELOW_ONE)

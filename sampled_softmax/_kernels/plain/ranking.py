@@ -7,26 +7,33 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._core.dtypes import without_autocast
 from ..._core.groups import slices
 from ..._torch.private import is_exporting
 from ..records import LOWEST, Filter, Problem
-from . import logits as scores
-from .logits import Operands, gather, score
+from ..tiled import tiles
+from ..tiled.columns import cut, every_class
+from ..tiled.passes import Columns
+from ..tiled.scores import score
 
 
 def _tiles(p: Problem, k: int) -> Iterator[tuple[slice, list[slice]]]:
     """Some rows, and their slices of the classes."""
-    size, tile = p.scorer.weight.shape[0], scores.tile_size(p.batch.hidden)
+    size, tile = p.scorer.weight.shape[0], tiles.tile_size(p.batch.hidden)
     if is_exporting():  # loops are unrolled, and none may depend on the batch
         yield slice(None), slices(size, max(k, 4096, -(-size // 64)))
         return
     count, step = len(p.batch.hidden), max(1, min(256, tile // (8 * k)))
     for rows in slices(count, step):
-        yield rows, slices(size, max(k, tile // max(1, rows.stop - rows.start)))
+        width = max(k + tiles.ALIGNMENT, tile // max(1, rows.stop - rows.start))
+        yield rows, slices(size, tiles.aligned(width))
 
 
-def _logits(p: Problem, o: Operands, rows: slice, slots: slice) -> Tensor:
-    return score(p, o, p.batch.hidden[None, rows], slots)[0][0]
+def _logits(p: Problem, columns: Columns, rows: slice, slots: slice) -> Tensor:
+    vectors, offsets, corrections, _ = cut(p, columns, slots)
+    with without_autocast(vectors):
+        logits = score(p.scorer, p.batch.hidden[None, rows], vectors, offsets)[0][0]
+    return logits if corrections is None else logits.add_(corrections)
 
 
 def _filtered(values: Tensor, filter: Filter, rows: slice, slots: slice, nothing: float) -> Tensor:
@@ -43,12 +50,12 @@ def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
 
     Where fewer pass, the rest are −inf with id −1.
     """
-    o, results = gather(p), []
+    classes, results = every_class(p, p.scorer.weight.shape[0]), []
     for rows, parts in _tiles(p, k):
         best = p.batch.hidden[rows, :0]
         ids, log_z = best.long(), best.new_full((best.shape[0], 1), -math.inf)
         for slots in parts:
-            logits = _logits(p, o, rows, slots)
+            logits = _logits(p, classes, rows, slots)
             log_z = torch.logaddexp(log_z, logits.logsumexp(1, keepdim=True))
             logits = _filtered(logits.clamp_(min=LOWEST), filter, rows, slots, -math.inf)
             values, columns = logits.topk(min(k, logits.shape[1]))
@@ -62,16 +69,16 @@ def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
 
 def rank(p: Problem, filter: Filter) -> Tensor:
     """How many classes that pass the filter do not score below the target, (N,)."""
-    o, ranks = gather(p), []
+    classes, ranks = every_class(p, p.scorer.weight.shape[0]), []
     for rows, parts in _tiles(p, 1):
         # The targets go through the same product as the classes, so that ties are ties.
         target = p.batch.target[rows, 0]
-        offsets = None if o.offsets is None else o.offsets[:, target]
-        among = o._replace(vectors=o.vectors[:, target], offsets=offsets, corrections=None)
-        target_logit = _logits(p, among, rows, slice(None)).diagonal().unsqueeze(1)
+        offsets = None if classes.offsets is None else classes.offsets[:, target]
+        among = Columns(classes.vectors[:, target], offsets, None)
+        target_logit = _logits(p, among, rows, slice(0, target.shape[0])).diagonal().unsqueeze(1)
         ahead = torch.zeros_like(target)
         for slots in parts:
-            below = _logits(p, o, rows, slots) < target_logit
+            below = _logits(p, classes, rows, slots) < target_logit
             ahead += _filtered(~below, filter, rows, slots, 0).sum(1)
         ranks.append(ahead)
     return torch.cat(ranks)

@@ -6,21 +6,20 @@ import torch
 from torch import Tensor
 
 from ..._core.dtypes import rounded, sum_dtype
+from ..._core.sparsity import sparse_rows
+from ..._torch.private import sparse_indices, sparse_values
 from ..records import RowStep
 
 
 def merged(table: Tensor, grad: Tensor) -> Tensor:
-    """The table's sparse gradient, coalesced in at least float32."""
-    return grad.to(sum_dtype(grad.dtype)).coalesce().to(grad.dtype)
+    """The table's sparse gradient, coalesced in at least float32. The host waits for its size.
 
-
-def scattered(rows: Tensor, ids: Tensor, size: int, dtype: torch.dtype, sparse: bool) -> Tensor:
-    """A table's gradient. Repeated ids add up before anything is rounded to its ``dtype``."""
-    shape = (size, *rows.shape[1:])
-    if not sparse:
-        return rows.new_zeros(shape).index_add_(0, ids, rows)
-    grad = torch.sparse_coo_tensor(ids[None], rows, shape, check_invariants=False)
-    return grad if rows.dtype == dtype else grad.coalesce().to(dtype)
+    On CUDA, ``coalesce`` would leave all repeats of an id to one warp.
+    """
+    ids, places = sparse_indices(grad)[0].unique(return_inverse=True)
+    values = sparse_values(grad).to(sum_dtype(grad.dtype))
+    sums = values.new_zeros(len(ids), *values.shape[1:]).index_add_(0, places, values)
+    return sparse_rows(ids[None], sums.to(grad.dtype), len(grad), is_coalesced=True)
 
 
 def norm(tensors: list[Tensor]) -> Tensor:

@@ -10,7 +10,7 @@ from ..._core.batch import Batch
 from ..._core.checks import check_count, check_width
 from ..._core.dtypes import without_autocast
 from ..._core.resizing import resized
-from ..._kernels.choice import choose
+from ..._kernels import dispatch
 from ..._kernels.records import Codebooks, Index
 from ..base import Snapshot
 from ..classes import Classes, ClassVectors, as_class_vectors
@@ -104,9 +104,7 @@ class Indexed(LearnedUnigram):
     def _snapshot(self, batch: Batch) -> Snapshot:
         super()._snapshot(batch)
         check_width(self, batch.hidden, self.in_features)
-        index = self._index()
-        draw_rows = partial(choose(index.centres).draw_rows, index)
-        return Snapshot(draw_rows=draw_rows, ids_needed=self._ids_due())
+        return Snapshot(index=self._index(), ids_needed=self._ids_due())
 
     def _index(self) -> Index:
         """It follows from the state, so it is not stored. The next one's lists are sorted a slice
@@ -189,8 +187,7 @@ class Indexed(LearnedUnigram):
             self._begin(vectors, weights.float(), steps)
 
         books = Codebooks(self.probes, self.lengths, self.overlaps, self.sums, self.loads)
-        kernel = choose(vectors, *books, contiguous=True)
-        cells, at_mean = kernel.assign_cells(vectors, weights.float(), books)
+        cells, at_mean = dispatch.assign_cells(vectors, weights.float(), books)
         self.next_homes.index_copy_(0, ids, cells.int())
         self.next_tickets.index_copy_(0, ids, weights)
 

@@ -163,9 +163,9 @@ def _mean(reports: list[dict[str, Any]]) -> dict[str, dict[str, float]]:
 @torch.no_grad()
 def _best_shared(layer: lib.SampledSoftmax, hidden: Tensor) -> lib.Proposal:
     """q ∝ sqrt(Σ_n p(c|h_n)²), from the exact softmax of the very batch that it is used on."""
-    squares = torch.zeros(layer.num_classes, dtype=torch.float64, device=hidden.device)
+    squares = torch.zeros(layer.num_classes, dtype=torch.float64, device="cpu")
     for rows in hidden.split(64):
-        squares += layer.logits(rows).softmax(1).double().square_().sum(0)
+        squares += layer.logits(rows).softmax(1).cpu().double().square_().sum(0)
     return lib.Unigram(squares, power=0.5)
 
 

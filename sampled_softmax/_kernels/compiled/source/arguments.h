@@ -29,9 +29,11 @@ class Arguments {
   Arguments* outer = std::exchange(current, this);
   std::vector<PyObject*> held;
   std::vector<std::pair<std::string_view, i64>> sizes;
+  std::vector<const char*> found;  // the keys that have been read, each once
 
-  PyObject* find(Name name) const {
+  PyObject* find(Name name) {
     PyObject* value = host.PyDict_GetItem(given, name.key);
+    if (value) found.push_back(name.text);
     return value == host.None ? nullptr : value;
   }
 
@@ -121,7 +123,9 @@ class Arguments {
  public:
   static inline thread_local Arguments* current = nullptr;
 
-  explicit Arguments(PyObject* given) : given(given) { held.reserve(64), sizes.reserve(16); }
+  explicit Arguments(PyObject* given) : given(given) {
+    held.reserve(64), sizes.reserve(16), found.reserve(48);
+  }
   Arguments(const Arguments&) = delete;
   ~Arguments() {
     for (PyObject* each : held) host.Py_DecRef(each);
@@ -137,8 +141,11 @@ class Arguments {
     return static_cast<T*>(read(name, shape, kind, optional, strides));
   }
 
-  [[gnu::noinline]] double number(Name name) const {
+  // None is 0.
+  [[gnu::noinline]] double number(Name name, bool optional = false) {
+    const size_t before = found.size();
     PyObject* value = find(name);
+    if (!optional && found.size() == before) refuse(name, "to be given");
     const double result = value ? host.PyFloat_AsDouble(value) : 0;
     return require(!host.PyErr_Occurred(), RAISED), result;
   }
@@ -146,7 +153,20 @@ class Arguments {
   [[gnu::noinline]] i64 size(Name name) {
     for (auto [known, value] : sizes)
       if (known == name.text) return value;
-    return sizes.emplace_back(name.text, number(name)).second;
+    return sizes.emplace_back(name.text, number(name, /*optional=*/true)).second;
+  }
+
+  void refuse_unknown() const {
+    if (i64(found.size()) == host.PyDict_Size(given)) return;
+    PyObject *key = nullptr, *value;
+    auto is_key = [&](const char* text) {
+      return !host.PyUnicode_CompareWithASCIIString(key, text);
+    };
+    for (intptr_t at = 0; host.PyDict_Next(given, &at, &key, &value);)
+      if (std::none_of(found.begin(), found.end(), is_key)) break;
+    host.PyErr_Format(host.PyDict_GetItemString(host.builtins, "ValueError"),
+                      "the kernel has no argument %R", key);
+    throw Failure{RAISED};
   }
 };
 

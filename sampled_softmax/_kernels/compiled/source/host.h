@@ -36,6 +36,9 @@ inline struct Host {
   PyObject* (*PyErr_Format)(PyObject*, const char*, ...);
   PyObject* (*PyDict_GetItemString)(PyObject*, const char*);
   PyObject* (*PyDict_GetItem)(PyObject*, PyObject*);
+  intptr_t (*PyDict_Size)(PyObject*);
+  int (*PyDict_Next)(PyObject*, intptr_t*, PyObject**, PyObject**);
+  int (*PyUnicode_CompareWithASCIIString)(PyObject*, const char*);
   PyObject* (*PyUnicode_InternFromString)(const char*);
   PyObject* (*PyObject_CallMethodObjArgs)(PyObject*, PyObject*, ...);
   PyObject* (*PyObject_Type)(PyObject*);

@@ -5,11 +5,12 @@
 //                           to be so if T is const
 //   OPTIONAL(T, name, ...)  the same, or null
 //   STRIDED(T, name, ...)   one that is read as it lies, by `name_strides`
-//   SIZE(a)                 a size of the tensors above it, or else a NUMBER
-//   NUMBER(T, name)         0 unless it is given
+//   SIZE(a)                 a size of the tensors above it, or else a number if that is given, or 0
+//   NUMBER(T, name)         a number, with None for 0
 //
-// Shapes and dtypes are checked as they are read, and ids where they are used. The records of the
-// same names in _kernels/records.py say what the fields mean.
+// Python passes its records' fields as they are. One that is missing here, or that is not given, is
+// an error. Shapes and dtypes are checked as they are read, and ids where they are used. The
+// records of the same names in _kernels/records.py say what the fields mean.
 #pragma once
 
 #include "arguments.h"

@@ -50,6 +50,7 @@ int answer(PyObject* dict, Body body) {
   const char* message = guarded([&] {
     Arguments arguments(dict);
     Given given;
+    arguments.refuse_unknown();
     Call::run([&] { result = body(given); });
     require(result <= INT32_MAX, "ValueError: too many rows in one gradient");
   });

@@ -1,0 +1,86 @@
+"""The operations that a back end may implement, and which back end gets a call.
+
+``plain`` has them all, in torch's operators, and says what each does. Another back end is a module
+with those that it is good at. Its function returns ``NotImplemented`` for a call that it does not
+serve, which then goes to the next.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from types import ModuleType
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._torch.private import is_tracing
+from . import compiled, plain
+from .records import Problem
+from .setting import VARIABLE, forced
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+_ORDINARY = (Tensor, nn.Parameter, type(None))  # a subclass may have no memory of its own
+
+
+def kernel(device: torch.device | str = "cpu") -> str:
+    """What runs a float32 step on the device: "avx512", "avx2", "portable", "triton" or "torch".
+
+    The variable ``SAMPLED_SOFTMAX_KERNEL``, which is read once, forces one of those. One that this
+    machine or this install lacks is an error.
+    """
+    names = (each.name_on(torch.device(device)) for each in _backends(forced()))
+    return next(filter(None, names), "torch")
+
+
+@functools.cache
+def _backends(name: str) -> tuple[ModuleType, ...]:
+    if name != "triton":
+        return () if name == "torch" else (compiled,)
+    try:
+        from . import triton
+    except ImportError as error:
+        raise RuntimeError(
+            f"{VARIABLE} asks for Triton, which failed to import: {error}"
+        ) from error
+    return (triton,) if triton.is_interpreted() else (triton, compiled)
+
+
+def first_to_serve(reference: Callable[..., Result], *arguments: Any) -> Result:
+    """It goes by devices, dtypes and options alone, so it serves for tensors without values too."""
+    for backend in _backends(forced()):
+        own = getattr(backend, reference.__name__, None)
+        if own is not None and (result := own(*arguments)) is not NotImplemented:
+            return result  # type: ignore[no-any-return]
+    return reference(*arguments)
+
+
+def _operation(
+    reference: Callable[Arguments, Result], from_user: Callable[..., Iterable[Tensor | None]]
+) -> Callable[Arguments, Result]:
+    """``from_user`` picks the tensors that may be of a subclass. Those, and whatever is being
+    traced, need torch's operators."""
+
+    def call(*arguments: Any) -> Any:
+        if is_tracing() or any(type(each) not in _ORDINARY for each in from_user(*arguments)):
+            return reference(*arguments)  # type: ignore[call-arg]
+        return first_to_serve(reference, *arguments)
+
+    return call  # type: ignore[return-value]
+
+
+def _operands(p: Problem, *_: Any) -> tuple[Tensor | None, ...]:
+    return p.batch.hidden, p.scorer.weight, p.scorer.bias
+
+
+tabulate = _operation(plain.tabulate, lambda q, *_: [q])
+draw = _operation(plain.draw, lambda sums, uniform, target, _: [sums.expected, target])
+draw_rows = _operation(plain.draw_rows, lambda index, batch, *_: [index.centres, batch.hidden])
+assign_cells = _operation(plain.assign_cells, lambda vectors, _, books: [vectors, *books])
+terms = _operation(plain.terms, _operands)
+reduced_loss = _operation(plain.reduced_loss, _operands)
+top = _operation(plain.top, _operands)
+rank = _operation(plain.rank, _operands)
+merged = _operation(plain.merged, lambda _, grad: [grad])
+norm = _operation(plain.norm, lambda tensors: tensors)
+update_rows = _operation(plain.update_rows, lambda grad, step: [step.table, step.moments])

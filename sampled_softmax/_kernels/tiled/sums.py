@@ -1,0 +1,136 @@
+"""The ways through the tiles. Each takes a problem in order, and returns tensors by name:
+
+log_sum (N, 1)
+means (N, d)                  Σ weight × vector over a row's candidates, if the input needs it
+weights (G, n, m)             the shared candidates', if they are to be saved
+own_ids, own_weights (N, J)   the candidates that are added to the table's gradient row by row
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._core.operators import Fields
+from ..records import Needs, Problem, Reduction
+from .columns import SharedGradients, cut, every_class
+from .passes import Columns, Operands, Passes
+from .products import product
+from .row_candidates import with_row_candidates
+from .tiles import Tile, grid, row_tiles, whole_rows, width_of
+
+
+def weights_scale(p: Problem) -> float:
+    """What the weights are multiplied by, or in float16 a share of 1 / V would lose its digits."""
+    return 256.0 if p.dtype == torch.float16 else 1.0
+
+
+def summed(passes: Passes, p: Problem, o: Operands, needs: Needs, saves: bool) -> Fields:
+    """Over all candidates. If it ``saves`` the weights, they are one tile."""
+    everything, scale = _columns(p, o), weights_scale(p)
+    cuts, tiles = ([slice(0, width_of(p))], row_tiles(p, len(o.hidden))) if saves else grid(p)
+    log_sum: Any = None
+    means: Any = None
+    for slots in cuts:
+        columns, found = cut(p, everything, slots), []
+        for tile in tiles:
+            logits = passes.logits(p, o, columns, tile)
+            part = logits.log_sum()
+            weights = logits.weights(part, scale) if needs.input or saves else None
+            del logits
+            found.append((part, _means(weights, columns, tile) if needs.input else None))
+        (part, of_part), before = _joined(found), log_sum
+        log_sum = part if before is None else torch.logaddexp(before, part)
+        means = of_part if means is None else means.lerp_(of_part, (part - log_sum).exp())
+    means = means.div_(scale) if needs.input and scale != 1 else means
+    sums = {"log_sum": log_sum, "means": means, "weights": weights if saves else None}
+
+    if (candidates := p.row_candidates()) is not None:
+        own = with_row_candidates(p, o.hidden, slice(None), log_sum)
+        sums |= {"log_sum": own.log_sum, "own_ids": candidates.row_ids, "own_weights": own.weights}
+        if needs.input:
+            means.mul_(own.shares).add_(own.means)
+        if saves:
+            sums["weights"].mul_(tiles[0].of(own.shares))
+    return sums
+
+
+def thinned(passes: Passes, p: Problem, o: Operands, needs: Needs) -> Fields:
+    """Every candidate is scored, and those at the points are kept."""
+    assert p.thinning is not None
+    columns, candidates, found = _whole(p, o), p.row_candidates(), []
+    # A tile has enough rows to pay for reading the candidates.
+    for tile in row_tiles(p, max(whole_rows(p), o.hidden.shape[1] // 4, 1)):
+        logits, own = passes.logits(p, o, columns, tile), (None, None)
+        log_sum, shares = logits.log_sum(), None
+        if candidates is not None:
+            log_sum, shares, *own = with_row_candidates(p, o.hidden, tile.rows, log_sum)
+        points = p.thinning._replace(offsets=p.thinning.offsets[tile.rows])
+        found.append((log_sum, *logits.keep(points, shares), *own))
+        del logits
+    log_sum, slots, weights, row_weights, row_means = _joined(found)
+    means = passes.weighted_sums(columns.vectors, slots, weights) if needs.input else None
+    ids = slots
+    if p.sample is not None:
+        ids = p.sample.shared.ids.gather(1, slots.view(p.sizes()[0], -1)).view(slots.shape)
+    if candidates is not None:
+        ids, weights = torch.cat([ids, candidates.row_ids], 1), torch.cat([weights, row_weights], 1)
+        means = None if means is None else means.add_(row_means)
+    return {"log_sum": log_sum, "means": means, "own_ids": ids, "own_weights": weights}
+
+
+def fused(passes: Passes, p: Problem, o: Operands, needs: Needs, r: Reduction) -> Fields:
+    """A tile has whole rows, so their losses are known, and it serves both gradients at once.
+    ``means`` include the gradient at log_sum."""
+    columns, found = _whole(p, o), []
+    shared = SharedGradients(p, o.hidden) if needs.table else None
+    for tile in row_tiles(p, whole_rows(p)):
+        logits = passes.logits(p, o, columns, tile)
+        log_sum = logits.log_sum()
+        loss, grad, of_target = passes.losses(r, p.batch.valid, tile.rows, log_sum, o.target_logits)
+        grads = logits.weights(log_sum, grad)
+        del logits
+        if shared is not None:
+            shared.add(tile, 0, grads)
+        found.append((loss[None], of_target, _means(grads, columns, tile) if needs.input else None))
+        del grads
+    losses, grad_logits, means = _joined(found)
+    sums = {"loss": losses.sum() if len(found) > 1 else loss, "grad_logits": grad_logits}
+    of_shared = {} if shared is None else {"shared": shared.weight, "shared_bias": shared.bias}
+    return {**sums, "means": means, **of_shared}
+
+
+def shared_gradients(
+    passes: Passes, p: Problem, log_sum: Tensor, grad_log_sum: Tensor
+) -> SharedGradients:
+    """From logits that are computed again."""
+    o, (cuts, tiles) = passes.gather(p), grid(p)
+    everything, shared = _columns(p, o), SharedGradients(p, o.hidden)
+    for slots in cuts:
+        columns = cut(p, everything, slots)
+        for tile in tiles:
+            logits = passes.logits(p, o, columns, tile)
+            shared.add(
+                tile, slots.start, logits.weights(log_sum[tile.rows], grad_log_sum[tile.rows])
+            )
+            del logits
+    return shared
+
+
+def _columns(p: Problem, o: Operands) -> Columns:
+    return every_class(p, width_of(p)) if o.sample is None else o.sample
+
+
+def _whole(p: Problem, o: Operands) -> Columns:
+    return cut(p, _columns(p, o), slice(0, width_of(p)))
+
+
+def _means(weights: Any, columns: Columns, tile: Tile) -> Tensor:
+    return product(weights, columns.vectors[tile.groups]).flatten(0, 1)
+
+
+def _joined(of_tiles: list[Any]) -> list[Any]:
+    """Each of the tiles' results, for all rows."""
+    if len(of_tiles) == 1:
+        return list(of_tiles[0])
+    return [None if each[0] is None else torch.cat(each) for each in zip(*of_tiles, strict=True)]

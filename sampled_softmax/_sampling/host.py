@@ -1,0 +1,38 @@
+"""What a proposal is shown. It needs float64, so it stays on the host if the device has none."""
+
+import torch
+from torch import Tensor
+
+from .._core.batch import Batch, as_seen
+from .._core.devices import has_float64
+from .._core.sample import Candidates, RowCandidates, Sample
+from .._core.scorer import Scorer
+from .._proposals.base import Proposal
+
+
+def batch_for(proposal: Proposal, batch: Batch, scorer: Scorer) -> Batch:
+    batch = as_seen(batch, scorer) if proposal._reads_hidden else batch
+    if has_float64(batch.hidden.device):
+        return batch
+    unread = torch.zeros((), device="cpu").expand(batch.hidden.shape)
+    hidden = batch.hidden.cpu() if proposal._reads_hidden else unread
+    return Batch(hidden, batch.target.cpu(), batch.valid.cpu())
+
+
+def scorer_for(proposal: Proposal, scorer: Scorer) -> Scorer:
+    if not proposal._reads_hidden or has_float64(scorer.weight.device):
+        return scorer
+    return Scorer._make(x.detach().cpu() if isinstance(x, Tensor) else x for x in scorer)
+
+
+def sample_on(device: torch.device, sample: Sample) -> Sample:
+    if has_float64(device):
+        return sample
+
+    def moved(tensor: Tensor | None) -> Tensor | None:
+        if tensor is not None and tensor.dtype == torch.float64:
+            tensor = tensor.float().clamp_(min=torch.finfo(torch.float32).tiny)
+        return None if tensor is None else tensor.to(device)
+
+    rows = None if sample.rows is None else RowCandidates._make(map(moved, sample.rows))
+    return Sample(Candidates._make(map(moved, sample.shared)), rows, sample.every_class)
