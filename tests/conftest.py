@@ -1,6 +1,15 @@
+"""One suite for every device and back end.
+
+``--device`` becomes torch's default device. The fixture ``kernel`` runs a test on each back end
+that the device has, or on the one that SAMPLED_SOFTMAX_KERNEL names, which all other tests use.
+"""
+
+import contextlib
+import importlib.util
 import os
 
 import pytest
+import simulated_device
 import torch
 from hypothesis import settings
 from layers import KINDS, make
@@ -12,24 +21,51 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the tensors are tiny
-build.build()  # so that an edit to the kernel's source is what gets tested
-
-ANY_DEVICE = ("test_losses.py", "test_optim.py")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", help="run the loss and optimizer tests there, such as on cuda")
+    parser.addoption("--device", default="cpu", help="such as cuda, or simulated")
+
+
+def pytest_configure(config):
+    device = config.option.device
+    if device == "cpu":
+        os.environ["TRITON_INTERPRET"] = "1"
+        with (
+            contextlib.suppress(build.BuildError) if setting.forced() else contextlib.nullcontext()
+        ):
+            build.build()  # so that an edit to the kernel's source is what gets tested
+    elif device == simulated_device.NAME:
+        torch.set_default_device(simulated_device.register())
+    else:
+        torch.set_default_device(torch.device(device, int(os.environ.get("LOCAL_RANK", 0))))
+
+
+def pytest_generate_tests(metafunc):
+    if "kernel" in metafunc.fixturenames:
+        device = metafunc.config.option.device
+        names = [*(library.available()[0] if device == "cpu" else ()), "torch"]
+        names += ["triton"] * (
+            device in ("cpu", "cuda") and bool(importlib.util.find_spec("triton"))
+        )
+        metafunc.parametrize(
+            "kernel", [setting.forced()] if setting.forced() else names, indirect=True
+        )
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.option.device:
-        items[:] = [item for item in items if item.path.name in ANY_DEVICE]
-        torch.set_default_device(config.option.device)
+    def is_left_out(item):
+        if config.option.device != "cpu":
+            return item.get_closest_marker("cpu")
+        kernel = getattr(item, "callspec", None) and item.callspec.params.get("kernel")
+        return kernel == "triton" and not setting.forced() and item.get_closest_marker("long")
+
+    config.hook.pytest_deselected(items=[*filter(is_left_out, items)])
+    items[:] = [item for item in items if not is_left_out(item)]
 
 
-@pytest.fixture(params=[*library.available()[0], "torch"])
+@pytest.fixture
 def kernel(request):
-    """Runs the test on each kernel that this processor has."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv(setting.VARIABLE, request.param)
         setting.forced.cache_clear()
@@ -55,7 +91,7 @@ def head(request):
 @pytest.fixture
 def text_file(tmp_path):
     """Text in which each word is followed by one of two others: the best perplexity is near 2."""
-    turns = torch.randint(1, 3, (6000,), generator=torch.Generator().manual_seed(0))
+    turns = torch.randint(1, 3, (6000,), generator=torch.Generator().manual_seed(0), device="cpu")
     words = [f"w{number}" for number in (turns.cumsum(0) % 40).tolist()]
     lines = (" ".join(words[start : start + 100]) for start in range(0, len(words), 100))
     path = tmp_path / "text.txt"

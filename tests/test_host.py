@@ -9,6 +9,8 @@ from torch import nn
 
 from sampled_softmax import SampledSoftmax
 
+pytestmark = pytest.mark.cpu
+
 
 def test_importing_registers_no_hook():
     code = """if True:

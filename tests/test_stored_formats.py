@@ -24,6 +24,8 @@ from torch.testing import assert_close
 from sampled_softmax import Adaptive, SampledSoftmax, unpatch
 from sampled_softmax.harness.cli import main
 
+pytestmark = pytest.mark.cpu
+
 SAMPLES = [(FIRST, name) for name in LAYERS] + [(SECOND, name) for name in LAYERS | LATER_LAYERS]
 
 

@@ -6,11 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from layers import make, run
 from torch.testing import assert_close
 
 import sampled_softmax
+
+pytestmark = pytest.mark.cpu
 
 
 def test_a_missing_private_name_costs_a_warning_and_no_result(tmp_path):

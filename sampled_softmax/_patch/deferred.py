@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core.dtypes import matmul_dtype
+from .._core.dtypes import matmul_dtype, sum_dtype
 from .._torch import private
 from . import formula
 from .formula import Call, Formula
@@ -18,7 +18,7 @@ from .operands import Autocast, Operands, TooLateError
 class Layer(Protocol):
     """What deferred logits need of the layer that made them."""
 
-    def loss(self, hidden: Tensor, weight: Tensor, f: Formula, call: Call) -> Tensor | None: ...
+    def loss(self, origin: "Origin", f: Formula, call: Call) -> Tensor | None: ...
     def warn(self, cause: str) -> None: ...
 
 
@@ -185,12 +185,12 @@ def _without_computing(logits: DeferredLogits, call: Call) -> Any:
     if logits.node is None or not torch.is_grad_enabled():
         return _new(origin, f, call, True) if call.name == "clone" else NotImplemented
     if call.name in ("cross_entropy", "nll_loss") and not call.place:
-        origin.operands.check(call.name)
-        dtype = F.nll_loss(formula.one_logit(f).view(1), f.rows.new_zeros(())).dtype
+        # Autocast takes a loss in at least float32.
+        dtype = sum_dtype(f.dtype) if torch.is_autocast_enabled(f.rows.device.type) else f.dtype
         with origin.autocast.again():
-            loss = origin.layer.loss(origin.hidden, origin.weight, f, call)
+            loss = origin.layer.loss(origin, f, call)
         origin.has_loss |= loss is not None
-        return NotImplemented if loss is None else origin.hooked(loss.to(dtype))
+        return NotImplemented if loss is None else origin.hooked(loss.to(f.rows.device, dtype))
 
     result = formula.after(f, call)
     if result is None:

@@ -132,15 +132,15 @@ def _dimensions_taken(index: Any) -> int:
 def _cast(f: Formula, call: Call) -> Result:
     """The formula itself stands for a cast that changes nothing, as the tensor itself would."""
     result = call.on(given := one_logit(f))
-    if (
-        not torch.is_tensor(result)
-        or not result.is_floating_point()
-        or result.device != given.device
-    ):
+    if not torch.is_tensor(result) or not result.is_floating_point():
         return None
     if call.kwargs.get("memory_format", torch.preserve_format) != torch.preserve_format:
         return None
-    return f if result is given else f._replace(rows=f.rows.clone(), dtype=result.dtype)
+    if result is given:
+        return f
+    bias, factor = (x.to(result.device) if torch.is_tensor(x) else x for x in (f.bias, f.factor))
+    rows = f.rows.to(result.device, copy=True)
+    return f._replace(rows=rows, dtype=result.dtype, bias=bias, factor=factor)
 
 
 def _copied(f: Formula, call: Call) -> Result:

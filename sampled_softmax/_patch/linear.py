@@ -16,7 +16,7 @@ from .._proposals import Proposal, Uniform
 from .._proposals.base import check_proposal
 from .._sampling.sampler import Scheme
 from .._torch.private import break_graph, is_tracing, is_transforming
-from .deferred import deferred
+from .deferred import Origin, deferred
 from .formula import Call, Formula
 from .proposal import PredictedUnigram
 
@@ -67,6 +67,13 @@ class Forward:
 
     def __call__(self, input: Tensor) -> Tensor:
         weight, bias = self.linear.weight, self.linear.bias
+        if input.device != weight.device and not (input.is_meta or weight.is_meta):
+            raise RuntimeError(
+                f"a patched layer's input is on {input.device} but its weight is on {weight.device}."
+                " If nn.DataParallel is the cause, as under Transformers' Trainer with several GPUs"
+                " and no launcher: its replicas all call the original layer. Start the script with"
+                " torchrun, or let it see one GPU"
+            )
         if not (self.linear.training and torch.is_grad_enabled()):
             return F.linear(input, weight, bias)
         if not torch.compiler.is_compiling():
@@ -93,7 +100,7 @@ class Forward:
             )
             self.warned.add(cause)
 
-    def loss(self, hidden: Tensor, weight: Tensor, f: Formula, call: Call) -> Tensor | None:
+    def loss(self, origin: Origin, f: Formula, call: Call) -> Tensor | None:
         """``F.cross_entropy`` or ``F.nll_loss``, or None if this use needs all logits."""
         rows, target, given = f.rows.select(f.dim, 0), call.args[1], dict(call.kwargs)
         if not (
@@ -101,19 +108,35 @@ class Forward:
             and (f.is_log_softmax or call.name == "cross_entropy")
             and (type(target), target.shape, target.device) == (Tensor, rows.shape, rows.device)
             and target.dtype in (torch.long, torch.uint8)
+            and not target.is_meta
             and (given.pop("size_average", None), given.pop("reduce", None)) == (None, None)
         ):
             return None
-        objective = self.options.objective(class_weight=given.pop("weight", None), **given)
-        ids = target.flatten().long()
-        counted = (ids != objective.ignore_index).nonzero()[:, 0]
-        hidden = hidden.reshape(-1, hidden.shape[-1]).index_select(0, rows.flatten()[counted])
-        hidden = hidden if f.factor is None else hidden * f.factor
-        scorer = as_scorer(weight, f.bias, f.temperature, softcap=f.softcap)
-        loss = self._loss_of_rows(hidden, ids[counted], scorer, objective)
+        # The logits may have been moved, as Accelerate does with a model on several devices.
+        hidden, class_weight = (
+            origin.hidden.reshape(-1, origin.hidden.shape[-1]),
+            given.pop("weight", None),
+        )
+        ids, numbers, class_weight, bias, factor = (
+            x.to(hidden.device) if isinstance(x, Tensor) else x
+            for x in (target.flatten().long(), rows.flatten(), class_weight, f.bias, f.factor)
+        )
+        objective, counted = self.options.objective(class_weight=class_weight, **given), None
+        is_ignored = ids == objective.ignore_index
+        if ignored := origin.operands.check(call.name, is_ignored.sum()):
+            counted = is_ignored.to(torch.uint8).argsort(stable=True)[:-ignored]
+            ids, numbers = ids[counted], numbers[counted]
+        hidden = hidden.index_select(0, numbers)
+        scorer = as_scorer(origin.weight, bias, f.temperature, softcap=f.softcap)
+        loss = self._loss_of_rows(
+            hidden if factor is None else hidden * factor, ids, scorer, objective
+        )
         if objective.reduction != "none":
             return loss
-        return loss.new_zeros(len(ids)).index_copy(0, counted, loss).view(rows.shape)
+        loss = (
+            loss if counted is None else loss.new_zeros(target.numel()).index_copy(0, counted, loss)
+        )
+        return loss.view(rows.shape)
 
     def _loss_of_rows(
         self, hidden: Tensor, target: Tensor, scorer: Scorer, objective: Objective

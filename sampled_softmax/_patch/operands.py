@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import on_host
-from .._torch.private import assert_async, version_of
+from .._torch.private import version_of
 
 
 class TooLateError(RuntimeError):
@@ -37,7 +36,9 @@ class Operands:
         column = _first_column(tensor).clone() if isinstance(tensor, nn.Parameter) else None
         self.noted.append((tensor, version_of(tensor), column))
 
-    def check(self, operation: str) -> None:
+    def check(self, operation: str, wanted: Tensor | None = None) -> int:
+        """The host waits for the columns, so it reads a ``wanted`` count in the same wait."""
+        counts = []
         start = (
             f"{operation} came too late for a patched layer's logits, which are computed when read:"
         )
@@ -62,11 +63,22 @@ class Operands:
                     column.device,
                 ):
                     raise TooLateError(changed)
-                same = ((now == column) | column.isnan()).all()
-                if not on_host(same):
-                    assert_async(same, changed)
-                elif not same:
-                    raise TooLateError(changed)
+                counts.append((_bits(now) != _bits(column)).sum())
+        found = _read([*counts, *([] if wanted is None else [wanted])])
+        if any(found[: len(counts)]):
+            raise TooLateError(changed)
+        return 0 if wanted is None else found[-1]
+
+
+def _read(counts: list[Tensor]) -> list[int]:
+    return torch.stack([each.to(counts[0].device) for each in counts]).tolist() if counts else []
+
+
+def _bits(values: Tensor) -> Tensor:
+    """By which a NaN equals itself."""
+    return values.view(
+        {2: torch.int16, 4: torch.int32, 8: torch.int64}.get(values.itemsize, torch.int8)
+    )
 
 
 def _first_column(parameter: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ Job = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]  # a parameter, its gradient
 
 def new_state(param: Tensor, rowwise: bool) -> dict[str, Tensor]:
     moments = {name: torch.zeros_like(param, dtype=sum_dtype(param.dtype)) for name in _MOMENTS}
-    return {"step": torch.zeros((), dtype=torch.float32, device=param.device), **moments}
+    return {"step": torch.zeros((), dtype=torch.float32, device="cpu"), **moments}
 
 
 @torch.no_grad()
@@ -25,12 +25,20 @@ def update(params: list[Any], states: list[dict[str, Tensor]], group: dict[str, 
         wide, grad = sum_dtype(param.dtype), param.grad.to_dense()
         for name in _MOMENTS:
             state[name] = state[name].to(wide)
-        job = param.to(wide), grad.to(wide), state["exp_avg"], state["exp_avg_sq"], state["step"]
+        job = param.to(wide), grad.to(wide), state["exp_avg"], state["exp_avg_sq"]
+        # The count stays on the host if the host must read it, so that it never waits.
+        is_fused = _fusable(job)
+        on_device = is_fused and param.dtype == wide
+        step = state["step"] = state["step"].to(param.device if on_device else "cpu")
         if param.dtype == wide:
-            jobs.setdefault(_fusable(job), []).append(job)
+            jobs.setdefault(is_fused, []).append((*job, step))
             continue
-        _adam([job], group, _fusable(job))  # one at a time, since each needs a wider copy
-        seed = int(state["step"]) if seed is None else seed + (1 << 24)
+        taken = torch.full(
+            (), float(step), dtype=step.dtype, device=param.device if is_fused else "cpu"
+        )
+        _adam([(*job, taken)], group, is_fused)  # one at a time, since each needs a wider copy
+        step += 1
+        seed = int(step) if seed is None else seed + (1 << 24)
         _local(param).copy_(rounded(_local(job[0]), param.dtype, seed))
     for fused, some in jobs.items():
         _adam(some, group, fused)
@@ -55,7 +63,7 @@ def _adam(jobs: list[Job], group: dict[str, Any], fused: bool) -> None:
     )
 
 
-def _fusable(job: Job) -> bool:
+def _fusable(job: tuple[Tensor, ...]) -> bool:
     return all((t.is_cpu or t.is_cuda) and t.is_floating_point() and t.is_contiguous() for t in job)
 
 

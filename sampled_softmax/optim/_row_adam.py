@@ -104,11 +104,9 @@ class RowAdam(torch.optim.Optimizer):
         # torch casts all state to the parameter's dtype, which would round moments and counts.
         for param, saved in pairs:
             for name, value in (saved or {}).items():
-                on_host = name == "step" and "last_step" in saved
                 dtype = value.dtype if "step" in name else sum_dtype(param.dtype)
-                self.state[param][name] = value.to(
-                    "cpu" if on_host else param.device, dtype, copy=True
-                )
+                device = "cpu" if name == "step" else param.device
+                self.state[param][name] = value.to(device, dtype, copy=True)
 
 
 def _check(state: dict[str, Tensor], param: Tensor) -> None:

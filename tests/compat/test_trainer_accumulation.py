@@ -8,7 +8,7 @@ import torch
 import transformers
 from torch.testing import assert_close
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.cpu, pytest.mark.filterwarnings("ignore")]
 PAGE = Path(__file__).parents[2] / "docs" / "compatibility.md"
 CLASSES, STEPS = 30, 4  # fewer classes than samples, so that no draw adds noise
 

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 from sampled_softmax import Indexed, SampledSoftmax, compat
 from sampled_softmax.optim import RowAdam
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.cpu, pytest.mark.filterwarnings("ignore")]
 TOKENS = torch.randint(50, (16, 6), generator=torch.Generator().manual_seed(0))
 ROWS = [{"tokens": row, "labels": row * 7 + 1} for row in TOKENS]
 CLIP = 0.05

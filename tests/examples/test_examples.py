@@ -17,6 +17,8 @@ from torch.testing import assert_close
 
 import sampled_softmax
 
+pytestmark = pytest.mark.cpu
+
 ROOT = Path(__file__).parents[2]
 MODULES = [
     each.name

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.cpu
+
 EXAMPLE = Path(__file__).parents[2] / "examples" / "next_item.py"
 EXPECTED = [[0, 1, 2, 0], [1]], ["x", "y", "z"]
 

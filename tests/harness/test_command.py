@@ -23,6 +23,8 @@ from sampled_softmax.harness.training.methods import METHODS, parse_method
 from sampled_softmax.harness.training.model import LanguageModel
 from sampled_softmax.harness.training.trainer import Trainer
 
+pytestmark = pytest.mark.cpu
+
 
 @pytest.fixture
 def out(tmp_path):

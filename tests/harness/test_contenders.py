@@ -5,6 +5,8 @@ import torch
 
 from sampled_softmax.harness.bench.contenders import SUITES, Shape
 
+pytestmark = pytest.mark.cpu
+
 NAMES = [
     (suite, name)
     for suite in SUITES

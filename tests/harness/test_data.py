@@ -26,6 +26,8 @@ from sampled_softmax.harness.data.corpus import cache_folder, load_corpus
 from sampled_softmax.harness.errors import UserError
 from sampled_softmax.harness.training.batches import TrainingBatches, evaluation_batches
 
+pytestmark = pytest.mark.cpu
+
 LINES = ["Café crème, 3.50 €; it’s “naïve”.", "", 'She said "no", twice.']
 TEXT = "\n".join(LINES) + "\n"
 TOKENS = 'café crème , 3.50 € ; it\'s “ naïve ” . <eos> <eos> she said " no " , twice . <eos>'

@@ -4,8 +4,10 @@ import contextlib
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from sampled_softmax import Adaptive, Indexed, SampledSoftmax
+from sampled_softmax import Adaptive, Indexed, SampledSoftmax, kernel
 from sampled_softmax._kernels import compiled
 from sampled_softmax._kernels.tiled import tiles
 
@@ -69,3 +71,28 @@ def tiles_of(size):
             patch.setattr(tiles, "tile_size", lambda _: size)
             patch.setattr(compiled.loss, "MOST_SAVED", size)
         yield
+
+
+def device_type():
+    return torch.get_default_device().type
+
+
+def for_all(examples=60, **strategies):
+    """A property, on each kernel. Triton gets fewer examples: it interprets or compiles each."""
+
+    def decorate(check):
+        def test(kernel):
+            count = examples // 8 if kernel == "triton" else examples
+            settings(max_examples=count)(given(**strategies)(check))()
+
+        test.__name__, test.__doc__ = check.__name__, check.__doc__
+        return test
+
+    return decorate
+
+
+def sizes_from(*choices, interpreted):
+    """Triton's interpreter takes milliseconds for each program, so it gets no larger size than this."""
+    return st.sampled_from(choices).map(
+        lambda x: min(x, interpreted) if kernel() == "triton" else x
+    )

@@ -17,6 +17,8 @@ from sampled_softmax._kernels.compiled import build, library
 from sampled_softmax._kernels.compiled.problem import arguments
 from sampled_softmax._kernels.records import Needs, Reduction, RowStep, problem_of
 
+pytestmark = pytest.mark.cpu
+
 NEEDS = Needs(input=True, table=True, sparse=True)
 
 
@@ -50,7 +52,7 @@ def test_the_default_is_the_widest_that_torch_finds_too(environment):
 
 def test_a_kernel_that_is_unknown_or_lacking_is_an_error(environment):
     environment.setenv(setting.VARIABLE, "sse")
-    with pytest.raises(ValueError, match="must be one of avx512, avx2, portable, torch"):
+    with pytest.raises(ValueError, match="must be one of avx512, avx2, portable, torch, triton"):
         sampled_softmax.kernel()
     environment.setenv(setting.VARIABLE, "avx512")
     environment.setattr(library, "available", lambda: (("portable",), "this processor lacks"))

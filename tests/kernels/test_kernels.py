@@ -5,10 +5,9 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
-from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from layers import skewed, threads, tiles_of
-from reference import gradients
+from layers import device_type, for_all, sizes_from, skewed, threads, tiles_of
+from reference import assert_mean, gradients
 from torch import nn
 from torch.testing import assert_close
 
@@ -19,10 +18,9 @@ from sampled_softmax.functional import Candidates
 from sampled_softmax.optim import RowAdam, clip_grad_norm_
 
 pytestmark = pytest.mark.usefixtures("kernel")
-one_kernel = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 # Around the sizes of a vector, a register tile, a chunk of candidates and a block of rows
-ROWS = st.sampled_from([1, 2, 7, 16, 17, 63, 65, 130, 257, 600])
+ROWS = sizes_from(1, 2, 7, 16, 17, 63, 65, 130, 257, 600, interpreted=19)
 WIDTHS = st.sampled_from([1, 3, 8, 15, 17, 33, 64, 70, 129])
 SLOTS = st.sampled_from([1, 2, 5, 7, 31, 95, 96, 97, 200, 500])
 THREADS = st.sampled_from([1, 2, 3, 5])
@@ -60,8 +58,8 @@ def assert_as_in_float64(loss, leaves, tolerance=2e-5, floor=1e-2):
         assert_close(ours.double(), true, rtol=0, atol=tolerance * size, equal_nan=True)
 
 
-@settings(one_kernel, max_examples=150)
-@given(
+@for_all(
+    150,
     sizes=st.tuples(ROWS, WIDTHS, st.sampled_from([2, 9, 300, 5000]), st.integers(1, 5), SLOTS),
     targets=st.sampled_from([1, 1, 3]),
     estimator=st.sampled_from(["logq", "css", "importance", "logq with hits"]),
@@ -91,8 +89,7 @@ def test_the_sampled_loss(sizes, targets, estimator, reduction, temperature, fla
         assert_as_in_float64(loss, leaves, floor=1 if reduction == "mean" else n**0.5)
 
 
-@one_kernel
-@given(ROWS, WIDTHS, SLOTS, st.booleans(), LAYOUTS, THREADS)
+@for_all(n=ROWS, d=WIDTHS, v=SLOTS, saved=st.booleans(), layout=LAYOUTS, count=THREADS)
 def test_the_exact_loss_and_topk(n, d, v, saved, layout, count):
     torch.manual_seed(n + d + v)
     leaves, target, k = operands(n, d, v, 3, layout), skewed(v, n), min(v, 1 + n % 12)
@@ -111,6 +108,47 @@ def test_the_exact_loss_and_topk(n, d, v, saved, layout, count):
     assert (ids.sort().values.diff() > 0).all()
 
 
+@pytest.mark.parametrize(
+    "dtype, tolerance", [(torch.bfloat16, 4e-2), (torch.float16, 5e-3)], ids=str
+)
+@pytest.mark.parametrize("loss", ["sampled", "sparse", "unreduced", "exact", "exact, unreduced"])
+@pytest.mark.parametrize(
+    "scoring",
+    [{}, {"normalize": True, "softcap": 3.0, "temperature": 0.3, "excluded": [99]}],
+    ids=len,
+)
+def test_tables_in_half_precision(scoring, loss, dtype, tolerance):
+    target = skewed(99, 37).index_fill(0, torch.tensor(3), -100)
+    candidates = candidates_for(target, 99, 2, 50)
+    options = scoring | {"reduction": "none" if "unreduced" in loss else "sum"}
+
+    def call(input, weight, bias):
+        if "exact" in loss:
+            return functional.exact_cross_entropy(input, weight, target, bias=bias, **options)
+        return functional.sampled_cross_entropy(
+            input, weight, target, candidates, bias=bias, sparse=loss == "sparse", **options
+        )
+
+    leaves = [each.detach().to(dtype).requires_grad_() for each in operands(37, 20, 100)]
+    assert_as_in_float64(call, leaves, tolerance)
+
+
+@pytest.mark.parametrize("k", [None, 4])
+def test_rows_that_lie_beyond_two_to_the_31(k):
+    """Their offsets would wrap in int32. The memory between the rows is never touched."""
+    memory = torch.empty((1 << 31) + (1 << 27), dtype=torch.float16)
+    input, weight = (memory[at:].as_strided((17, 8), (1 << 27, 1)) for at in (0, 8))
+    leaves = [each.normal_().detach().requires_grad_() for each in (input, weight)]
+    every, results = Candidates(torch.arange(17), torch.ones(17)), []
+    for pair in (leaves, [each.detach().contiguous().requires_grad_() for each in leaves]):
+        torch.manual_seed(0)
+        options = {"estimator": "css", "gradient_samples": k, "normalize": True}
+        loss = functional.sampled_cross_entropy(*pair, torch.arange(17), every, **options)
+        results.append([loss, *gradients(loss, *pair)])
+    assert_close(*results)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("reduction", ["sum", "none"])
 @pytest.mark.parametrize("n, d, m", [(3, 40, 20_000), (1100, 8, 9000), (900, 300, 250)], ids=str)
 def test_sizes_that_are_cut_up(n, d, m, reduction):
@@ -160,9 +198,15 @@ def test_an_overflow_reaches_the_loss_and_the_gradients(training, value):
     assert head.topk(input, 3).indices.max() < 300
 
 
-@pytest.mark.parametrize("amx", [True, False], ids=["fastest", "without AMX"])
+@pytest.mark.parametrize(
+    "amx",
+    [True, pytest.param(False, marks=[pytest.mark.cpu, pytest.mark.long])],
+    ids=["fastest", "without AMX"],
+)
 @pytest.mark.parametrize("reduction", ["mean", "none", "exact"])
-@pytest.mark.parametrize("n, d, m", [(64, 64, 64), (203, 71, 130), (520, 129, 97)])
+@pytest.mark.parametrize(
+    "n, d, m", [(64, 64, 64), (203, 71, 130), pytest.param(520, 129, 97, marks=pytest.mark.long)]
+)
 def test_bfloat16_autocast(n, d, m, reduction, amx, monkeypatch):
     if not amx:  # a processor with AMX has the vector instruction too
         fastest = library.bfloat16_arithmetic
@@ -171,7 +215,7 @@ def test_bfloat16_autocast(n, d, m, reduction, amx, monkeypatch):
     candidates = candidates_for(target, m, 1, m)
 
     def loss(input, weight, bias):
-        with torch.autocast("cpu", torch.bfloat16):  # which leaves float64 alone
+        with torch.autocast(device_type(), torch.bfloat16):  # which leaves float64 alone
             if reduction == "exact":
                 return functional.exact_cross_entropy(input, weight, target, bias=bias)
             return functional.sampled_cross_entropy(
@@ -182,8 +226,7 @@ def test_bfloat16_autocast(n, d, m, reduction, amx, monkeypatch):
         assert_as_in_float64(loss, operands(n, d, m), tolerance=2e-2)
 
 
-@one_kernel
-@given(
+@for_all(
     sampling=st.sampled_from(["iid", "unique", "bernoulli", "stratified"]),
     sizes=st.tuples(ROWS, SLOTS, st.integers(1, 3), st.integers(1, 3)),
     count=THREADS,
@@ -204,8 +247,7 @@ def test_the_same_points_draw_the_same_classes(sampling, sizes, count):
     assert_close(*drawn)
 
 
-@one_kernel
-@given(
+@for_all(
     shape=st.tuples(SLOTS, WIDTHS) | st.sampled_from([(50,), (50, 3, 5), (100_000, 2)]),
     rows=st.sampled_from([0, 1, 40, 3000]),
     options=st.fixed_dictionaries(
@@ -235,6 +277,8 @@ def test_clipping_and_updating_rows(shape, rows, options, count):
     assert_close(*results, check_dtype=False, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.cpu
+@pytest.mark.long
 @pytest.mark.parametrize("count", [1, 3])
 def test_a_seeded_run_repeats_exactly(count):
     def train():
@@ -252,6 +296,7 @@ def test_a_seeded_run_repeats_exactly(count):
         assert torch.equal(train(), train())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sparse", [True, False])
 def test_a_gradient_that_is_held_on_to_is_not_overwritten(sparse):
     """The kernel uses its large buffers again, but only once nothing refers to them."""
@@ -282,3 +327,22 @@ def test_a_tensor_whose_memory_holds_its_negative(negated):
     logits = F.linear(*(each.requires_grad_() for each in leaves))
     true = F.cross_entropy(logits, target)
     assert_close(results(*leaves), ([(true, gradients(true, *leaves))] * 2, logits.topk(3).indices))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_an_update_in_half_precision_is_right_on_average(dtype):
+    """Adam's first step is the learning rate, here far less than the dtype's spacing."""
+    table = nn.Parameter(torch.tensor([1.0, -3.0], dtype=dtype).repeat(200, 100))
+    table.grad = torch.ones_like(table).to_sparse(1)
+    RowAdam([table], 2e-4).step()
+    assert len(table.unique()) == 4
+    assert_mean(table.detach().double().view(-1, 2), torch.tensor([1.0, -3.0]).double() - 2e-4)
+
+
+def test_deterministic_algorithms_take_no_atomic_add():
+    head, batch = SampledSoftmax(4, 60, 8, sparse=True), (torch.randn(9, 4), skewed(60, 9))
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        assert "triton" not in str(vars(head(*batch).grad_fn.kernel).get("passes"))
+    finally:
+        torch.use_deterministic_algorithms(False)

@@ -9,6 +9,8 @@ from sampled_softmax import kernel
 from sampled_softmax._kernels import setting
 from sampled_softmax._kernels.compiled import build, library
 
+pytestmark = pytest.mark.cpu
+
 
 def forget():
     for each in (setting.forced, library._target, library.available, library.load):

@@ -8,6 +8,8 @@ import pytest
 
 from sampled_softmax import kernel
 
+pytestmark = pytest.mark.cpu
+
 
 def run(code):
     subprocess.run([sys.executable, "-c", code], check=True)

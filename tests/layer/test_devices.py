@@ -10,6 +10,8 @@ import torch
 from layers import KINDS, make
 from reference import OnlyOn
 
+pytestmark = pytest.mark.cpu
+
 
 def test_a_fake_accelerator_gets_no_stray_tensor_and_no_read():
     subprocess.run(

@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
-from layers import all_finite, skewed
+from layers import all_finite, device_type, skewed
 from torch import nn
 from torch.testing import assert_close
 
@@ -20,13 +20,13 @@ def test_autocast_with_a_scaler(kind, dtype, tolerance, kernel):
     def train(head, enabled):
         torch.manual_seed(1)
         scaler, before = (
-            torch.GradScaler("cpu", 2.0**30, enabled=enabled),
+            torch.GradScaler(device_type(), 2.0**30, enabled=enabled),
             head.weight.detach().clone(),
         )
         optimizer, input = torch.optim.SGD(head.parameters(), 1.0), torch.randn(12, 4)
         for _ in range(30):  # float16 overflows until the scale has come down
             optimizer.zero_grad()
-            with torch.autocast("cpu", dtype, enabled=enabled):
+            with torch.autocast(device_type(), dtype, enabled=enabled):
                 loss = head(input, torch.arange(12))
             scaler.scale(loss).backward()
             scaler.step(optimizer)
@@ -37,7 +37,10 @@ def test_autocast_with_a_scaler(kind, dtype, tolerance, kernel):
 
     head = SampledSoftmax(4, 60, sparse=kind == "sparse")
     exact, (loss, change, scale) = train(copy.deepcopy(head), False), train(head, True)
-    overflows = dtype == torch.float16 and kernel == "torch"  # the compiled ones have no float16
+    overflows = dtype == torch.float16 and kernel in (
+        "torch",
+        "triton",
+    )  # the compiled ones have no float16
     assert loss.dtype == torch.float32 and (scale < 2**30) == overflows
     assert (change - exact[1]).norm() < tolerance * exact[1].norm()
 
@@ -111,12 +114,12 @@ def test_a_bfloat16_layer_learns_a_frequent_classs_probability(sparse):
     assert head.bias.float().softmax(0)[0].item() == pytest.approx(1 / float(p.sum()), rel=0.1)
 
 
-@pytest.mark.parametrize("kernel", ["torch"], indirect=True)
+@pytest.mark.long
 def test_the_exact_loss_of_many_classes_does_not_overflow_float16(kernel, monkeypatch):
     monkeypatch.setattr("sampled_softmax._kernels.tiled.tiles.tile_size", lambda _: 1 << 25)
     head, input = SampledSoftmax(2, 300_000, bias=False).eval(), torch.zeros(2, 2).requires_grad_()
     nn.init.normal_(head.weight, 0.3, 0.1)
-    with torch.autocast("cpu", torch.float16):
+    with torch.autocast(device_type(), torch.float16):
         (1024 * head(input, torch.arange(2))).backward()
     expected = 512 * (head.weight.mean(0) - head.weight[:2])
     assert_close(input.grad, expected.detach(), rtol=0, atol=0.5)

@@ -5,9 +5,8 @@ import math
 
 import pytest
 import torch
-from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from layers import make, threads, tiles_of
+from layers import device_type, for_all, make, threads, tiles_of
 from reference import logits_of
 from torch.testing import assert_close
 
@@ -19,8 +18,8 @@ def without(logits, exclude):
     return logits.masked_fill(seen, -math.inf)
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=40)
-@given(
+@for_all(
+    40,
     n=st.sampled_from([1, 17, 70, 300]),
     v=st.sampled_from([5, 96, 97, 700]),
     seen=st.sampled_from([0, 3, 40]),
@@ -28,7 +27,7 @@ def without(logits, exclude):
     flags=st.tuples(*[st.booleans()] * 3),
     count=st.sampled_from([1, 3]),
 )
-def test_against_sorting(n, v, seen, among, flags, count, kernel):
+def test_against_sorting(n, v, seen, among, flags, count):
     torch.manual_seed(n + v + seen)
     options = {"normalize": flags[0], "softcap": 3.0 if flags[1] else None}
     head = SampledSoftmax(6, v, temperature=0.5, excluded=[0, v - 1] * flags[2], **options)
@@ -59,7 +58,7 @@ def test_against_sorting(n, v, seen, among, flags, count, kernel):
 def test_a_model_that_cannot_tell_classes_apart_ranks_last(autocast, kernel):
     head, input = SampledSoftmax(72, 500, temperature=0.3), torch.randn(130, 72)
     head.weight.data[:], head.bias.data[:] = head.weight[0].clone(), 0.1
-    with torch.autocast("cpu", enabled=autocast):
+    with torch.autocast(device_type(), enabled=autocast):
         assert (head.rank(input, torch.randint(500, (130,))) == 499).all()
 
 
@@ -130,6 +129,6 @@ def test_bfloat16_makes_no_ties(autocast, kernel):
     head = SampledSoftmax(16, 3000, bias=False, normalize=True, dtype=torch.bfloat16)
     input, places = torch.randn(50, 16).bfloat16(), torch.arange(50) * 2
     best = logits_of(head, input).topk(100).indices
-    with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
+    with torch.autocast(device_type(), torch.bfloat16, enabled=autocast):
         assert head.rank(input, best[torch.arange(50), places]).equal(places)
         assert head.topk(input, 100).indices.equal(best)

@@ -61,6 +61,7 @@ def test_label_smoothing_spreads_over_the_classes_that_are_left(options, trainin
     assert_close(gradients(loss, *leaves), gradients(true, *leaves))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_with_every_proposal_the_complementary_sum_aims_at_the_formulas_z(kind, kernel):
     head = make(
@@ -73,6 +74,7 @@ def test_with_every_proposal_the_complementary_sum_aims_at_the_formulas_z(kind, 
     assert_mean(torch.stack(found).detach().exp().mean(1), true)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind, sampling", list(itertools.product(KINDS, SAMPLINGS)))
 def test_an_excluded_row_is_never_touched(kind, sampling, kernel):
     if (kind, sampling) == ("indexed", "unique"):

@@ -5,9 +5,8 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
-from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from layers import ESTIMATORS, skewed, threads
+from layers import ESTIMATORS, device_type, for_all, sizes_from, skewed, threads
 from reference import assert_mean, gradients, logits_of
 from torch.testing import assert_close
 
@@ -68,6 +67,7 @@ CASES = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", CASES, ids=lambda case: ",".join(case))
 def test_the_mean_over_all_offsets_is_the_unthinned_gradient(options, monkeypatch):
     options = {"num_samples": 16, **options}
@@ -86,6 +86,7 @@ def test_the_mean_over_all_offsets_is_the_unthinned_gradient(options, monkeypatc
     assert_thinning_keeps_the_mean(monkeypatch, call)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["sampled", "tower", "tower with the batch", "two", "in batch"])
 def test_the_functions_take_it(name, monkeypatch):
     input, table = (torch.randn(size, D, requires_grad=True) for size in (12, V))
@@ -111,6 +112,7 @@ def test_the_functions_take_it(name, monkeypatch):
     assert_thinning_keeps_the_mean(monkeypatch, call)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("reduction", ["sum", "none"])
 def test_every_class_gives_the_true_loss_and_an_unbiased_gradient(reduction):
     """With the offsets that it draws itself. Rows are draws: all are the same."""
@@ -145,9 +147,9 @@ def by_hand(input, weight, bias, target, given, k, offsets, temperature, normali
     return losses, (ends[:, None] - points[..., None]).abs().amin((1, 2))
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=80)
-@given(
-    n=st.sampled_from([1, 7, 17, 65, 300]),
+@for_all(
+    80,
+    n=sizes_from(1, 7, 17, 65, 300, interpreted=9),
     d=st.sampled_from([2, 8, 17, 33, 70, 129]),
     m=st.sampled_from([2, 7, 95, 96, 97, 500]),
     k=st.sampled_from([1, 5, 32, 70]),
@@ -160,7 +162,15 @@ def test_the_points_are_evenly_spaced(n, d, m, k, groups, scoring, flags, count)
     assert_as_by_hand(n, d, m, k, groups, scoring, *flags, count)
 
 
-@pytest.mark.parametrize("n, d, m", [(3, 40, 9000), (150, 8, 9000), (40, 600, 6000)], ids=str)
+@pytest.mark.parametrize(
+    "n, d, m",
+    [
+        (3, 40, 9000),
+        (2, 8, 20_000),
+        *(pytest.param(*x, marks=pytest.mark.long) for x in [(150, 8, 9000), (40, 600, 6000)]),
+    ],
+    ids=str,
+)
 @pytest.mark.parametrize("fused", [True, False])
 def test_sizes_that_are_cut_up(n, d, m, fused):
     """Few rows share out their candidates; many go in blocks; wide ones are gathered for each."""
@@ -228,6 +238,7 @@ def test_an_overflow_reaches_the_gradients(estimator, value):
     assert not input.grad.isfinite().all() and not head.weight.grad.isfinite().all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("m", [128, 130])
 def test_autocast(dtype, m):
@@ -237,12 +248,14 @@ def test_autocast(dtype, m):
     input, found = torch.randn(100, 70, requires_grad=True), []
     for head.gradient_samples in (None, 4000):
         torch.manual_seed(1)
-        with torch.autocast("cpu", dtype, enabled=bool(head.gradient_samples)):
+        with torch.autocast(device_type(), dtype, enabled=bool(head.gradient_samples)):
             found.append(results(head(input, target), input, head.weight))
     for ours, truth in zip(*found, strict=True):
         assert (ours - truth).norm() < 0.02 * truth.norm()
 
 
+@pytest.mark.cpu
+@pytest.mark.long
 @pytest.mark.parametrize("count", [1, 3])
 def test_a_seeded_run_repeats_exactly(count):
     def train():
@@ -269,6 +282,7 @@ def test_a_frozen_table_and_evaluation():
     assert_close(results(head.eval()(input, target), input), true)
 
 
+@pytest.mark.long
 def test_gradient_error_counts_its_variance():
     head, batch = SampledSoftmax(D, 200, 200), (torch.randn(30, D), skewed(200, 30))
     errors = []
@@ -285,3 +299,15 @@ def test_a_bad_number_is_refused_by_name(k):
     vectors, ids = torch.zeros(3, 2), torch.arange(3)
     with pytest.raises(ValueError, match="gradient_samples"):
         functional.in_batch_cross_entropy(vectors, vectors, ids, ids + 0.1, gradient_samples=k)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_dominant_classs_gradient_does_not_drift(sparse):
+    """It gets 2.6 million small, equal terms, which float32 cannot add up one by one."""
+    head = SampledSoftmax(2, 64, 64, gradient_samples=128, sparse=sparse)
+    head.bias.data.zero_()[5] = 8.3
+    head(torch.zeros(20_480, 2), torch.zeros(20_480, dtype=torch.long)).backward()
+    true = head.bias.detach().double().softmax(0)[5]
+    # A row's share is one of two neighbouring multiples of 1/k.
+    assert abs(head.bias.grad.to_dense()[5] - true) < 4.5 * 0.5 / 128 / 20_480**0.5

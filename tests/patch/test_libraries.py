@@ -10,6 +10,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 import transformers
+from layers import device_type
 from tiny_models import V, as_examples, counting, exact_loss, tiny_gpt2
 from torch import nn
 from torch.testing import assert_close
@@ -180,10 +181,13 @@ def test_a_plain_loop(compiled):
     model = Small()
     patch(model.lm_head, 64)
     run = torch.compile(model) if compiled else model
-    optimizer, scaler = torch.optim.AdamW(model.parameters(), 0.03), torch.GradScaler("cpu", 128.0)
+    optimizer, scaler = (
+        torch.optim.AdamW(model.parameters(), 0.03),
+        torch.GradScaler(device_type(), 128.0),
+    )
     for step in range(60):
         with (
-            torch.autocast("cpu", torch.float16),
+            torch.autocast(device_type(), torch.float16),
             torch._dynamo.config.patch(error_on_recompile=step > 2),
         ):
             logits, loss = run(*pair(step))

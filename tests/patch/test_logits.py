@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from layers import device_type
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -83,7 +84,7 @@ SAMPLED = {
     "ignore_index": lambda x, _: F.cross_entropy(x[0], torch.tensor([0, 4, 0]), ignore_index=0),
     "all ignored": lambda x, _: F.cross_entropy(x[0], torch.full((3,), -100), reduction="sum"),
     "one row": lambda x, _: F.cross_entropy(x[1, 2], torch.tensor(4)),
-    "casts": lambda x, _: loss_of(x.float().to("cpu").double().type_as(torch.zeros(1))),
+    "casts": lambda x, _: loss_of(x.float().to(device_type()).double().type_as(torch.zeros(1))),
     "in float64": lambda x, _: loss_of(x.to(torch.float64)),
     "shift": lambda x, _: loss_of(x[..., :-1, :].contiguous().view(-1, x.size(-1))),
     "mask": lambda x, _: loss_of(x[MASK]),
@@ -334,9 +335,9 @@ def test_a_write_and_a_function_together_are_an_error():
 @pytest.mark.parametrize("made_inside", [True, False])
 def test_logits_keep_the_autocast_that_they_were_made_in(made_inside):
     def results(linear):
-        with torch.autocast("cpu", torch.bfloat16, enabled=made_inside):
+        with torch.autocast(device_type(), torch.bfloat16, enabled=made_inside):
             first, second = linear(input), linear(input)
-        with torch.autocast("cpu", torch.bfloat16, enabled=not made_inside):
+        with torch.autocast(device_type(), torch.bfloat16, enabled=not made_inside):
             return first.square(), loss_of(second)
 
     input, (patched, plain) = torch.randn(6, D), twins()

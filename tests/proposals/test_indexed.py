@@ -6,9 +6,8 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
-from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from layers import make, run, skewed, threads, tiles_of
+from layers import for_all, make, run, skewed, threads, tiles_of
 from reference import assert_mean, drawn, gradients, logits_of
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -69,17 +68,15 @@ def test_the_complementary_sum_is_unbiased(sampling, kernel):
     assert_mean(found, F.cross_entropy(logits_of(head, input), target, reduction="none").exp())
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=30)
-@given(
+@for_all(
+    30,
     sizes=st.tuples(*map(st.sampled_from, ([1, 17, 130, 300], [3, 16, 70], [4, 40, 140]))),
     estimator=st.sampled_from(["logq", "css", "importance"]),
     reduction=st.sampled_from(["mean", "none"]),
     flags=st.tuples(*[st.booleans()] * 4),
     count=st.sampled_from([1, 3]),
 )
-def test_the_loss_is_the_formula_on_what_was_drawn(
-    sizes, estimator, reduction, flags, count, kernel
-):
+def test_the_loss_is_the_formula_on_what_was_drawn(sizes, estimator, reduction, flags, count):
     torch.manual_seed(sum(sizes))
     (n, d, m), (sparse, normalize, capped, saved) = sizes, flags
     options = {"sparse": sparse, "normalize": normalize, "softcap": 2.0 if capped else None}

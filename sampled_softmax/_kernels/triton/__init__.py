@@ -1,0 +1,10 @@
+"""The back end in Triton, for GPUs. See ``plain`` for what its functions do.
+
+The products are torch's, and only the passes over their results are here. Those are bound by
+memory, so nothing is tuned. Programs meet only in relaxed atomic adds.
+"""
+
+from .draw import draw
+from .launch import is_interpreted, name_on
+from .loss import reduced_loss, terms
+from .rows import merged, update_rows

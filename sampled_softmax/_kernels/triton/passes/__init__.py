@@ -1,0 +1,6 @@
+"""The passes of ``tiled``, which says what each does."""
+
+from .gradients import add_entries, input_gradient, undo_unit, weighted_sums
+from .logits import Logits as logits
+from .operands import gather
+from .reduction import losses

@@ -1,0 +1,276 @@
+"""A tile of logits. It stays as the product left it, and each pass corrects what it reads."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...records import Problem, Thinning
+from ...tiled.passes import Columns, Operands
+from ...tiled.tiles import Tile, stretch_of
+from ..language import LOWEST, at_least, capped, numbers_of
+from ..launch import blocks, launch
+
+_POINTS = 32  # of a row, for each program
+
+
+class Logits:
+    def __init__(self, p: Problem, o: Operands, columns: Columns, tile: Tile) -> None:
+        vectors, offsets, corrections = (x if x is None else x[tile.groups] for x in columns[:3])
+        assert vectors is not None
+        self.products, self.slots = torch.bmm(tile.of(o.hidden), vectors.mT), p.sizes()[2]
+        hit_slots = None if o.hit_slots is None else o.hit_slots[tile.rows]
+        stride = 0 if offsets is None or p.sample is None else offsets.stride(0)
+        self.scoring = {
+            "offsets": offsets,
+            "corrections": corrections,
+            "group_stride": stride,
+            "hit_slots": hit_slots,
+            "first_slot": columns.start,
+            "scale": 1 / p.scorer.temperature,
+            "softcap": p.scorer.softcap,
+            "TARGETS": p.batch.target.shape[1],
+        }
+        self.stretch = None if p.thinning is None else stretch_of(self.slots)
+        self.of_stretches = log_sum = _stretches(self.products, self.stretch, self.scoring)
+        while log_sum.shape[2] > 1:
+            log_sum = _stretches(log_sum, None, _AS_THEY_ARE)
+        self.own_log_sum = log_sum.view(-1, 1)
+
+    def log_sum(self) -> Tensor:
+        return self.own_log_sum
+
+    def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:
+        each, factor = (
+            (factors.contiguous(), 1.0) if isinstance(factors, Tensor) else (None, factors)
+        )
+        programs, sizes = _cut(self.products, _columns(self.products.shape[2]))
+        launch(_weights, programs, self.products, log_sum, each, factor, **self.scoring, **sizes)
+        return self.products
+
+    def keep(self, thinning: Thinning, shares: Tensor | None) -> tuple[Tensor, Tensor]:
+        (_, n, width), k, count = (
+            self.products.shape,
+            thinning.gradient_samples,
+            len(self.own_log_sum),
+        )
+        slots = self.products.new_empty(count, k, dtype=torch.long)
+        weights = self.own_log_sum.new_empty(count, k)
+        launch(
+            _keep,
+            count * blocks(k, _POINTS),
+            *(self.products, self.of_stretches, self.own_log_sum, thinning.offsets.contiguous()),
+            *(slots, weights, k, self.slots, n, width),
+            **self.scoring,
+            POINTS=_POINTS,
+            STRETCH=self.stretch,
+        )
+        return slots, weights
+
+
+_AS_THEY_ARE = dict.fromkeys(("offsets", "corrections", "hit_slots", "softcap")) | {
+    "group_stride": 0,
+    "first_slot": 0,
+    "scale": 1.0,
+    "TARGETS": 1,
+}
+
+
+def _columns(width: int) -> int:
+    """For each program. There are few choices, since each is compiled apart."""
+    return 64 if width <= 64 else 256 if width <= 256 else 1024
+
+
+def _cut(values: Tensor, columns: int) -> tuple[int, dict[str, int]]:
+    """The programs for (groups, n, width). One's rows are of one group, and share its offsets."""
+    (groups, n, width), rows = values.shape, min(16, 4096 // columns)
+    sizes = {"n": n, "width": width, "ROWS": rows, "COLUMNS": columns}
+    return groups * blocks(n, rows) * blocks(width, columns), sizes
+
+
+def _stretches(values: Tensor, stretch: int | None, scoring: dict[str, object]) -> Tensor:
+    """The log-sum of each stretch of each row. By default a stretch is all that a program reads."""
+    columns = max(_columns(values.shape[2]), stretch or 0)
+    stretch, (programs, sizes) = stretch or columns, _cut(values, columns)
+    out = values.new_empty(*values.shape[:2], blocks(values.shape[2], stretch), dtype=torch.float32)
+    launch(_log_sums, programs, values, out, **scoring, **sizes, STRETCH=stretch)
+    return out
+
+
+@triton.jit
+def _block(
+    n: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+) -> tuple[tl.tensor, ...]:
+    """This program's group, its rows as a column, which of those exist, and its block of columns."""
+    across, down = tl.cdiv(width, COLUMNS), tl.cdiv(n, ROWS)
+    program = tl.program_id(0)
+    group = (program // across // down).to(tl.int64)
+    in_group = numbers_of(program // across % down, ROWS)[:, None]
+    return group, group * n + in_group, in_group < n, program % across
+
+
+@triton.jit
+def _load_logits(
+    products: tl.tensor,
+    row: tl.tensor,
+    live: tl.tensor,
+    column: tl.tensor,
+    width: tl.tensor,
+    offsets: tl.tensor,
+    corrections: tl.tensor,
+    group_start: tl.tensor,
+    hit_slots: tl.tensor,
+    first_slot: tl.tensor,
+    scale: tl.tensor,
+    softcap: tl.tensor,
+    TARGETS: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """The corrected logits, with LOWEST for what is left out, and the cap's derivatives."""
+    inside = column < width
+    x = tl.load(products + row * width + column, live & inside, other=0.0).to(tl.float32) * scale
+    derivative = tl.full(x.shape, 1.0, tl.float32)
+    if offsets is not None:
+        x += tl.load(offsets + group_start + column, inside, other=0.0)
+    if softcap is not None:
+        x, derivative = capped(x, softcap)
+    if corrections is not None:
+        x += tl.load(corrections + group_start + column, inside, other=0.0)
+    if hit_slots is not None:
+        for t in range(TARGETS):
+            hit = tl.load(hit_slots + row * TARGETS + t, live, other=-1)
+            x = tl.where(hit - first_slot == column, LOWEST, x)
+    return tl.where(inside, at_least(x, LOWEST), LOWEST), derivative
+
+
+@triton.jit(do_not_specialize=["first_slot", "n"])
+def _log_sums(
+    products: tl.tensor,
+    out: tl.tensor,
+    offsets: tl.tensor,
+    corrections: tl.tensor,
+    group_stride: tl.tensor,
+    hit_slots: tl.tensor,
+    first_slot: tl.tensor,
+    scale: tl.tensor,
+    softcap: tl.tensor,
+    n: tl.tensor,
+    width: tl.tensor,
+    TARGETS: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    STRETCH: tl.constexpr,
+) -> None:
+    group, row, live, block = _block(n, width, ROWS, COLUMNS)
+    column = (block * COLUMNS + tl.arange(0, COLUMNS))[None, :]
+    x, _ = _load_logits(
+        products, row, live, column, width, offsets, corrections, group * group_stride,
+        hit_slots, first_slot, scale, softcap, TARGETS,
+    )  # fmt: skip
+    x = tl.reshape(x, [ROWS, COLUMNS // STRETCH, STRETCH])
+    top = tl.max(x, 2)
+    log_sum = top + tl.log(tl.sum(tl.exp(x - top[:, :, None]), 2))
+    stretch = (block * (COLUMNS // STRETCH) + tl.arange(0, COLUMNS // STRETCH))[None, :]
+    stretches = tl.cdiv(width, STRETCH)
+    tl.store(out + row * stretches + stretch, log_sum, live & (stretch < stretches))
+
+
+@triton.jit(do_not_specialize=["first_slot", "n"])
+def _weights(
+    products: tl.tensor,
+    log_sums: tl.tensor,
+    factors: tl.tensor,
+    factor: tl.tensor,
+    offsets: tl.tensor,
+    corrections: tl.tensor,
+    group_stride: tl.tensor,
+    hit_slots: tl.tensor,
+    first_slot: tl.tensor,
+    scale: tl.tensor,
+    softcap: tl.tensor,
+    n: tl.tensor,
+    width: tl.tensor,
+    TARGETS: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
+    """They take the products' place."""
+    group, row, live, block = _block(n, width, ROWS, COLUMNS)
+    column = (block * COLUMNS + tl.arange(0, COLUMNS))[None, :]
+    x, derivative = _load_logits(
+        products, row, live, column, width, offsets, corrections, group * group_stride,
+        hit_slots, first_slot, scale, softcap, TARGETS,
+    )  # fmt: skip
+    weight = tl.exp(x - tl.load(log_sums + row, live, other=0.0)) * derivative * factor
+    if factors is not None:
+        weight *= tl.load(factors + row, live, other=0.0)
+    weight = tl.where(x < LOWEST / 2, 0.0, weight)
+    tl.store(products + row * width + column, weight, live & (column < width))
+
+
+@triton.jit
+def _last_begun(starts: tl.tensor, lengths: tl.tensor, points: tl.tensor) -> tl.tensor:
+    """Which stretches of a line a point has reached. It falls in the last of them, which has a
+    length however the running sum was rounded."""
+    return (lengths > 0) & (starts <= points[:, None])
+
+
+@triton.jit(do_not_specialize=["k", "slots", "first_slot", "n"])
+def _keep(
+    products: tl.tensor,
+    of_stretches: tl.tensor,
+    log_sums: tl.tensor,
+    point_offsets: tl.tensor,
+    kept_slots: tl.tensor,
+    kept_weights: tl.tensor,
+    k: tl.tensor,
+    slots: tl.tensor,
+    n: tl.tensor,
+    width: tl.tensor,
+    offsets: tl.tensor,
+    corrections: tl.tensor,
+    group_stride: tl.tensor,
+    hit_slots: tl.tensor,
+    first_slot: tl.tensor,
+    scale: tl.tensor,
+    softcap: tl.tensor,
+    TARGETS: tl.constexpr,
+    POINTS: tl.constexpr,
+    STRETCH: tl.constexpr,
+) -> None:
+    """Lays some of a row's points on its stretches, and reads only theirs again."""
+    row = (tl.program_id(0) // tl.cdiv(k, POINTS)).to(tl.int64)
+    j = tl.program_id(0) % tl.cdiv(k, POINTS) * POINTS + tl.arange(0, POINTS)
+    point = (tl.load(point_offsets + row).to(tl.float32) + j) / k
+    log_sum, stretches = tl.load(log_sums + row), width // STRETCH
+
+    stretch, begins = tl.zeros([POINTS], tl.int32), tl.zeros([POINTS], tl.float32)
+    first, before = 0, 0.0
+    while first < stretches:
+        i = first + tl.arange(0, 64)
+        logs = tl.load(of_stretches + row * stretches + i, i < stretches, other=-float("inf"))
+        lengths = tl.exp(logs - log_sum)
+        starts = before + (tl.cumsum(lengths, 0) - lengths)
+        begun = _last_begun(starts[None, :], lengths[None, :], point)
+        stretch = tl.maximum(stretch, tl.max(tl.where(begun, i[None, :], 0), 1))
+        begins = tl.maximum(begins, tl.max(tl.where(begun, starts[None, :], 0.0), 1))
+        first, before = first + 64, before + tl.sum(lengths, 0)
+
+    column = stretch[:, None] * STRETCH + tl.arange(0, STRETCH)[None, :]
+    rows = row + tl.zeros([1, 1], tl.int64)
+    x, derivative = _load_logits(
+        products, rows, rows >= 0, column, width, offsets, corrections, row // n * group_stride,
+        hit_slots, first_slot, scale, softcap, TARGETS,
+    )  # fmt: skip
+    own = tl.load(of_stretches + row * stretches + stretch)
+    lengths = tl.exp(x - own[:, None])  # they sum to 1
+    within = (point - begins) / tl.exp(own - log_sum)
+    begun = _last_begun(tl.cumsum(lengths, 1) - lengths, lengths, within)
+    slot = tl.max(tl.where(begun, column, 0), 1)
+
+    same = (slot[:, None] == slot[None, :]) & (j < k)[None, :]
+    is_first = tl.min(tl.where(same, j[None, :], k), 1) == j
+    weight = tl.where(is_first, tl.sum(same.to(tl.float32), 1) / k, 0.0)
+    if softcap is not None:
+        weight *= tl.sum(tl.where(column == slot[:, None], derivative, 0.0), 1)
+    tl.store(kept_slots + row * k + j, tl.minimum(slot, slots - 1), j < k)
+    tl.store(kept_weights + row * k + j, weight + 0 * log_sum, j < k)  # an overflow goes through
