@@ -9,9 +9,8 @@ import importlib.util
 import os
 
 import pytest
-import simulated_device
 import torch
-from hypothesis import settings
+from hypothesis import Phase, settings
 from layers import KINDS, make
 
 from sampled_softmax._kernels import setting
@@ -29,14 +28,17 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     device = config.option.device
+    if device != "cpu":  # shrinking a failure would take the time of many tests
+        settings.register_profile("unshrunk", settings(), phases=[Phase.generate])
+        settings.load_profile("unshrunk")
     if device == "cpu":
         os.environ["TRITON_INTERPRET"] = "1"
         with (
             contextlib.suppress(build.BuildError) if setting.forced() else contextlib.nullcontext()
         ):
             build.build()  # so that an edit to the kernel's source is what gets tested
-    elif device == simulated_device.NAME:
-        torch.set_default_device(simulated_device.register())
+    elif device == "simulated":
+        torch.set_default_device(importlib.import_module("simulated_device").register())
     else:
         torch.set_default_device(torch.device(device, int(os.environ.get("LOCAL_RANK", 0))))
 

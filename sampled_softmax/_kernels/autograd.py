@@ -26,7 +26,7 @@ def terms(p: Problem, sparse: bool) -> tuple[Tensor, Tensor]:
 
 
 def reduced_loss(p: Problem, reduction: Reduction, sparse: bool) -> Tensor | None:
-    """The loss from a kernel that makes its gradients in the same pass, or None if there is none."""
+    """The loss from a kernel that makes its gradients in the same pass, if there is one."""
     needs, weights = _needs(p, sparse), reduction.loss_weights
     if (
         torch.compiler.is_compiling()

@@ -1,8 +1,8 @@
 """The operations that a back end may implement, and which back end gets a call.
 
 ``plain`` has them all, in torch's operators, and says what each does. Another back end is a module
-with those that it is good at. Its function returns ``NotImplemented`` for a call that it does not
-serve, which then goes to the next.
+with those that it is good at, each of which says what it is ``serving``. Any other call goes to the
+next back end, and in the end to ``plain``.
 """
 
 import functools
@@ -50,8 +50,8 @@ def first_to_serve(reference: Callable[..., Result], *arguments: Any) -> Result:
     """It goes by devices, dtypes and options alone, so it serves for tensors without values too."""
     for backend in _backends(forced()):
         own = getattr(backend, reference.__name__, None)
-        if own is not None and (result := own(*arguments)) is not NotImplemented:
-            return result  # type: ignore[no-any-return]
+        if own is not None and own.serves(*arguments):
+            return own(*arguments)  # type: ignore[no-any-return]
     return reference(*arguments)
 
 

@@ -23,9 +23,14 @@ class Formula(NamedTuple):
     temperature: float = 1.0
     softcap: float | None = None
     is_log_softmax: bool = False  # of those logits
+    has_every_row: bool = True  # once, and in order
 
     def shape(self) -> tuple[int, ...]:
         return *self.rows.shape[: self.dim], self.classes, *self.rows.shape[self.dim + 1 :]
+
+    def to(self, device: torch.device) -> "Formula":
+        fields: list[Any] = [x.to(device) if isinstance(x, Tensor) else x for x in self]
+        return Formula(*fields)
 
 
 class Call(NamedTuple):
@@ -93,7 +98,7 @@ def _moved(f: Formula, call: Call) -> Result:
 
     def formula(of_two: Tensor, of_one: Tensor) -> Formula:
         (dim,) = (dim for dim, size in enumerate(of_two.shape) if size != of_one.shape[dim])
-        return f._replace(rows=of_two, dim=dim)
+        return f._replace(rows=of_two, dim=dim, has_every_row=False)
 
     results = call.on(f.rows), call.on(f.rows.narrow(f.dim, 0, 1))
     return formula(*results) if torch.is_tensor(results[0]) else tuple(map(formula, *results))
@@ -138,9 +143,7 @@ def _cast(f: Formula, call: Call) -> Result:
         return None
     if result is given:
         return f
-    bias, factor = (x.to(result.device) if torch.is_tensor(x) else x for x in (f.bias, f.factor))
-    rows = f.rows.to(result.device, copy=True)
-    return f._replace(rows=rows, dtype=result.dtype, bias=bias, factor=factor)
+    return f._replace(rows=f.rows.clone(), dtype=result.dtype).to(result.device)
 
 
 def _copied(f: Formula, call: Call) -> Result:

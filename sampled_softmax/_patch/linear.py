@@ -69,10 +69,10 @@ class Forward:
         weight, bias = self.linear.weight, self.linear.bias
         if input.device != weight.device and not (input.is_meta or weight.is_meta):
             raise RuntimeError(
-                f"a patched layer's input is on {input.device} but its weight is on {weight.device}."
-                " If nn.DataParallel is the cause, as under Transformers' Trainer with several GPUs"
-                " and no launcher: its replicas all call the original layer. Start the script with"
-                " torchrun, or let it see one GPU"
+                f"a patched layer's input is on {input.device}, but its weight is on"
+                f" {weight.device}. nn.DataParallel causes that, since its replicas all call the"
+                " original layer, and Transformers' Trainer uses it if it sees several GPUs and no"
+                " launcher. Start the script with torchrun, or let it see one GPU"
             )
         if not (self.linear.training and torch.is_grad_enabled()):
             return F.linear(input, weight, bias)
@@ -113,29 +113,27 @@ class Forward:
         ):
             return None
         # The logits may have been moved, as Accelerate does with a model on several devices.
-        hidden, class_weight = (
+        hidden, weights = (
             origin.hidden.reshape(-1, origin.hidden.shape[-1]),
             given.pop("weight", None),
         )
-        ids, numbers, class_weight, bias, factor = (
-            x.to(hidden.device) if isinstance(x, Tensor) else x
-            for x in (target.flatten().long(), rows.flatten(), class_weight, f.bias, f.factor)
-        )
-        objective, counted = self.options.objective(class_weight=class_weight, **given), None
+        f, ids = f.to(hidden.device), target.flatten().to(hidden.device, torch.long)
+        weights = None if weights is None else weights.to(hidden.device)
+        objective, counted = self.options.objective(class_weight=weights, **given), None
         is_ignored = ids == objective.ignore_index
         if ignored := origin.operands.check(call.name, is_ignored.sum()):
             counted = is_ignored.to(torch.uint8).argsort(stable=True)[:-ignored]
-            ids, numbers = ids[counted], numbers[counted]
-        hidden = hidden.index_select(0, numbers)
-        scorer = as_scorer(origin.weight, bias, f.temperature, softcap=f.softcap)
-        loss = self._loss_of_rows(
-            hidden if factor is None else hidden * factor, ids, scorer, objective
-        )
+        if counted is not None or not f.has_every_row:
+            numbers = f.rows.select(f.dim, 0).flatten()
+            numbers, ids = (numbers, ids) if counted is None else (numbers[counted], ids[counted])
+            hidden = hidden.index_select(0, numbers)
+        hidden = hidden if f.factor is None else hidden * f.factor
+        scorer = as_scorer(origin.weight, f.bias, f.temperature, softcap=f.softcap)
+        loss = self._loss_of_rows(hidden, ids, scorer, objective)
         if objective.reduction != "none":
             return loss
-        loss = (
-            loss if counted is None else loss.new_zeros(target.numel()).index_copy(0, counted, loss)
-        )
+        if counted is not None:
+            loss = loss.new_zeros(rows.numel()).index_copy(0, counted, loss)
         return loss.view(rows.shape)
 
     def _loss_of_rows(

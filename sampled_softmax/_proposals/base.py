@@ -27,7 +27,7 @@ class Snapshot(NamedTuple):
 
     # From the hidden states, a permutation of the rows whose k-th equal slice is to use probs[k]
     order: Callable[[Tensor], Tensor] | None = None
-    index: Index | None = None  # to draw the row candidates from
+    row_index: Index | None = None  # to draw the row candidates from
     ids_needed: range = range(0)  # whose vectors the proposal will read, for a tower to compute
 
 

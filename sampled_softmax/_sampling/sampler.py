@@ -81,10 +81,10 @@ class Sampler(NamedTuple):
         return drawn
 
     def with_row_candidates(self, batch: Batch, shared: Candidates) -> Sample:
-        if self.sums is None or self.snapshot.index is None:
+        if self.sums is None or self.snapshot.row_index is None:
             return Sample(shared, every_class=self.sums is None and self.excluded is None)
         uniform = _uniform(2, len(batch.hidden), batch.hidden.device)
-        index, expected = self.snapshot.index, self.sums.expected
+        index, expected = self.snapshot.row_index, self.sums.expected
         return dispatch.draw_rows(index, batch, shared, expected, uniform, self.row_samples)
 
     def _every_class(self, batch: Batch) -> Candidates:

@@ -40,7 +40,8 @@ def ids_needed(batch: Batch, sample: Sample, due: range) -> Tensor:
         needed.append(torch.arange(due.start, due.stop, due.step, device=batch.target.device))
         if sample.rows is not None:
             needed.append(sample.rows.row_ids[sample.rows.row_expected_counts.isfinite()])
-        return torch.cat(needed).unique()
+        ids: Tensor = torch.cat(needed).unique()
+        return ids
 
 
 def as_table(

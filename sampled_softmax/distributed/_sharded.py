@@ -17,8 +17,9 @@ from .._kernels.autograd import terms
 from .._layer.head import Head
 from .._loss import ranking
 from .._loss.estimators import log_normaliser
-from .._loss.objective import reduced, shaped
+from .._loss.objective import Objective, reduced, shaped
 from .._proposals import LearnedUnigram, Proposal
+from .._sampling.sampler import Scheme
 from .._step import sampled_problem
 from .._torch.buffers import ProtectedBuffers
 from . import _training
@@ -129,12 +130,7 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         scorer, objective = self._shard_scorer(), self._objective()
         _training.share_overflows(self)
         if self.training:
-            objective.check(self.num_classes)  # before its numbers are divided
-            m, k = (x and -(-x // self._ranks) for x in (self.num_samples, self.gradient_samples))
-            share, scheme = objective._replace(gradient_samples=k), self._scheme()
-            problem = sampled_problem(
-                batch, scorer, share, self.proposal, scheme._replace(num_samples=m)
-            )
+            problem = sampled_problem(batch, scorer, *self._share_of(objective))
         else:
             problem = objective.problem(batch, scorer, None)
         # A row whose target is on another shard needs this one's sum too, and has no hit here.
@@ -147,6 +143,14 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         parts = self._to_owners(parts, len(local.hidden))
         losses = (parts[..., 0].logsumexp(0) - parts[..., 1].sum(0)).unsqueeze(1)
         return shaped(reduced(losses, local.valid, None, self.reduction), input, objective)
+
+    def _share_of(self, objective: Objective) -> tuple[Objective, Proposal, Scheme]:
+        """This rank draws its share of the samples, and of the thinning's points."""
+        objective.check(self.num_classes)
+        if (k := objective.gradient_samples) is not None:
+            objective = objective._replace(gradient_samples=-(-k // self._ranks))
+        scheme = self._scheme()._replace(num_samples=-(-self.num_samples // self._ranks))
+        return objective, self.proposal, scheme
 
     @torch.no_grad()
     def topk(

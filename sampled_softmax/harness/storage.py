@@ -26,6 +26,26 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
     partial.replace(path)
 
 
+def refuse_to_overwrite(out: Path, overwrite: bool, other_remedy: str = "") -> None:
+    if out.exists() and not out.is_dir():
+        raise UserError(f"--out {out} is a file, not a folder")
+    if not overwrite and written_before(out):
+        raise UserError(
+            f"{out} already holds a run: choose another --out, or pass --overwrite to replace"
+            f" it{other_remedy}"
+        )
+
+
+def written_before(out: Path) -> list[Path]:
+    names = ("results.json", "report.html", "variance.json", "bench.json", "perplexity.png")
+    runs = {
+        file.parent
+        for name in ("metrics.jsonl", "checkpoint.pt")
+        for file in out.glob(f"*-seed*/{name}")
+    }
+    return [out / name for name in names if (out / name).exists()] + sorted(runs)
+
+
 def write_json(path: Path, content: dict[str, Any]) -> None:
     with atomic(path) as file:
         text = json.dumps({"format": FORMAT, **content}, indent=1, allow_nan=False)

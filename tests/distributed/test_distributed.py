@@ -1,7 +1,8 @@
-"""Real ranks, started by torchrun, on gloo over loopback. The checks are in ranks.py."""
+"""Real ranks, started by torchrun over loopback: two on gloo, or on NCCL one for each card."""
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,33 +10,11 @@ from pathlib import Path
 import pytest
 import torch
 
-CHECKS = [
-    "ranks_draw_different_candidates",
-    "replicas_get_the_mean_gradient_and_stay_identical",
-    "sparse_steps_send_nothing_of_the_tables_size",
-    "fsdp2_equals_ddp",
-    "the_sharded_layer_with_every_class_is_the_plain_one",
-    "the_sharded_layer_scores_and_filters_as_the_plain_one",
-    "the_sharded_estimate_of_z_is_unbiased",
-    "thinned_shards_have_the_same_loss_and_mean_gradient",
-    "plain_ddp_leaves_each_rank_its_proposal",
-    "fsdp2_loads_from_rank_0",
-    "fsdp2_in_bfloat16_has_the_gradients_of_float32",
-    "bfloat16_replicas_round_alike",
-    "a_device_mesh_bounds_the_average",
-    "an_overflow_on_one_shard_stops_every_rank",
-    "one_call_clips_a_model_with_shards",
-    "an_ignored_row_may_hold_nan",
-    "the_usual_checkpoint_resumes_shards",
-    "the_releases_shards_go_on_as_they_did",
-    "a_patched_model_under_ddp_and_fsdp2",
-    "save",
-    "plain_ddp_and_fsdp_refuse_sparse_gradients",
-]
-RANKS = Path(__file__).parents[1] / "helpers" / "ranks.py"
+ON_EACH_RANK = Path(__file__).with_name("on_each_rank.py")
+NAMES = re.findall(r"^def (test_\w+)", ON_EACH_RANK.read_text("utf-8"), re.M)
 
 
-def torchrun(ranks, *args):
+def torchrun(ranks, *args, **variables):
     loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     command = [
         sys.executable,
@@ -44,28 +23,46 @@ def torchrun(ranks, *args):
         *loopback,
         f"--nproc-per-node={ranks}",
     ]
-    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    env = (
+        os.environ | variables | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    )
     return subprocess.run(
         [*command, *map(str, args)], capture_output=True, text=True, timeout=200, env=env
     )
 
 
+def outcomes(ranks, folder, device, *options):
+    """Each test's name and outcome, once for each rank, and all that was printed."""
+    flags = [f"--device={device}", "-p", "no:cacheprovider", "-v", "--color=no", *options]
+    logs = ["--redirects=3", f"--log-dir={folder}/{ranks}-ranks"]
+    done = torchrun(ranks, *logs, "-m", "pytest", ON_EACH_RANK, *flags, SHARED_FOLDER=str(folder))
+    printed = "".join(each.read_text() for each in folder.glob(f"{ranks}-ranks/**/std*.log"))
+    return re.findall(r"::(test_\w+) (PASSED|SKIPPED|FAILED|ERROR)", printed), printed + done.stderr
+
+
 @pytest.fixture(scope="module")
-def two_ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    return folder, torchrun(2, RANKS, folder, *CHECKS)
+def run(tmp_path_factory, pytestconfig):
+    device, folder = pytestconfig.option.device, tmp_path_factory.mktemp("ranks")
+    ranks = 2 if device == "cpu" else min(2, torch.accelerator.device_count())
+    return ranks, folder, *outcomes(ranks, folder, device)
 
 
-@pytest.mark.parametrize("check", CHECKS)
-def test_two_ranks(check, two_ranks):
-    assert two_ranks[1].stdout.count(f"passed {check}\n") == 2, two_ranks[1].stderr
+@pytest.mark.xdist_group("ranks")
+@pytest.mark.parametrize("name", NAMES)
+def test_on_each_rank(name, run):
+    ranks, _, found, printed = run
+    if (name, "SKIPPED") in found:
+        pytest.skip("it needs other ranks")
+    assert found.count((name, "PASSED")) == ranks, printed
 
 
-def test_a_sharded_checkpoint_loads_on_three_ranks(two_ranks):
-    result = torchrun(3, RANKS, two_ranks[0], "load")
-    assert result.stdout.count("passed load\n") == 3, result.stderr
+@pytest.mark.cpu
+def test_a_sharded_checkpoint_loads_on_three_ranks(run):
+    found, printed = outcomes(3, run[1], "cpu", "-k", "checkpoint_loads")
+    assert [outcome for _, outcome in found] == ["PASSED"] * 3, printed
 
 
+@pytest.mark.cpu
 def test_the_harness_trains_and_one_rank_writes(text_file, tmp_path):
     flags = [
         "--data",

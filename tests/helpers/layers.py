@@ -65,7 +65,7 @@ def skewed(v, *shape):
 
 @contextlib.contextmanager
 def tiles_of(size):
-    """Tiles of at most this many logits, and no more saved for a backward pass. None for the usual."""
+    """Tiles of about this many logits, and no more saved for a backward pass."""
     with pytest.MonkeyPatch.context() as patch:
         if size is not None:
             patch.setattr(tiles, "tile_size", lambda _: size)
@@ -92,7 +92,7 @@ def for_all(examples=60, **strategies):
 
 
 def sizes_from(*choices, interpreted):
-    """Triton's interpreter takes milliseconds for each program, so it gets no larger size than this."""
+    """Triton's interpreter takes milliseconds for each program, so its sizes are capped."""
     return st.sampled_from(choices).map(
         lambda x: min(x, interpreted) if kernel() == "triton" else x
     )

@@ -74,4 +74,4 @@ def logits_of(head, input):
     s = (h @ w.T + (0 if head.bias is None else head.bias)) / head.temperature
     if head.softcap:
         s = head.softcap * torch.tanh(s / head.softcap)
-    return s if head.excluded is None else s.index_fill(-1, head.excluded, -math.inf)
+    return s if head.excluded is None else s.index_fill(-1, head.excluded.to(s.device), -math.inf)

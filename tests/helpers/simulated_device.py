@@ -48,10 +48,48 @@ def register(float64=True):
         ):
             op = getattr(getattr(torch.ops.aten, base), overload or "default")
             aten.impl(name, functools.partial(_run, op), key)
+    anything.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
+    for name in (
+        "linear",
+        "mm",
+        "bmm",
+        "addmm",
+        "baddbmm",
+        "matmul",
+        "cross_entropy_loss",
+        "nll_loss",
+    ):
+        aten.impl(
+            name,
+            functools.partial(_autocast, getattr(torch.ops.aten, name).default),
+            "AutocastPrivateUse1",
+        )
+    # torch can make neither a generator nor a storage for a device that is written in Python.
+    torch.Generator, storage = _Generator, torch.UntypedStorage
+    clone = storage.clone
+    storage.clone = lambda x: _storage_here(clone(x.on_host)) if hasattr(x, "on_host") else clone(x)
+    restore = lambda x, place: _storage_here(x) if place.startswith(NAME) else None  # noqa: E731
+    torch.serialization.register_package(0, lambda _: None, restore)
     return torch.device(NAME, 0)
 
 
+class _Generator(torch.Generator):
+    def __new__(cls, device="cpu"):
+        return super().__new__(cls, "cpu")
+
+
+def _autocast(op, *args, **kwargs):
+    dtype = torch.float32 if "loss" in op.name() else torch.get_autocast_dtype(NAME)
+
+    def cast(x):
+        return x.to(dtype) if x.is_floating_point() and x.dtype != torch.float64 else x
+
+    with torch.autocast(NAME, enabled=False):
+        return op(*tree_map_only(torch.Tensor, cast, args), **kwargs)
+
+
 class _Module:
+    _initialized = True
     is_initialized = is_available = staticmethod(lambda: True)
     _is_in_bad_fork = staticmethod(lambda: False)
     current_device, device_count = staticmethod(lambda: 0), staticmethod(lambda: 1)
@@ -98,15 +136,17 @@ def _alias(tensor, device):
     return _take_over(empty, tensor)
 
 
+def _storage_here(on_host):
+    place = on_host.data_ptr(), torch.device(NAME, 0), on_host.nbytes()
+    storage = torch._C._construct_storage_from_data_pointer(*place)
+    storage.on_host = on_host  # which owns the memory
+    return storage
+
+
 def _take_over(tensor, source):
     old = source.untyped_storage()
-    storage = torch._C._construct_storage_from_data_pointer(
-        old.data_ptr(), tensor.device, old.nbytes()
-    )
-    if tensor.is_cpu:
-        storage = getattr(old, "on_host", storage)
-    else:
-        storage.on_host = old  # which owns the memory
+    storage = getattr(old, "on_host", None) if tensor.is_cpu else _storage_here(old)
+    storage = torch.UntypedStorage(device="cpu") if storage is None else storage
     layout = source.storage_offset(), source.shape, source.stride()
     torch.ops.aten.set_.source_Storage_storage_offset._op_dk(_KEYS.CPU, tensor, storage, *layout)
     return tensor

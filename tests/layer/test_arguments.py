@@ -8,6 +8,8 @@ from torch import nn
 
 from sampled_softmax import SampledSoftmax, Uniform
 
+pytestmark = pytest.mark.cpu
+
 
 @pytest.mark.parametrize("training", [True, False])
 @pytest.mark.parametrize(

@@ -72,6 +72,7 @@ def test_computed_weights_and_learned_temperatures():
         make(temperature=nn.Parameter(torch.tensor(0.5)))
 
 
+@pytest.mark.cpu
 def test_checkpointed_calls_that_were_seeded_alike_keep_their_own_draws(head):
     def seeded(layer):
         return lambda *batch: (

@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 import torch
-from layers import make, run
+from layers import device_type, make, run
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -26,8 +26,9 @@ def test_compile_with_default_options_never_recompiles(kind, fresh_compiler):
     with torch._dynamo.config.patch(error_on_recompile=True):
         assert_close(run(head, compiled, steps=10), run(twin, steps=10))
     assert_close(head.state_dict(), twin.state_dict())
-    with pytest.raises((RuntimeError, IndexError), match=r"outside|out of (bounds|range)"):
-        compiled(torch.randn(12, 4, requires_grad=True), torch.full((12,), 60))
+    if device_type() == "cpu":  # elsewhere the failure would end the process
+        with pytest.raises((RuntimeError, IndexError), match=r"outside|out of (bounds|range)"):
+            compiled(torch.randn(12, 4, requires_grad=True), torch.full((12,), 60))
 
 
 @pytest.mark.parametrize(
@@ -103,7 +104,7 @@ def test_compile_with_sparse_gradients(fresh_compiler):
 
 def test_compiled_steps_do_not_compare_the_excluded_ids(fresh_compiler):
     """On an accelerator the host would wait for the answer."""
-    head = SampledSoftmax(4, 60, 8, proposal=Uniform(60), excluded=[58, 59])
+    head = SampledSoftmax(4, 60, 8, proposal=Uniform(60), excluded=torch.tensor([58, 59]))
     run(head, compiled := torch.compile(head, fullgraph=True, backend="aot_eager"))
     with torch.autograd.profiler.profile() as profile:
         run(head, compiled)

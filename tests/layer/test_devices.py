@@ -1,5 +1,6 @@
 """What can be shown of accelerators without one."""
 
+import os
 import re
 import subprocess
 import sys
@@ -13,16 +14,20 @@ from reference import OnlyOn
 pytestmark = pytest.mark.cpu
 
 
-def test_a_fake_accelerator_gets_no_stray_tensor_and_no_read():
-    subprocess.run(
-        [sys.executable, Path(__file__).parents[1] / "helpers" / "fake_accelerator.py"], check=True
-    )
+@pytest.mark.parametrize("float64", ["1", ""], ids=["like CUDA", "like MPS"])
+def test_on_a_simulated_device(float64):
+    """It needs a process of its own."""
+    tests = Path(__file__).with_name("on_a_simulated_device.py")
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", tests]
+    variables = {"HAS_FLOAT64": float64, "SAMPLED_SOFTMAX_KERNEL": ""}
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | variables)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("training", [True, False])
 def test_a_whole_pass_gets_no_stray_tensor_and_no_read(kind, training):
-    """On the meta device, which unlike a fake one has sparse tensors."""
+    """On the meta device, whose tensors have no values."""
     head = make(kind, device="meta", label_smoothing=0.1 * (kind != "sparse")).train(training)
 
     input = torch.empty(40, 4, device="meta", requires_grad=True)

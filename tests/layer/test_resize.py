@@ -108,6 +108,7 @@ def test_a_failure_changes_nothing():
     assert head.num_classes == head.proposal.num_classes == len(head.weight) == 60 and run(head)
 
 
+@pytest.mark.cpu
 def test_a_proposal_without_state_follows():
     head = SampledSoftmax(4, 60, 8, proposal=LogUniform(60))
     run(head)

@@ -19,6 +19,8 @@ from torch.testing import assert_close
 from sampled_softmax import LearnedUnigram, SampledSoftmax, Unigram
 from sampled_softmax.optim import RowAdam
 
+pytestmark = pytest.mark.cpu
+
 
 @pytest.mark.parametrize("how", ["pickle", "deepcopy", "state_dict"])
 def test_two_steps_a_copy_and_two_steps_equal_four(head, how):

@@ -70,6 +70,7 @@ def test_nan_and_padding_are_never_hits(kernel):
     assert make().rank(torch.zeros(0, 4), torch.zeros(0).long()).shape == (0,)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize(
     "filters, error, message",
     [
@@ -98,6 +99,7 @@ def requests(rows, seen):
     return torch.randn(rows, 4), torch.randint(-1, 9000, (rows, seen))
 
 
+@pytest.mark.cpu
 def test_an_export_takes_any_batch_and_needs_only_torch():
     model, rows, file = Recommender().eval(), torch.export.Dim("rows"), io.BytesIO()
     shapes = {0: rows}, {0: rows, 1: torch.export.Dim("seen")}

@@ -147,6 +147,7 @@ def test_bad_options(options, message):
         make(**options)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("training", [True, False])
 def test_an_excluded_target_is_an_error(training):
     with pytest.raises(ValueError, match="target holds an excluded class"):

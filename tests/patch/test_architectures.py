@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.cpu
+
 TINY = runpy.run_path(Path(__file__).parents[2] / "experiments" / "architectures" / "tiny.py")
 SAMPLED = [
     "causal/llama",

@@ -31,6 +31,7 @@ def taught(v, d, m, steps=30, cells=None, scale=2.0, **options):
     return head
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cells", [7, 1100])
 def test_expected_counts_are_those_of_the_draw_by_enumeration(cells, kernel):
     """The draw has two random numbers a row, so a Fibonacci lattice of them enumerates it."""
@@ -48,7 +49,7 @@ def test_expected_counts_are_those_of_the_draw_by_enumeration(cells, kernel):
         target = (torch.arange(part.shape[1]) % v)[:, None]
         batch = Batch(hidden.expand(len(target), -1), target, target >= 0)
         shared, (ids, counts, ratios), _ = dispatch.draw_rows(
-            sampler.snapshot.index, batch, Candidates(target[:99].t(), None), expected, part, r
+            sampler.snapshot.row_index, batch, Candidates(target[:99].t(), None), expected, part, r
         )
         of_targets = shared.target_expected_counts
         used = counts.isfinite()
@@ -60,6 +61,7 @@ def test_expected_counts_are_those_of_the_draw_by_enumeration(cells, kernel):
     assert_close(e[:99] / ratios[0], of_targets[:99, 0], rtol=1e-4, atol=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sampling", ["stratified", "bernoulli", "iid"])
 def test_the_complementary_sum_is_unbiased(sampling, kernel):
     head = taught(40, 3, 8, cells=5, estimator="css", sampling=sampling, reduction="none")
@@ -197,6 +199,7 @@ def test_logq_learns_a_known_conditional_distribution():
     assert learned_error(sampling="iid", remove_accidental_hits=True) > 0.06
 
 
+@pytest.mark.long
 def test_row_candidates_cut_the_gradients_error(kernel):
     head = taught(3000, 16, 32, 45, scale=3.0, estimator="css")
     input = torch.randn(128, 16)
@@ -289,7 +292,8 @@ def test_what_it_cannot_do_is_refused_by_name():
         Indexed(60, 4)._replicate_for_data_parallel()
 
 
-@pytest.mark.parametrize("kernel", ["torch"], indirect=True)
+@pytest.mark.long
+@pytest.mark.cpu
 def test_row_candidates_vectors_are_gathered_a_tile_at_a_time(kernel):
     rows, r, d = 2048, 32, 64
     head = SampledSoftmax(d, 500, 64, proposal=Indexed(500, d, row_samples=r))

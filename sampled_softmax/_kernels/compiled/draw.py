@@ -7,9 +7,10 @@ from torch import Tensor
 from ..._core.batch import Batch
 from ..._core.memory import on_huge_pages
 from ..._core.sample import Candidates, RowCandidates, Sample
+from ..backend import serving
 from ..records import SAMPLINGS, Codebooks, Index, RunningSums
-from .library import call, takes
-from .memory import are_dense, fresh
+from .library import call, takes, takes_as_they_lie
+from .memory import fresh
 
 
 def _fields(sums: RunningSums) -> dict[str, object]:
@@ -17,20 +18,18 @@ def _fields(sums: RunningSums) -> dict[str, object]:
     return {"running_sums": sums.running_sums, "expected": sums.expected, **sampling}
 
 
+@serving(lambda q, *_: takes(q, dtype=torch.float64))
 def tabulate(q: Tensor, m: int, sampling: str) -> RunningSums:
-    if not takes(q, dtype=torch.float64):
-        return NotImplemented
     strata = torch.arange(m, dtype=q.dtype, device=q.device)
     sums = RunningSums(sampling, strata, *on_huge_pages(q.new_empty(2, *q.shape)))
     call("tabulate", q=q, **_fields(sums))
     return sums
 
 
+@serving(lambda sums, *_: takes(sums.expected, dtype=torch.float64))
 def draw(
     sums: RunningSums, uniform: Tensor, target: Tensor, order: Tensor | None
 ) -> Candidates | None:
-    if not takes(sums.expected, dtype=torch.float64):
-        return NotImplemented
     groups, points = uniform.shape
     room = points if sums.sampling == "bernoulli" else sums.strata.shape[0]
     ids, counts = fresh((groups, room), np.int64), fresh((groups, room), np.float64)
@@ -42,20 +41,18 @@ def draw(
     return out._replace(ids=ids, expected_counts=counts)
 
 
+@serving(lambda vectors, _, books: takes_as_they_lie(vectors, *books))
 def assign_cells(vectors: Tensor, weights: Tensor, books: Codebooks) -> tuple[Tensor, Tensor]:
-    if not (takes(vectors, *books) and are_dense(vectors, *books)):
-        return NotImplemented
     cells, products = fresh((len(vectors),), np.int64), fresh((len(vectors),), np.float32)
     out = {"cells": cells, "mean_products": products}
     call("assign_cells", vectors=vectors, weights=weights, **books._asdict(), **out)
     return cells, products
 
 
+@serving(lambda index, *_: takes(index.centres))
 def draw_rows(
     index: Index, batch: Batch, shared: Candidates, expected: Tensor, uniform: Tensor, r: int
 ) -> Sample:
-    if not takes(index.centres):
-        return NotImplemented
     count, target_counts = len(batch.target), fresh(batch.target.shape, np.float64)
     rows = RowCandidates(
         row_ids=fresh((count, r), np.int64),

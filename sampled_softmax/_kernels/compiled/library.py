@@ -42,6 +42,11 @@ def takes(*tensors: Tensor | None, dtype: torch.dtype = torch.float32) -> bool:
     return True
 
 
+def takes_as_they_lie(*tensors: Tensor) -> bool:
+    """Where it cannot work on a copy."""
+    return takes(*tensors) and all(each.is_contiguous() and not each.is_neg() for each in tensors)
+
+
 @functools.cache
 def _target(name: str) -> str | None:
     targets, cause = available()

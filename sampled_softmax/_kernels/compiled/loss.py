@@ -10,6 +10,7 @@ from torch import Tensor, from_numpy
 from ..._core.operators import Fields, Layouts
 from ..._core.scorer import undo_unit, unit
 from ..._torch.private import graph_is_retained
+from ..backend import serving
 from ..records import Gradients, LossKernel, Needs, Problem, Reduction, TermsKernel, problem_of
 from .library import call
 from .memory import fresh, recycled
@@ -20,14 +21,14 @@ MOST_SAVED = 1 << 24  # exponentials. Beyond that, the backward pass computes th
 _SAVED = "log_sum cap_derivatives row_weights kept_ids kept_weights exponentials".split()  # noqa: SIM905
 
 
+@serving(serves)
 def terms(p: Problem, needs: Needs) -> TermsKernel:
-    return _Terms(p, needs) if serves(p) else NotImplemented
+    return _Terms(p, needs)
 
 
+@serving(serves)
 def reduced_loss(p: Problem, needs: Needs, reduction: Reduction) -> LossKernel | None:
     """It always makes the table's gradient, and only for a sample."""
-    if not serves(p):
-        return NotImplemented
     fuses = p.sample is not None and p.scorer.weight.requires_grad
     return _ReducedLoss(p, needs, reduction) if fuses else None
 

@@ -12,11 +12,6 @@ _SPARE: dict[int, dict[str, np.ndarray]] = {}  # for each living table, by its s
 _LENT: dict[int, weakref.ref[np.ndarray]] = {}
 
 
-def are_dense(*tensors: Tensor) -> bool:
-    """Whether the kernel can use their memory as it lies."""
-    return all(each.is_contiguous() and not each.is_neg() for each in tensors)
-
-
 def fresh(shape: tuple[int, ...], dtype: type) -> Tensor:
     return torch.from_numpy(np.empty(shape, dtype))
 

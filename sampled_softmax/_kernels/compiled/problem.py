@@ -7,7 +7,7 @@ from ..records import Problem
 from . import library
 
 
-def serves(p: Problem) -> bool:
+def serves(p: Problem, *_: object) -> bool:
     return library.takes(p.scorer.weight, p.scorer.bias)
 
 

@@ -2,14 +2,14 @@
 
 from torch import Tensor
 
+from ..backend import serving
 from ..records import Filter, Problem
 from .library import call
 from .problem import arguments, serves
 
 
+@serving(serves)
 def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
-    if not serves(p):
-        return NotImplemented
     hidden = p.batch.hidden
     logits, log_z = hidden.new_empty(len(hidden), k), hidden.new_empty(len(hidden), 1)
     ids = p.batch.target.new_empty(len(hidden), k)
@@ -17,9 +17,8 @@ def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
     return logits, ids, log_z
 
 
+@serving(serves)
 def rank(p: Problem, filter: Filter) -> Tensor:
-    if not serves(p):
-        return NotImplemented
     ranks = p.batch.target.new_empty(len(p.batch.target))
     call("rank", **arguments(p), **filter._asdict(), ranks=ranks)
     return ranks

@@ -6,9 +6,10 @@ from torch import Tensor, from_numpy
 
 from ..._core.sparsity import sparse_rows
 from ..._torch.private import set_coalesced, sparse_indices, sparse_values
+from ..backend import serving
 from ..records import RowStep
-from .library import call, takes
-from .memory import are_dense, fresh, recycled
+from .library import call, takes, takes_as_they_lie
+from .memory import fresh, recycled
 
 
 def as_gradient(table: Tensor, distinct: np.ndarray, values: Tensor, sparse: bool) -> Tensor:
@@ -22,9 +23,8 @@ def as_gradient(table: Tensor, distinct: np.ndarray, values: Tensor, sparse: boo
     return dense
 
 
+@serving(lambda _, grad: takes(grad))
 def merged(table: Tensor, grad: Tensor) -> Tensor:
-    if not takes(grad):
-        return NotImplemented
     ids, values, size = sparse_indices(grad), sparse_values(grad), grad.shape[0]
     if call("is_merged", ids=ids, values=values, classes=size):
         return set_coalesced(grad, True)  # type: ignore[no-any-return]  # autograd forgets it
@@ -35,17 +35,15 @@ def merged(table: Tensor, grad: Tensor) -> Tensor:
     return sparse_rows(ids, values, size, is_coalesced=True)
 
 
+@serving(lambda tensors: takes_as_they_lie(*tensors))
 def norm(tensors: list[Tensor]) -> Tensor:
-    if not (takes(*tensors) and are_dense(*tensors)):
-        return NotImplemented
     arrays = np.array([(each.data_ptr(), each.numel()) for each in tensors], np.int64)
     call("norm", arrays=from_numpy(arrays.reshape(-1, 2)), norm=(total := fresh((), np.float32)))
     return total
 
 
+@serving(lambda _, s: takes_as_they_lie(s.table, s.moments))
 def update_rows(grad: Tensor, s: RowStep) -> None:
-    if not (takes(s.table, s.moments) and are_dense(s.table, s.moments)):
-        return NotImplemented
     ids, values = sparse_indices(grad), sparse_values(grad)
     call("update_rows", ids=ids, values=values, classes=grad.shape[0], **s._asdict())
     torch.autograd.graph.increment_version(s.table)

@@ -11,5 +11,5 @@ def terms(p: Problem, needs: Needs) -> TermsKernel:
 
 
 def reduced_loss(p: Problem, needs: Needs, reduction: Reduction) -> LossKernel | None:
-    """A kernel for the loss of rows with one target each, or None if ``terms`` is the better way."""
+    """A kernel for the loss of rows with one target each, or None if ``terms`` does better."""
     return tiled.reduced_loss(passes, p, needs, reduction)

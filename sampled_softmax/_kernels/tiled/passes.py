@@ -97,6 +97,10 @@ class Passes(Protocol):
     def add_entries(self, weight: Tensor, bias: Tensor | None, places: Tensor, e: Entries) -> None:
         """``places`` (C + N·J,) has each entry's row in ``weight`` and ``bias``."""
 
+    def numbered(self, ids: Tensor, room: int, spare: Tensor) -> tuple[Tensor, Tensor]:
+        """The distinct ids other than −1, sorted, and repeated to fill the room; if there is none,
+        ``spare`` is. Also each id's first place among them, and for a −1 its position % room."""
+
     def undo_unit(self, grad: Tensor, vectors: Tensor, ids: Tensor | None) -> Tensor:
         """From the gradient of the unit vectors of ``vectors[ids]`` to theirs, in place. A row of
         zeros stays so, whatever its vector holds."""

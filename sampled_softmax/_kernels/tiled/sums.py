@@ -61,21 +61,22 @@ def thinned(passes: Passes, p: Problem, o: Operands, needs: Needs) -> Fields:
     columns, candidates, found = _whole(p, o), p.row_candidates(), []
     # A tile has enough rows to pay for reading the candidates.
     for tile in row_tiles(p, max(whole_rows(p), o.hidden.shape[1] // 4, 1)):
-        logits, own = passes.logits(p, o, columns, tile), (None, None)
-        log_sum, shares = logits.log_sum(), None
+        logits = passes.logits(p, o, columns, tile)
+        log_sum, shares, row_weights, row_means = logits.log_sum(), None, None, None
         if candidates is not None:
-            log_sum, shares, *own = with_row_candidates(p, o.hidden, tile.rows, log_sum)
+            own = with_row_candidates(p, o.hidden, tile.rows, log_sum)
+            log_sum, shares, row_weights, row_means = own
         points = p.thinning._replace(offsets=p.thinning.offsets[tile.rows])
-        found.append((log_sum, *logits.keep(points, shares), *own))
+        found.append((log_sum, *logits.keep(points, shares), row_weights, row_means))
         del logits
-    log_sum, slots, weights, row_weights, row_means = _joined(found)
+    log_sum, slots, weights, of_rows, their_means = _joined(found)
     means = passes.weighted_sums(columns.vectors, slots, weights) if needs.input else None
     ids = slots
     if p.sample is not None:
         ids = p.sample.shared.ids.gather(1, slots.view(p.sizes()[0], -1)).view(slots.shape)
     if candidates is not None:
-        ids, weights = torch.cat([ids, candidates.row_ids], 1), torch.cat([weights, row_weights], 1)
-        means = None if means is None else means.add_(row_means)
+        ids, weights = torch.cat([ids, candidates.row_ids], 1), torch.cat([weights, of_rows], 1)
+        means = None if means is None else means.add_(their_means)
     return {"log_sum": log_sum, "means": means, "own_ids": ids, "own_weights": weights}
 
 

@@ -40,7 +40,7 @@ def of_candidates(
     if own is None and is_compact and not (sparse and table.dtype.itemsize < 4):
         ids, (weight, bias) = first.ids, first.entries.written_out()
     else:
-        ids, places = _places(p, first, valid, own, is_compact)
+        ids, places = _places(passes, p, first, valid, own, is_compact)
         room = len(table if ids is None else ids)
         weight, bias = _zeros(first.entries.grads, room, table.shape[1], own is not None)
         of_bias = None if scorer.bias is None else bias
@@ -68,11 +68,11 @@ def _zeros(like: Tensor, room: int, width: int, many_terms: bool) -> tuple[Tenso
     if many_terms:
         return like.new_zeros(room, width), like.new_zeros(room, dtype=finest_dtype(like.device))
     both = like.new_zeros(room * (width + 1))  # one launch
-    return both[:-room].view(room, width), both[-room:]
+    return both[: room * width].view(room, width), both[room * width :]
 
 
 def _places(
-    p: Problem, first: Part, valid: Tensor, own: Part | None, is_compact: bool
+    passes: Passes, p: Problem, first: Part, valid: Tensor, own: Part | None, is_compact: bool
 ) -> tuple[Tensor | None, Tensor]:
     """The class of each row that is summed into, or None for the whole table; and each entry's row.
 
@@ -82,38 +82,24 @@ def _places(
     table, ids = p.scorer.weight, first.ids
     if own is None and not is_compact:
         return None, ids
-    counts = [valid.new_ones(len(ids) - valid.numel()), valid.flatten()]
+    unused = [~valid.flatten()]
+    if drawn := len(ids) - valid.numel():
+        unused.insert(0, valid.new_zeros(drawn))
     if own is not None:
-        ids, counts = torch.cat([ids, own.ids]), [*counts, own.entries.grads.flatten() != 0]
-    is_real, turns = torch.cat(counts), torch.arange(len(ids), device=ids.device)
+        ids, unused = torch.cat([ids, own.ids]), [*unused, own.entries.grads.flatten() == 0]
     if not is_compact:
-        return None, ids.where(is_real, turns % len(table))
-    room = max(1, min(len(table), len(ids), _most_classes(p, len(first.ids))))
-    distinct, places = _numbered(ids.masked_fill(~is_real, -1), room)
-    return distinct.where(distinct >= 0, _in_turn(p, room)), places.where(is_real, turns % room)
+        turns = torch.arange(len(ids), device=ids.device)
+        return None, torch.where(torch.cat(unused), turns % len(table), ids)
+    if not len(ids):
+        return ids, ids
+    room = min(len(table), len(ids), _most_classes(p, len(first.ids)))
+    spare = (
+        torch.arange(room, device=ids.device) if p.sample is None else p.sample.shared.ids.flatten()
+    )
+    return passes.numbered(ids.masked_fill(torch.cat(unused), -1), room, spare)
 
 
 def _most_classes(p: Problem, first: int) -> int:
     (groups, _, m), rows = p.sizes(), p.row_candidates()
     of_rows = 0 if rows is None else rows.row_ids.numel()
     return first + of_rows + (0 if p.thinning is None else groups * m)
-
-
-def _numbered(ids: Tensor, room: int) -> tuple[Tensor, Tensor]:
-    """The distinct ids other than −1, sorted and then repeated to fill the room, or −1 if there is
-    none. Also each id's first place among them."""
-    if not len(ids):
-        return ids.new_full((room,), -1), ids
-    ordered, order = ids.sort()
-    counts = (ordered.diff(prepend=ordered.new_full((1,), -1)) > 0).cumsum(0)
-    wanted = torch.arange(room, device=ids.device) % counts[-1].clamp(min=1)
-    firsts = torch.searchsorted(counts[:-1], wanted, right=True)
-    return ordered[firsts], torch.empty_like(order).scatter_(0, order, counts - 1)
-
-
-def _in_turn(p: Problem, count: int) -> Tensor:
-    """The candidates' ids, again and again. They fill the gradient of a batch of padding."""
-    turns = torch.arange(count, device=p.batch.target.device)
-    if p.sample is None:
-        return turns % len(p.scorer.weight)
-    return p.sample.shared.ids.flatten()[turns % p.sample.shared.ids.numel()]

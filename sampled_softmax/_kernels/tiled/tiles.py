@@ -21,7 +21,7 @@ class Tile(NamedTuple):
     def of(self, rows: Tensor) -> Tensor:
         """(N, ...) to (groups, rows in each, ...)."""
         groups, count = self.groups.stop - self.groups.start, self.rows.stop - self.rows.start
-        return rows[self.rows].unflatten(0, (groups, count // groups))
+        return rows[self.rows].view(groups, count // groups, *rows.shape[1:])
 
 
 def tile_size(tensor: Tensor) -> int:

@@ -6,6 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core.sample import Candidates
+from ..backend import serving
 from ..records import RunningSums
 from .language import numbers_of, search
 from .launch import blocks, launch, takes
@@ -13,11 +14,12 @@ from .launch import blocks, launch, takes
 _BLOCK = 256
 
 
+@serving(
+    lambda sums, *_: sums.sampling == "stratified" and takes(sums.expected, dtypes=(torch.float64,))
+)
 def draw(
     sums: RunningSums, uniform: Tensor, target: Tensor, order: Tensor | None
 ) -> Candidates | None:
-    if sums.sampling != "stratified" or not takes(sums.expected, dtypes=(torch.float64,)):
-        return NotImplemented
     (clusters, classes), groups, m = sums.expected.shape, len(uniform), len(sums.strata)
     (count, t), n = target.shape, blocks(len(target), groups)
     ids = target.new_empty(groups, m)

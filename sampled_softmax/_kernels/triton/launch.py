@@ -29,7 +29,7 @@ def may_add_atomically() -> bool:
     return not torch.are_deterministic_algorithms_enabled()
 
 
-def launch(kernel: Any, programs: int, first: Tensor, *others: Any, **constants: Any) -> None:
+def launch(kernel: Any, programs: int, first: Tensor, /, *others: Any, **constants: Any) -> None:
     """All programs are on the grid's first axis, since the other two end at 65,535."""
     if not programs:
         return

@@ -9,37 +9,40 @@ from torch import Tensor
 
 from ..._core.sparsity import sparse_rows
 from ..._torch.private import sparse_indices, sparse_values
+from ..backend import serving
 from ..records import RowStep
 from .language import load_rows, numbers_of, store_rows
 from .launch import blocks, launch, may_add_atomically, row_blocks, takes
 
 
+@serving(lambda _, grad: takes(grad) and may_add_atomically())
 def merged(table: Tensor, grad: Tensor) -> Tensor:
     values, width = sparse_values(grad), math.prod(grad.shape[1:])
-    if not (takes(values) and width and may_add_atomically()):
-        return NotImplemented
     ids, places = sparse_indices(grad)[0].unique(return_inverse=True)
     sums, sizes = (
         values.new_zeros(len(ids), *values.shape[1:], dtype=torch.float32),
         row_blocks(width),
     )
-    given = values.contiguous(), places, len(places)
+    given = values.resolve_neg().contiguous(), places, len(places)
     launch(_add_rows, blocks(len(places), sizes["ROWS"]), sums, *given, **sizes)
     return sparse_rows(ids[None], sums.to(grad.dtype), len(grad), is_coalesced=True)
 
 
+def _updates(grad: Tensor, s: RowStep) -> bool:
+    are_dense = all(each.is_contiguous() for each in (s.table, s.moments, s.last_step))
+    return takes(grad, s.table) and takes(s.moments, dtypes=(torch.float32,)) and are_dense
+
+
+@serving(_updates)
 def update_rows(grad: Tensor, s: RowStep) -> None:
     values, width = sparse_values(grad), math.prod(s.table.shape[1:])
     state = s.table, s.moments, s.last_step
-    fits = s.moments.dtype == torch.float32 and all(each.is_contiguous() for each in state)
-    if not (takes(s.table, s.moments, values) and width and fits):
-        return NotImplemented  # type: ignore[return-value]
     step, sizes = int(s.steps.add_(1)), row_blocks(width)
     correction, log_beta2 = (1 - s.beta2**step) ** 0.5, math.log(max(s.beta2, 1e-300))
     launch(
         _update_rows,
         blocks(len(values), sizes["ROWS"]),
-        *(*state, sparse_indices(grad)[0].contiguous(), values.contiguous()),
+        *(*state, sparse_indices(grad)[0].contiguous(), values.resolve_neg().contiguous()),
         *(len(s.table), len(values), step),
         *map(
             float,

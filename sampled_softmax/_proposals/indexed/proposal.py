@@ -104,7 +104,7 @@ class Indexed(LearnedUnigram):
     def _snapshot(self, batch: Batch) -> Snapshot:
         super()._snapshot(batch)
         check_width(self, batch.hidden, self.in_features)
-        return Snapshot(index=self._index(), ids_needed=self._ids_due())
+        return Snapshot(row_index=self._index(), ids_needed=self._ids_due())
 
     def _index(self) -> Index:
         """It follows from the state, so it is not stored. The next one's lists are sorted a slice

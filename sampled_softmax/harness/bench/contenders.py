@@ -3,8 +3,9 @@
 import ctypes
 import itertools
 import platform
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -13,43 +14,18 @@ from torch import Tensor, nn
 import sampled_softmax as lib
 
 from ..training.methods import AdaptiveSoftmax
-
-Work = Callable[[Tensor], object]
-
-
-class Shape(NamedTuple):
-    rows: int
-    width: int
-    classes: int
-    samples: int
-
-    def __str__(self) -> str:
-        return f"N={self.rows:,} d={self.width} V={self.classes:,} m={self.samples:,}"
-
-
-class Contender(NamedTuple):
-    build: Callable[[Shape, Any], Work] | None  # None for TensorFlow, which the worker builds
-    settings: Sequence[Any] = (None,)  # the driver tries each and keeps the fastest
-    tables: float = 1  # (V, d) tensors held at once, to tell beforehand whether it fits in memory
-    logits: float = 0  # (N, V) tensors likewise
-    environment: Mapping[str, str] = {}  # of its process
-
-
-def _hidden(shape: Shape) -> Tensor:
-    return torch.randn(shape.rows, shape.width, requires_grad=True)
-
-
-def _forward_backward(shape: Shape, module: nn.Module, loss: Callable[..., Tensor]) -> Work:
-    hidden = _hidden(shape)
-    leaves = [hidden, *module.parameters()]
-
-    def work(target: Tensor) -> None:
-        for leaf in leaves:
-            leaf.grad = None
-        losses = loss(hidden, target)
-        (losses.mean() if losses.dim() else losses).backward()
-
-    return work
+from . import language
+from .work import (
+    KERNEL,
+    TRITON,
+    Contender,
+    Shape,
+    Work,
+    chunked_loss,
+    forward_backward,
+    hidden_for,
+    sampled_by_hand,
+)
 
 
 def _ours(precision: torch.dtype = torch.float32, kind: str = "", **options: Any) -> Any:
@@ -58,8 +34,8 @@ def _ours(precision: torch.dtype = torch.float32, kind: str = "", **options: Any
         proposal = lib.Adaptive(shape.classes, shape.width) if kind == "adaptive" else proposal
         head = lib.SampledSoftmax(*shape[1:], proposal=proposal, **options)
         if precision == torch.float32:
-            return _forward_backward(shape, head, head)
-        return _forward_backward(
+            return forward_backward(shape, head, head)
+        return forward_backward(
             shape, head, torch.autocast(head.weight.device.type, precision)(head)
         )
 
@@ -67,26 +43,13 @@ def _ours(precision: torch.dtype = torch.float32, kind: str = "", **options: Any
 
 
 def _autograd(shape: Shape, _: None) -> Work:
-    """A sampled softmax as one would write it by hand: log-uniform, iid, logQ, sparse."""
-    linear, (rows, _d, classes, samples) = nn.Linear(shape.width, shape.classes), shape
-    log_range = torch.tensor(classes + 1.0).log()
-
-    def loss(hidden: Tensor, target: Tensor) -> Tensor:
-        drawn = (torch.rand(samples) * log_range).expm1().long().clamp(max=classes - 1)
-        ids = torch.cat([target, drawn])
-        own, others = F.embedding(ids, linear.weight, sparse=True).split([rows, samples])
-        expected = samples * torch.log1p(1 / (ids + 1)) / log_range
-        offsets = linear.bias.gather(0, ids, sparse_grad=True) - expected.log()
-        first = (hidden * own).sum(1) + offsets[:rows]
-        rest = F.linear(hidden, others, offsets[rows:]).masked_fill(target[:, None] == drawn, -1e9)
-        return F.cross_entropy(torch.cat([first[:, None], rest], 1), torch.zeros_like(target))
-
-    return _forward_backward(shape, linear, loss)
+    linear = nn.Linear(shape.width, shape.classes)
+    return forward_backward(shape, linear, partial(sampled_by_hand, linear, shape.samples))
 
 
 def _adaptive_softmax(shape: Shape, div_value: float) -> Work:
     head = AdaptiveSoftmax(shape.width, shape.classes, div_value)
-    return _forward_backward(shape, head, head)
+    return forward_backward(shape, head, head)
 
 
 def _full(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None) -> Tensor:
@@ -94,9 +57,7 @@ def _full(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None) -> Tensor:
 
 
 def _chunked(hidden: Tensor, linear: nn.Linear, target: Tensor, rows: int) -> Tensor:
-    options = nn.LinearCrossEntropyOptions(batch_chunk_size=rows, chunking_method=None)
-    weight, bias = linear.weight, linear.bias
-    return F.linear_cross_entropy(hidden, weight, target, linear_bias=bias, options=options)
+    return chunked_loss(hidden, linear.weight, linear.bias, target, rows)
 
 
 def _exact(hidden: Tensor, linear: nn.Linear, target: Tensor, _: None) -> Tensor:
@@ -128,8 +89,8 @@ def _on_linear(loss: Callable[..., Tensor], backward: bool = True) -> Any:
     def build(shape: Shape, setting: Any) -> Work:
         linear = nn.Linear(shape.width, shape.classes)
         if backward:
-            return _forward_backward(shape, linear, lambda h, y: loss(h, linear, y, setting))
-        hidden = _hidden(shape)
+            return forward_backward(shape, linear, lambda h, y: loss(h, linear, y, setting))
+        hidden = hidden_for(shape)
         return torch.no_grad()(lambda target: loss(hidden, linear, target, setting))
 
     return build
@@ -188,7 +149,7 @@ def _whole_step(indexed: bool = False, samples: int | None = None, **options: An
         sizes = shape.width, shape.classes, samples or shape.samples
         head = lib.SampledSoftmax(*sizes, proposal=proposal, sparse=True, **options)
         optimizer = lib.optim.RowAdam(head.parameters())
-        gradients = _forward_backward(shape, head, head)
+        gradients = forward_backward(shape, head, head)
 
         def work(target: Tensor) -> None:
             gradients(target)
@@ -201,7 +162,6 @@ def _whole_step(indexed: bool = False, samples: int | None = None, **options: An
     return build
 
 
-_KERNEL = "SAMPLED_SOFTMAX_KERNEL"
 _ONLY_AVX2 = {
     "ATEN_CPU_CAPABILITY": "avx2",
     "MKL_ENABLE_INSTRUCTIONS": "AVX2",
@@ -216,13 +176,15 @@ SUITES = {
         "ours-bfloat16": Contender(_ours(torch.bfloat16, sparse=True)),
         "ours-dense": Contender(_ours(), tables=2),
         "ours-unreduced": Contender(_ours(sparse=True, reduction="none")),
-        "ours-avx2": Contender(_SPARSE, environment={_KERNEL: "avx2", **_ONLY_AVX2}),
-        "ours-torch": Contender(_SPARSE, environment={_KERNEL: "torch"}),
-        "ours-torch-avx2": Contender(_SPARSE, environment={_KERNEL: "torch", **_ONLY_AVX2}),
+        "ours-avx2": Contender(_SPARSE, environment={KERNEL: "avx2", **_ONLY_AVX2}),
+        "ours-torch": Contender(_SPARSE, environment={KERNEL: "torch"}),
+        "ours-torch-avx2": Contender(_SPARSE, environment={KERNEL: "torch", **_ONLY_AVX2}),
         "ours-thinned": Contender(_THINNED),
         "ours-thinned-bfloat16": Contender(_ours(torch.bfloat16, sparse=True, gradient_samples=32)),
         "ours-thinned-dense": Contender(_ours(gradient_samples=32), tables=2),
-        "ours-thinned-torch": Contender(_THINNED, environment={_KERNEL: "torch"}),
+        "ours-thinned-torch": Contender(_THINNED, environment={KERNEL: "torch"}),
+        "ours-triton": Contender(_SPARSE, **TRITON),
+        "ours-thinned-triton": Contender(_THINNED, **TRITON),
         # With no refresh of the proposal, peak memory does not depend on the number of steps.
         "ours-fixed": Contender(_ours(kind="fixed", sparse=True)),
         "ours-thinned-fixed": Contender(_ours(kind="fixed", sparse=True, gradient_samples=32)),
@@ -238,11 +200,13 @@ SUITES = {
         "linear-cross-entropy": Contender(_on_linear(_chunked), (64, 256, 1024), 4, 0.2),
         "full": Contender(_on_linear(_full), tables=2, logits=3),
     },
+    "language": language.SUITE,
     "step": {
         "ours-step": Contender(_whole_step(), tables=2),
         "ours-indexed": Contender(_whole_step(indexed=True), tables=2),
         "ours-4096": Contender(_whole_step(samples=4096), tables=2),
         "ours-thinned": Contender(_whole_step(gradient_samples=32), tables=2),
+        "ours-thinned-triton": Contender(_whole_step(gradient_samples=32), tables=2, **TRITON),
         "ours-cosine": Contender(_whole_step(normalize=True), tables=2),
         "ours-capped": Contender(_whole_step(softcap=30.0), tables=2),
     },
@@ -258,7 +222,7 @@ SUITES = {
 }
 
 
-def torch_step(spec: dict[str, Any], targets: Any) -> Callable[[int], None]:
+def torch_step(spec: dict[str, Any], targets: Any) -> Callable[[int], object]:
     torch.manual_seed(0)
     torch.set_num_threads(spec["threads"])
     device, build = torch.device(spec["device"]), SUITES[spec["suite"]][spec["name"]].build
@@ -268,10 +232,4 @@ def torch_step(spec: dict[str, Any], targets: Any) -> Callable[[int], None]:
     work, batches = build(Shape(*spec["shape"]), spec["setting"]), torch.tensor(targets)
     if platform.libc_ver()[0] == "glibc":  # or steps could hide in memory that building freed
         ctypes.CDLL(None).malloc_trim(0)
-
-    def step(index: int) -> None:
-        work(batches[index % len(batches)])
-        if device.type != "cpu":
-            torch.accelerator.synchronize(device)
-
-    return step
+    return lambda index: work(batches[index % len(batches)])

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib.util
 import itertools
 import json
 import logging
@@ -11,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +26,8 @@ from ..errors import UserError, unknown
 from ..reports import figures
 from ..storage import write_json
 from . import worker
-from .contenders import SUITES, Shape
+from .contenders import SUITES
+from .work import Shape
 
 log = logging.getLogger(__name__)
 SHAPES = {
@@ -37,6 +40,7 @@ SHAPES = {
 }
 _DEFAULT_SHAPES = {
     "layer": ["A", "B"],
+    "language": ["8192,1024,151936,8192"],
     "step": ["1024,64,100000,1024", "1024,64,10000000,1024"],
     "exact": ["4096,128,1000000,1"],
 }
@@ -137,12 +141,16 @@ def _shape(text: str) -> Shape:
 def _measure(specs: list[dict[str, Any]], args: argparse.Namespace) -> list[dict[str, Any]]:
     rows, running = [], []
     with contextlib.ExitStack() as stack:
-        for spec in tqdm(specs, desc="starting", leave=False, disable=None):
+        started: list[Iterable[Worker]] = [_workers(spec, args, stack) for spec in specs]
+        if specs[0]["device"] != "cpu":  # there, they can all import torch at once
+            started = [list(each) for each in started]
+        for spec, workers in zip(
+            tqdm(specs, "starting", leave=False, disable=None), started, strict=True
+        ):
             name = spec["name"].replace("ours", "baseline") if spec["baseline"] else spec["name"]
             rows.append(row := {"name": name, "shape": spec["shape"]})
             try:
-                python = args.tensorflow_python if spec["name"] == "tensorflow" else sys.executable
-                running.append((row, _at_best_setting(python, spec, stack)))
+                running.append((row, _at_best_setting(spec, iter(workers))))
             except Skipped as reason:
                 row["skipped"] = str(reason)
         for _ in tqdm(range(args.rounds), desc="rounds", leave=False, disable=None):
@@ -161,7 +169,27 @@ def _measure(specs: list[dict[str, Any]], args: argparse.Namespace) -> list[dict
     return rows
 
 
-def _at_best_setting(python: str, spec: dict[str, Any], stack: contextlib.ExitStack) -> Worker:
+def _workers(
+    spec: dict[str, Any], args: argparse.Namespace, stack: contextlib.ExitStack
+) -> Iterator[Worker]:
+    """One for each setting, started when it is asked for."""
+    python = args.tensorflow_python if spec["name"] == "tensorflow" else sys.executable
+    for setting in () if _lacks(spec) else SUITES[spec["suite"]][spec["name"]].settings:
+        yield stack.enter_context(Worker(python, spec | {"setting": setting}))
+
+
+def _lacks(spec: dict[str, Any]) -> str | None:
+    if (package := SUITES[spec["suite"]][spec["name"]].needs) is None:
+        return None
+    if not importlib.util.find_spec(package):
+        return f"{package} is not installed"
+    is_interpreted = package == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
+    return None if spec["device"].startswith("cuda") or is_interpreted else "it needs a GPU"
+
+
+def _at_best_setting(spec: dict[str, Any], workers: Iterator[Worker]) -> Worker:
+    if lack := _lacks(spec):
+        raise Skipped(lack)
     contender, shape = SUITES[spec["suite"]][spec["name"]], spec["shape"]
     needed = 4 * shape.classes * (contender.tables * shape.width + contender.logits * shape.rows)
     tried: list[tuple[float, Worker]] = []
@@ -172,7 +200,7 @@ def _at_best_setting(python: str, spec: dict[str, Any], stack: contextlib.ExitSt
             if tried:
                 log.warning("%s: no memory to try settings from %s on", spec["name"], setting)
             break
-        each = stack.enter_context(Worker(python, spec | {"setting": setting}))
+        each = next(workers)
         try:
             tried.append((each.warm_up(), each))
         except Skipped as failure:

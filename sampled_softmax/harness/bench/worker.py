@@ -5,11 +5,12 @@ path and imports only numpy, since TensorFlow's Python need not have torch or th
 """
 
 import contextlib
+import itertools
 import json
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -65,23 +66,41 @@ def peak_meter(device: str) -> Callable[[], float | None]:
     return lambda: None
 
 
+@contextlib.contextmanager
+def turn_on(device: str, step: Step) -> Iterator[Callable[[], object]]:
+    """Gives a function that waits for the device. A turn's steps queue up there, as in training.
+    Its memory goes back for the other contenders, and an untimed step gets it again."""
+    if device == "cpu":
+        yield lambda: None
+        return
+    import torch
+
+    step(0)
+    torch.accelerator.synchronize(device)
+    yield lambda: torch.accelerator.synchronize(device)
+    torch.get_device_module(torch.device(device)).empty_cache()
+
+
 def main() -> None:
     answers = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # whatever a library prints must not be taken for an answer
     spec = json.loads(sys.argv[1])
     targets = zipf_targets(spec["shape"][0], spec["shape"][2])
-    if spec["name"] == "tensorflow":
-        step = tensorflow_step(spec, targets)
-    else:
-        from sampled_softmax.harness.bench.contenders import torch_step
+    build = tensorflow_step
+    if spec["name"] != "tensorflow":
+        from sampled_softmax.harness.bench.contenders import torch_step as build
 
-        step = torch_step(spec, targets)
-    peak, done = peak_meter(spec["device"]), 0
-    for line in sys.stdin:
-        count, start = int(line), time.perf_counter()
-        for index in range(done, done + count):
-            step(index)
-        seconds, done = (time.perf_counter() - start) / count, done + count
+    requests = map(int, sys.stdin)
+    first = next(requests)  # until then it takes no memory on a device
+    step, done = build(spec, targets), 0
+    peak = peak_meter(spec["device"])
+    for count in itertools.chain([first], requests):
+        with turn_on(spec["device"], step) as wait:
+            start = time.perf_counter()
+            for index in range(done, done + count):
+                step(index)
+            wait()
+            seconds, done = (time.perf_counter() - start) / count, done + count
         print(json.dumps({"seconds": seconds, "peak_mb": peak()}), file=answers)
 
 

@@ -13,7 +13,7 @@ from ..config import Config
 from ..data.corpus import Corpus, load_corpus
 from ..errors import UserError
 from ..reports import perplexity as report
-from ..storage import read_json, write_json
+from ..storage import read_json, refuse_to_overwrite, write_json, written_before
 from .batches import TrainingBatches
 from .loop import train
 from .methods import parse_methods
@@ -80,32 +80,12 @@ def announced(corpus: Corpus) -> Corpus:
     return corpus
 
 
-def refuse_to_overwrite(out: Path, overwrite: bool, other_remedy: str = "") -> None:
-    if out.exists() and not out.is_dir():
-        raise UserError(f"--out {out} is a file, not a folder")
-    if not overwrite and _written_before(out):
-        raise UserError(
-            f"{out} already holds a run: choose another --out, or pass --overwrite to replace"
-            f" it{other_remedy}"
-        )
-
-
 def _folder_name(label: str, seed: int) -> str:
     return re.sub(r"[^\w.=+-]", "_", label) + f"-seed{seed}"
 
 
-def _written_before(out: Path) -> list[Path]:
-    names = ("results.json", "report.html", "variance.json", "bench.json", "perplexity.png")
-    runs = {
-        file.parent
-        for name in ("metrics.jsonl", "checkpoint.pt")
-        for file in out.glob(f"*-seed*/{name}")
-    }
-    return [out / name for name in names if (out / name).exists()] + sorted(runs)
-
-
 def _clear(out: Path) -> None:
-    for path in _written_before(out):
+    for path in written_before(out):
         if path.is_dir():
             shutil.rmtree(path)
         else:

@@ -47,20 +47,24 @@ def input_gradient(means: Tensor, factors: Tensor | None, vectors: Tensor, e: En
 
 
 def add_entries(weight: Tensor, bias: Tensor | None, places: Tensor, e: Entries) -> None:
-    count, each = e.grads.shape
-    pieces = [(places, e)]
-    if e.shared is None:  # there may be many for each row
-        some = parts(weight, count, each * e.hidden.shape[1])
-        cuts = [e._replace(grads=e.grads[rows], hidden=e.hidden[rows]) for rows in some]
-        pieces = [
-            (places.view(count, each)[rows].flatten(), x)
-            for rows, x in zip(some, cuts, strict=True)
-        ]
-    for where, entries in pieces:
-        rows, biases = entries.written_out()
-        weight.index_add_(0, where, rows)
+    (count, each), d = e.grads.shape, e.hidden.shape[1]
+    # There may be many entries for each row, but not beside shared ones.
+    for rows in parts(weight, count, each * d) if e.shared is None else [slice(None)]:
+        where = places.view(count, each)[rows].flatten() if e.shared is None else places
+        vectors, biases = e._replace(grads=e.grads[rows], hidden=e.hidden[rows]).written_out()
+        weight.index_add_(0, where, vectors)
         if bias is not None:
             bias.index_add_(0, where, biases.to(bias.dtype))
+        del vectors
+
+
+def numbered(ids: Tensor, room: int, spare: Tensor) -> tuple[Tensor, Tensor]:
+    (ordered, order), turns = ids.sort(), torch.arange(room, device=ids.device)
+    counts = (ordered.diff(prepend=ordered.new_full((1,), -1)) > 0).cumsum(0)
+    firsts = torch.searchsorted(counts[:-1], turns % counts[-1].clamp(min=1), right=True)
+    distinct = ordered[firsts].where(counts[-1] > 0, spare[turns % len(spare)])
+    places = (counts - 1).where(counts > 0, order % room)
+    return distinct, torch.empty_like(order).scatter_(0, order, places)
 
 
 def undo_unit(grad: Tensor, vectors: Tensor, ids: Tensor | None) -> Tensor:

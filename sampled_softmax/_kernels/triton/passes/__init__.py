@@ -2,5 +2,6 @@
 
 from .gradients import add_entries, input_gradient, undo_unit, weighted_sums
 from .logits import Logits as logits
+from .numbering import numbered
 from .operands import gather
 from .reduction import losses

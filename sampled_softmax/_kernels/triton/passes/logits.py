@@ -1,5 +1,7 @@
 """A tile of logits. It stays as the product left it, and each pass corrects what it reads."""
 
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
@@ -21,7 +23,7 @@ class Logits:
         self.products, self.slots = torch.bmm(tile.of(o.hidden), vectors.mT), p.sizes()[2]
         hit_slots = None if o.hit_slots is None else o.hit_slots[tile.rows]
         stride = 0 if offsets is None or p.sample is None else offsets.stride(0)
-        self.scoring = {
+        self.scoring: dict[str, Any] = {
             "offsets": offsets,
             "corrections": corrections,
             "group_stride": stride,
@@ -88,7 +90,7 @@ def _cut(values: Tensor, columns: int) -> tuple[int, dict[str, int]]:
     return groups * blocks(n, rows) * blocks(width, columns), sizes
 
 
-def _stretches(values: Tensor, stretch: int | None, scoring: dict[str, object]) -> Tensor:
+def _stretches(values: Tensor, stretch: int | None, scoring: dict[str, Any]) -> Tensor:
     """The log-sum of each stretch of each row. By default a stretch is all that a program reads."""
     columns = max(_columns(values.shape[2]), stretch or 0)
     stretch, (programs, sizes) = stretch or columns, _cut(values, columns)
@@ -101,7 +103,7 @@ def _stretches(values: Tensor, stretch: int | None, scoring: dict[str, object]) 
 def _block(
     n: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
 ) -> tuple[tl.tensor, ...]:
-    """This program's group, its rows as a column, which of those exist, and its block of columns."""
+    """This program's group, its rows as a column, which of them exist, and its columns' block."""
     across, down = tl.cdiv(width, COLUMNS), tl.cdiv(n, ROWS)
     program = tl.program_id(0)
     group = (program // across // down).to(tl.int64)

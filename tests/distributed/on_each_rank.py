@@ -1,9 +1,10 @@
-"""Run by test_distributed.py under torchrun. Prints a line for each check that a rank passes."""
+"""Tests that all ranks run together. test_distributed.py starts them, under torchrun."""
 
 import contextlib
 import copy
-import sys
+import os
 import warnings
+from datetime import timedelta
 
 import pytest
 import releases
@@ -11,7 +12,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
-from layers import skewed
+from layers import device_type, skewed
 from reference import assert_mean
 from torch import nn
 from torch.distributed.checkpoint.state_dict import (
@@ -25,13 +26,31 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
+from torch.utils._pytree import tree_map_only
 
 from sampled_softmax import Indexed, SampledSoftmax, patch
 from sampled_softmax.distributed import ShardedSampledSoftmax, data_parallel
 from sampled_softmax.optim import RowAdam, clip_grad_norm_
 
-dist.init_process_group("gloo")
-RANK, RANKS, V = dist.get_rank(), dist.get_world_size(), 41
+RANK, RANKS, V = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]), 41
+FOLDER, DEVICE = os.environ["SHARED_FOLDER"], device_type()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def process_group():
+    if DEVICE != "cpu":
+        torch.accelerator.set_device_index(RANK)
+    dist.init_process_group(
+        dist.get_default_backend_for_device(DEVICE), timeout=timedelta(minutes=1)
+    )
+    yield
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(RANK)
 
 
 class Model(nn.Module):
@@ -61,14 +80,21 @@ class Model(nn.Module):
 def batch(step, rank=RANK):
     """Ranks have different numbers of rows, and at step 1 rank 1 has only padding."""
     generator = torch.Generator().manual_seed(10 * step + rank)
-    tokens, target = torch.randint(V, (2, 6 + 3 * rank), generator=generator)
+    tokens, target = torch.randint(V, (2, 6 + 3 * rank), generator=generator, device="cpu").to(
+        DEVICE
+    )
     return tokens, target.fill_(-100) if (step, rank) == (1, 1) else target
 
 
 def from_all(value):
     values = [None] * RANKS
     dist.all_gather_object(values, value)
-    return values
+    return tree_map_only(torch.Tensor, lambda each: each.to(DEVICE), values)
+
+
+def assert_same_on_all_ranks(model):
+    first, *others = from_all([param.detach() for param in model.parameters()])
+    assert_close(others, [first] * (RANKS - 1), rtol=0, atol=0)
 
 
 def grads(model):
@@ -95,14 +121,14 @@ def traffic():
         yield sizes
 
 
-def ranks_draw_different_candidates():
+def test_ranks_draw_different_candidates():
     for sampling in ("stratified", "iid", "unique", "bernoulli"):
         torch.manual_seed(0)
         head = SampledSoftmax(4, 1000, 8, sampling=sampling)
         assert len(set(from_all(head(torch.ones(1, 4), torch.tensor([0])).item()))) == RANKS
 
 
-def replicas_get_the_mean_gradient_and_stay_identical():
+def test_replicas_get_the_mean_gradient_and_stay_identical():
     cases = [(DistributedDataParallel, {}), (data_parallel, {})]
     cases += [
         (data_parallel, {"sparse": True, **more}) for more in ({}, {"tied": True}, {"body": False})
@@ -127,10 +153,10 @@ def replicas_get_the_mean_gradient_and_stay_identical():
             assert_close(grads(model), mean)
             assert model.head.weight.grad.is_sparse == ("sparse" in options)
             optimizer.step()
-        assert_close(*from_all([param.detach() for param in model.parameters()]), rtol=0, atol=0)
+        assert_same_on_all_ranks(model)
 
 
-def sparse_steps_send_nothing_of_the_tables_size():
+def test_sparse_steps_send_nothing_of_the_tables_size():
     wrapped = data_parallel(Model(sparse=True, size=100_000))
     with traffic() as sizes:
         wrapped(*batch(0)).backward()
@@ -138,19 +164,9 @@ def sparse_steps_send_nothing_of_the_tables_size():
     assert sum(param.numel() for param in wrapped._module_parameters) == 20
 
 
-def plain_ddp_and_fsdp_refuse_sparse_gradients():
-    with pytest.raises(RuntimeError, match="data_parallel"):
-        DistributedDataParallel(SampledSoftmax(4, V, 8, sparse=True))(
-            torch.ones(1, 4), torch.tensor([0])
-        )
-    head = fully_shard(SampledSoftmax(4, V, 8, sparse=True), mesh=init_device_mesh("cpu", (RANKS,)))
-    with pytest.raises(RuntimeError, match="SparseCPU"):
-        head(torch.ones(1, 4), torch.tensor([0])).backward()
-
-
-def fsdp2_equals_ddp():
+def test_fsdp2_equals_ddp():
     torch.manual_seed(0)
-    sharded, mesh = Model(), init_device_mesh("cpu", (RANKS,))
+    sharded, mesh = Model(), init_device_mesh(DEVICE, (RANKS,))
     models = [DistributedDataParallel(copy.deepcopy(sharded)), sharded]
     fully_shard(sharded.head, mesh=mesh)
     fully_shard(sharded, mesh=mesh)
@@ -168,7 +184,7 @@ def whole(head):
     return [torch.cat(from_all(param.detach())) for param in head.parameters()]
 
 
-def the_sharded_layer_with_every_class_is_the_plain_one():
+def test_the_sharded_layer_with_every_class_is_the_plain_one():
     for sparse, training in ((False, True), (True, True), (False, False)):
         torch.manual_seed(0)
         model, plain = Model(sparse, m=V, kind=ShardedSampledSoftmax), Model()
@@ -190,7 +206,7 @@ def the_sharded_layer_with_every_class_is_the_plain_one():
             assert_close(model.head.topk(input, k), tuple(plain.head.log_prob(input).topk(k)))
 
 
-def the_sharded_layer_scores_and_filters_as_the_plain_one():
+def test_the_sharded_layer_scores_and_filters_as_the_plain_one():
     options = {"normalize": True, "softcap": 2.0, "temperature": 0.3, "excluded": [0, 25, 40]}
     head, plain = (kind(4, V, 2 * V, **options) for kind in (ShardedSampledSoftmax, SampledSoftmax))
     plain.weight.data, plain.bias.data = whole(head)
@@ -207,7 +223,7 @@ def the_sharded_layer_scores_and_filters_as_the_plain_one():
         ShardedSampledSoftmax(4, V, proposal=lambda size: Indexed(size, 4))
 
 
-def the_sharded_estimate_of_z_is_unbiased():
+def test_the_sharded_estimate_of_z_is_unbiased():
     head = ShardedSampledSoftmax(4, V, 8, estimator="css", groups=8000, reduction="none")
     input, target = torch.ones(4000, 4), torch.full((4000,), 30)
     with torch.no_grad():
@@ -230,7 +246,7 @@ class Patched(nn.Module):
         ) if self.loss_inside else None, logits
 
 
-def a_patched_model_under_ddp_and_fsdp2():
+def test_a_patched_model_under_ddp_and_fsdp2():
     def sharded(model, parts=(), **options):
         for part in (model.body, *parts):
             fully_shard(part, mesh=mesh, **options)
@@ -241,7 +257,7 @@ def a_patched_model_under_ddp_and_fsdp2():
         loss, logits = model(*batch(step))
         return F.cross_entropy(logits, batch(step)[1], reduction="sum") if loss is None else loss
 
-    mesh, ddp = init_device_mesh("cpu", (RANKS,)), DistributedDataParallel
+    mesh, ddp = init_device_mesh(DEVICE, (RANKS,)), DistributedDataParallel
     wrappers = [ddp, sharded, lambda x: sharded(x, [x.head], reshard_after_forward=False)]
     cases = [(wrap, inside) for wrap in wrappers for inside in (True, False)]
     with warnings.catch_warnings():
@@ -260,10 +276,15 @@ def a_patched_model_under_ddp_and_fsdp2():
                     [x.full_tensor() if hasattr(x, "full_tensor") else x for x in found], mean
                 )
 
-    model = Patched(loss_inside=True)
+
+@pytest.mark.skipif(RANKS == 1, reason="a lone rank frees nothing")
+def test_a_patched_layer_that_fsdp2_frees_is_refused():
+    model, mesh = Patched(loss_inside=True), init_device_mesh(DEVICE, (RANKS,))
     patch(model.head, 8)
+    for part in (model.body, model.head, model):
+        fully_shard(part, mesh=mesh)
     with pytest.raises(RuntimeError, match="reshard_after_forward=False"):
-        sharded(model, [model.head])(*batch(0))
+        model(*batch(0))
 
 
 def trained(steps):
@@ -287,13 +308,13 @@ def contents(head, optimizer):
     return [torch.cat(from_all(each.detach())) for each in tables] + steps
 
 
-def save():
+def test_a_sharded_checkpoint_is_saved():
     head, optimizer = trained(5)
     dcp.save(checkpoint_of(head, optimizer), checkpoint_id=f"{FOLDER}/sharded")
     torch.save(contents(head, optimizer), f"{FOLDER}/expected{RANK}.pt")
 
 
-def load():
+def test_a_sharded_checkpoint_loads():
     head, optimizer = trained(1)
     dcp.load(state := checkpoint_of(head, optimizer), checkpoint_id=f"{FOLDER}/sharded")
     head.load_state_dict(state["head"])
@@ -301,7 +322,7 @@ def load():
     assert head.proposal.probs.sum().item() == pytest.approx(1)
 
 
-def thinned_shards_have_the_same_loss_and_mean_gradient():
+def test_thinned_shards_have_the_same_loss_and_mean_gradient():
     torch.manual_seed(0)
     head, target = ShardedSampledSoftmax(4, V, 2 * V, sparse=True), batch(0)[1]
     input = torch.randn(len(target), 4, requires_grad=True)
@@ -321,7 +342,7 @@ def thinned_shards_have_the_same_loss_and_mean_gradient():
         assert_mean(torch.stack(draws).double(), truth)
 
 
-def plain_ddp_leaves_each_rank_its_proposal():
+def test_plain_ddp_leaves_each_rank_its_proposal():
     wrapped = DistributedDataParallel(model := Model())
     for _ in range(3):
         wrapped(torch.tensor([0]), torch.tensor([RANK])).backward()
@@ -331,20 +352,20 @@ def plain_ddp_leaves_each_rank_its_proposal():
     assert_close(fresh.state_dict(), model.state_dict())
 
 
-def fsdp2_loads_from_rank_0():
+def test_fsdp2_loads_from_rank_0():
     torch.manual_seed(0)
     (source := Model())(*batch(0, rank=0))
     with torch.device("meta"):
-        model = fully_shard(Model(), mesh=init_device_mesh("cpu", (RANKS,)))
+        model = fully_shard(Model(), mesh=init_device_mesh(DEVICE, (RANKS,)))
     options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
     set_model_state_dict(model, {} if RANK else copy.deepcopy(source.state_dict()), options=options)
     assert_close(model.head.proposal.state_dict(), source.head.proposal.state_dict())
     assert_close(model.eval()(*batch(0)), source.eval()(*batch(0)))
 
 
-def fsdp2_in_bfloat16_has_the_gradients_of_float32():
+def test_fsdp2_in_bfloat16_has_the_gradients_of_float32():
     torch.manual_seed(0)
-    head, mesh = SampledSoftmax(8, 1000, 1000), init_device_mesh("cpu", (RANKS,))
+    head, mesh = SampledSoftmax(8, 1000, 1000), init_device_mesh(DEVICE, (RANKS,))
     linear, input, target = (
         copy.deepcopy(head).to_linear(),
         torch.randn(8192, 8),
@@ -357,7 +378,7 @@ def fsdp2_in_bfloat16_has_the_gradients_of_float32():
         assert (ours.grad.full_tensor() - true.grad).norm() < 0.02 * true.grad.norm()
 
 
-def bfloat16_replicas_round_alike():
+def test_bfloat16_replicas_round_alike():
     torch.manual_seed(RANK)
     wrapped = data_parallel(model := Model(sparse=True).bfloat16())
     optimizer = RowAdam(model.parameters())
@@ -365,12 +386,12 @@ def bfloat16_replicas_round_alike():
         optimizer.zero_grad()
         wrapped(*batch(step)).backward()
         optimizer.step()
-    assert_close(*from_all([param.detach() for param in model.parameters()]), rtol=0, atol=0)
+    assert_same_on_all_ranks(model)
 
 
-def a_device_mesh_bounds_the_average():
+def test_a_device_mesh_bounds_the_average():
     torch.manual_seed(0)
-    alone = init_device_mesh("cpu", (RANKS, 1), mesh_dim_names=("across", "alone"))["alone"]
+    alone = init_device_mesh(DEVICE, (RANKS, 1), mesh_dim_names=("across", "alone"))["alone"]
     model = Model(sparse=True, body=False)
     twin = copy.deepcopy(model)
     for each in (data_parallel(model, device_mesh=alone), twin):
@@ -379,12 +400,12 @@ def a_device_mesh_bounds_the_average():
     assert_close(grads(model), grads(twin))
 
 
-def an_overflow_on_one_shard_stops_every_rank():
+def test_an_overflow_on_one_shard_stops_every_rank():
     for sparse in (False, True):
         wrapped = data_parallel(model := Model(sparse, kind=ShardedSampledSoftmax))
-        optimizer, scaler = RowAdam(model.parameters()), torch.GradScaler("cpu", 1024)
+        optimizer, scaler = RowAdam(model.parameters()), torch.GradScaler(DEVICE, 1024)
         before = copy.deepcopy(list(model.parameters()))
-        model.head.weight.register_hook(lambda grad: grad * (torch.inf if RANK else 1))
+        model.head.weight.register_hook(lambda grad: grad * (torch.inf if RANK == RANKS - 1 else 1))
         scaler.scale(wrapped(*batch(0))).backward()
         scaler.step(optimizer)
         scaler.update()
@@ -392,7 +413,7 @@ def an_overflow_on_one_shard_stops_every_rank():
         assert_close(list(model.parameters()), before, rtol=0, atol=0)
 
 
-def one_call_clips_a_model_with_shards():
+def test_one_call_clips_a_model_with_shards():
     for sparse, norm_type in ((False, 2), (True, 2), (True, 1), (True, torch.inf)):
         wrapped = data_parallel(model := Model(sparse, kind=ShardedSampledSoftmax))
         wrapped(*batch(0)).backward()
@@ -403,14 +424,14 @@ def one_call_clips_a_model_with_shards():
         assert_close(grads(model), [each * 0.01 / true for each in before])
 
 
-def an_ignored_row_may_hold_nan():
+def test_an_ignored_row_may_hold_nan():
     head, input = ShardedSampledSoftmax(4, V, 8), torch.ones(3, 4)
     input[1] = torch.nan
     head(input.requires_grad_(), torch.tensor([1, -100, 40])).backward()
     assert all(each.grad.isfinite().all() for each in (input, *head.parameters()))
 
 
-def the_usual_checkpoint_resumes_shards():
+def test_the_usual_checkpoint_resumes_shards():
     def build():
         model = Model(sparse, kind=ShardedSampledSoftmax)
         return data_parallel(model), kind(model.parameters())
@@ -437,7 +458,8 @@ def the_usual_checkpoint_resumes_shards():
         assert_close(train(*second, (4, 5)), train(*first, (4, 5)), rtol=0, atol=0)
 
 
-def the_releases_shards_go_on_as_they_did():
+@pytest.mark.skipif((RANKS, DEVICE) != (2, "cpu"), reason="two ranks on a CPU wrote them")
+def test_the_releases_shards_go_on_as_they_did():
     for sample in releases.SHARDED:
         head, optimizer = releases.build_shard(sample)
         releases.train(head, optimizer, 1)
@@ -450,10 +472,14 @@ def the_releases_shards_go_on_as_they_did():
             assert pair[0].state_dict()["ranks"] == 2
 
 
-FOLDER, *names = sys.argv[1:]
-for name in names:
-    globals()[name]()
-    sys.stdout.write(f"passed {name}\n")
-    sys.stdout.flush()
-dist.barrier()
-dist.destroy_process_group()
+# This one comes last, since it leaves a backward pass unfinished.
+def test_plain_ddp_and_fsdp_refuse_sparse_gradients():
+    with pytest.raises(RuntimeError, match="data_parallel"):
+        DistributedDataParallel(SampledSoftmax(4, V, 8, sparse=True))(
+            torch.ones(1, 4), torch.tensor([0])
+        )
+    head = fully_shard(
+        SampledSoftmax(4, V, 8, sparse=True), mesh=init_device_mesh(DEVICE, (RANKS,))
+    )
+    with pytest.raises(RuntimeError, match="Sparse"):
+        head(torch.ones(1, 4), torch.tensor([0])).backward()

@@ -1,0 +1,109 @@
+"""Times whole steps of a new Transformer, with and without ``patch``, and checks that each learns.
+
+    python transformer.py DEVICE OUT.json
+
+The text is made up: Zipf's law, but half of the tokens follow from the one before.
+"""
+
+import json
+import math
+import statistics
+import sys
+import time
+from pathlib import Path
+
+import torch
+import transformers
+
+import sampled_softmax
+
+DEVICE, OUT = torch.device(sys.argv[1]), Path(sys.argv[2])
+if DEVICE.type == "cpu":
+    V, WIDTH, LAYERS, BATCH, LENGTH, STEPS, RATE, SAMPLES = 256, 32, 1, 2, 8, 24, 0.01, 64
+else:
+    V, WIDTH, LAYERS, BATCH, LENGTH, STEPS, RATE, SAMPLES = (
+        151_936,
+        1024,
+        4,
+        8,
+        1024,
+        60,
+        0.001,
+        None,
+    )
+METHODS = {
+    "own loss": None,
+    "patch": {"num_samples": SAMPLES},
+    "patch, all classes, thinned": {"num_samples": V, "gradient_samples": 32},
+}
+
+
+def text(seed, rows=BATCH):
+    points = torch.rand(2, rows, LENGTH, generator=torch.Generator().manual_seed(seed))
+    tokens = ((V + 1) ** points[0] - 1).long().clamp(max=V - 1)
+    tokens[:, 1::2] = (tokens[:, ::2] * 2).clamp(max=V - 1)
+    return tokens.to(DEVICE)
+
+
+def loss_of(model, tokens):
+    with torch.autocast(DEVICE.type, torch.bfloat16):
+        return model(tokens, labels=tokens, use_cache=False).loss
+
+
+@torch.no_grad()
+def held_out_loss(model):
+    return statistics.fmean(float(loss_of(model.eval(), text(-i, 2))) for i in range(1, 9))
+
+
+def wait():
+    if DEVICE.type == "cuda":
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def train(options):
+    torch.manual_seed(0)
+    config = transformers.LlamaConfig(
+        vocab_size=V,
+        hidden_size=WIDTH,
+        intermediate_size=3 * WIDTH,
+        num_hidden_layers=LAYERS,
+        num_attention_heads=max(1, WIDTH // 64),
+        tie_word_embeddings=True,
+    )
+    with DEVICE:
+        model = transformers.LlamaForCausalLM(config)
+    if options is not None:
+        sampled_softmax.patch(model, **options)
+    optimizer = torch.optim.AdamW(model.parameters(), RATE, fused=True)
+    before, batches, rounds = held_out_loss(model), [*map(text, range(STEPS))], []
+    model.train()
+    if DEVICE.type == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+    for first in range(0, STEPS, each := STEPS // 6):
+        start = wait()
+        for tokens in batches[first : first + each]:
+            loss_of(model, tokens).backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+            optimizer.step()
+            optimizer.zero_grad()
+        rounds.append(1000 * (wait() - start) / each)
+    peak = torch.cuda.max_memory_allocated() / 1e6 if DEVICE.type == "cuda" else None
+    timed = rounds[1:]  # the first compiles kernels, and starts the proposal
+    figures = {"median_ms": statistics.median(timed), "rounds_ms": timed, "peak_mb": peak}
+    return figures | {"losses": [before, held_out_loss(model)]}
+
+
+rows = []
+for name, options in METHODS.items():
+    try:
+        rows.append({"name": name, **train(options)})
+    except torch.OutOfMemoryError:
+        rows.append({"name": name, "skipped": "out of memory"})
+    OUT.write_text(json.dumps(rows))
+
+# Each must get a tenth of the way from chance to certainty, and two thirds as far as the best.
+gains = {row["name"]: row["losses"][0] - row["losses"][1] for row in rows if "losses" in row}
+enough = max(0.1 * math.log(V), *(2 / 3 * each for each in gains.values()))
+if behind := [name for name, gain in gains.items() if not gain >= enough]:
+    sys.exit(f"too little was learned with {' and '.join(behind)}: the loss fell by {gains}")
