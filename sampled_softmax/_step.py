@@ -18,7 +18,7 @@ from ._loss.objective import Objective, loss, shaped
 from ._proposals.base import Proposal, check_proposal
 from ._proposals.classes import class_vectors
 from ._sampling.given import as_sample
-from ._sampling.host import batch_for, sample_on, scorer_for
+from ._sampling.host import batch_for, sample_for, scorer_for
 from ._sampling.operator import as_operator
 from ._sampling.replay import is_a_repeat, sampler_for_step
 from ._sampling.sampler import Sampler, Scheme
@@ -97,7 +97,7 @@ def _draw(
         seen = batch_for(proposal, batch, scorer)
         sampler = sampler_for_step(proposal, seen, scheme, scorer.excluded)
         return (
-            sample_on(batch.hidden.device, draw(sampler, seen)),
+            sample_for(batch, draw(sampler, seen)),
             seen,
             sampler.snapshot.ids_needed,
         )

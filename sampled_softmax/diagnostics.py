@@ -14,7 +14,7 @@ from ._kernels.autograd import terms
 from ._layer import SampledSoftmax
 from ._loss.estimators import ESTIMATORS, as_problem, log_normaliser
 from ._loss.objective import loss
-from ._sampling.host import batch_for, sample_on
+from ._sampling.host import batch_for, sample_for
 from ._sampling.sampler import sampler_for
 from .montecarlo import Estimate, sample_mean
 
@@ -98,7 +98,7 @@ def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) ->
     errors = [_Errors(exact) for exact in gradients(None)]
     log_z, scalars = _log_z(batch, scorer, None, head.estimator), []
     for _ in range(draws):
-        sample = sample_on(hidden.device, sampler.draw(scored))
+        sample = sample_for(batch, sampler.draw(scored))
         for each, gradient in zip(errors, gradients(sample), strict=True):
             each.add(gradient)
         miss = (_log_z(batch, scorer, sample, head.estimator) - log_z).cpu().double()

@@ -75,6 +75,7 @@ def test_the_variance_of_z_has_its_closed_form(sampling):
     assert report.z_variance.standard_error < 0.02 * variance.mean()
 
 
+@pytest.mark.cpu
 def test_nothing_is_disturbed():
     head = SampledSoftmax(3, 40, 5, sparse=True, reduction="none").bfloat16().eval()
     input, target = torch.randn(2, 4, 3).bfloat16(), torch.tensor([[1, 2, 3, -100]] * 2)

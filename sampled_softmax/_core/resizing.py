@@ -25,7 +25,7 @@ def resized(rows: Tensor, size: int, fill: Tensor | float | None = None) -> Tens
 
 def mean_row(rows: Tensor, without: Tensor | None = None) -> Tensor:
     """Of the finite rows, since a bias of −inf is a common way to shut a class out."""
-    wide = sum_dtype(rows.dtype) if rows.is_floating_point() else finest_dtype(rows.device)
+    wide = sum_dtype(rows.dtype) if rows.is_floating_point() else finest_dtype(rows)
     counted = rows.reshape(len(rows), -1).sum(1, dtype=wide).isfinite()
     if without is not None:
         counted[without] = False

@@ -20,7 +20,7 @@ from .setting import VARIABLE, forced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-_ORDINARY = (Tensor, nn.Parameter, type(None))  # a subclass may have no memory of its own
+_ORDINARY = {Tensor, nn.Parameter, type(None)}  # a subclass may have no memory of its own
 
 
 def kernel(device: torch.device | str = "cpu") -> str:
@@ -62,7 +62,7 @@ def _operation(
     traced, need torch's operators."""
 
     def call(*arguments: Any) -> Any:
-        if is_tracing() or any(type(each) not in _ORDINARY for each in from_user(*arguments)):
+        if is_tracing() or not _ORDINARY.issuperset(map(type, from_user(*arguments))):
             return reference(*arguments)  # type: ignore[call-arg]
         return first_to_serve(reference, *arguments)
 

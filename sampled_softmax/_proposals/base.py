@@ -3,7 +3,7 @@
 import copy
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,11 +14,10 @@ from .._core.devices import with_float64
 from .._core.memory import on_huge_pages
 from .._core.resizing import resized
 from .._kernels.records import Index
-from .._torch.private import version_of
 from .._torch.state_dict import VersionedBuffers, from_first_release
+from .cached import Cached
 from .classes import Classes
 
-Value = TypeVar("Value")
 BY_ID: weakref.WeakValueDictionary[int, "Proposal"] = weakref.WeakValueDictionary()
 
 
@@ -47,7 +46,6 @@ class Proposal(VersionedBuffers):
 
     clusters = 1  # rows of q; see Snapshot.order
     steps: Tensor  # that a proposal with `observe` has learned from
-    _cache: dict[str, "_Entry"]
     _stale = True  # whether a learned q has yet to be computed
 
     def __init__(self, num_classes: int) -> None:
@@ -72,7 +70,7 @@ class Proposal(VersionedBuffers):
         if self._learns:  # q lags behind what was learned, so it is state too
             self._bring_up_to_date()
             return self._buffer("probs")
-        return self._cached("probs", self._computed_probs, *self._protected().values())
+        return self._fixed_probs.get(self._computed_probs, *self._protected().values())
 
     def refresh(self) -> None:
         """Recompute q from ``weights()``. Training does so by itself, ever more rarely."""
@@ -81,8 +79,8 @@ class Proposal(VersionedBuffers):
             self._store("probs", q)
             self._stale, q = False, self._buffer("probs")
         else:
-            self._remember("probs", q, *self._protected().values())
-        self._remember("is checked", True, q)
+            self._fixed_probs.set(q, *self._protected().values())
+        self._probs_check.set(None, q)
 
     @torch.no_grad()
     def resize(self, num_classes: int) -> None:
@@ -97,7 +95,8 @@ class Proposal(VersionedBuffers):
         trial.num_classes = num_classes
         trial.refresh()
         self._replace_buffers(trial._protected())
-        self.num_classes, self._cache, self._stale = num_classes, trial._cache, trial._stale
+        self.num_classes, self._stale = num_classes, trial._stale
+        self._start_process_state()
 
     def extra_repr(self) -> str:
         return str(self.num_classes)
@@ -125,9 +124,9 @@ class Proposal(VersionedBuffers):
     def _from_probs(self, name: object, make: Callable[[Tensor], Any]) -> Any:
         """``make(q)``, which is kept under this name until q changes."""
         q = self.probs
-        results = self._cached("from probs", dict[object, Any], q)
+        results = self._made_from_probs.get(dict, q)
         if name not in results:
-            self._cached("is checked", lambda: _check_probs(q, type(self).__name__), q)
+            self._probs_check.get(lambda: _check_probs(q, type(self).__name__), q)
             with torch.inference_mode(False):
                 results[name] = make(q)
         return results[name]
@@ -140,7 +139,7 @@ class Proposal(VersionedBuffers):
             self.observe(batch, classes)
         steps = self._steps_taken() + 1
         if not on_host(stored := self._buffer("steps").fill_(steps)):
-            self._remember("steps", steps, stored)
+            self._steps_on_host.set(steps, stored)
         # A refresh costs O(V), so the wait grows with V. It is short while q still moves fast.
         size = self.clusters * self.num_classes
         wait = min(max(steps // 2, size >> 16, 1), max(128, size >> 12))
@@ -179,28 +178,18 @@ class Proposal(VersionedBuffers):
             if each.shape[:1] == (self.num_classes,) and (name != "probs" or not self._learns)
         }
 
-    def _cached(self, name: str, make: Callable[[], Value], *sources: Tensor) -> Value:
-        """What ``make`` gave, until one of the tensors is replaced or written to."""
-        entry = self._cache.get(name)
-        if entry is None or entry.versions != [*map(version_of, sources)]:
-            self._remember(name, make(), *sources)
-        return self._cache[name].value  # type: ignore[no-any-return]
-
-    def _remember(self, name: str, value: Any, *sources: Tensor) -> None:
-        self._cache[name] = _Entry(value, [*map(version_of, sources)], sources)
-
     def _steps_taken(self) -> int:
         """``steps``, which is read from its device only after someone else has written it."""
         steps = self._buffer("steps")
         if on_host(steps):  # another process may share it
             return steps.tolist()  # type: ignore[return-value]
-        return int(self._cached("steps", steps.item, steps))
+        return self._steps_on_host.get(lambda: int(steps), steps)
 
     def _move(self, device: torch.device) -> None:
         steps = self._steps_taken() if self._learns else None
         super()._move(with_float64(device))
         if steps is not None:
-            self._remember("steps", steps, self.steps)
+            self._steps_on_host.set(steps, self.steps)
 
     def _bring_up_to_date(self) -> None:
         if self._stale and self._learns:
@@ -213,23 +202,18 @@ class Proposal(VersionedBuffers):
         """What is never pickled."""
         BY_ID[id(self)] = self
         self._handle = torch.tensor(id(self), device="cpu")
-        self._cache = {}
+        self._fixed_probs, self._probs_check = Cached[Tensor](), Cached[None]()
+        self._made_from_probs, self._steps_on_host = Cached[dict[object, Any]](), Cached[int]()
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()  # type: ignore[no-untyped-call]
-        return {key: state[key] for key in state if key not in ("_cache", "_handle")}
+        return {k: v for k, v in state.items() if k != "_handle" and not isinstance(v, Cached)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(
             from_first_release(state, self._learns) if "_probs" in state else state
         )
         self._start_process_state()
-
-
-class _Entry(NamedTuple):
-    value: Any
-    versions: list[tuple[int, int]]
-    sources: tuple[Tensor, ...]  # kept alive, so that no other tensor gets their versions
 
 
 _NOTHING = Snapshot()

@@ -13,7 +13,7 @@ from .._core.scorer import Scorer
 def as_sample(given: Candidates, batch: Batch, scorer: Scorer | None) -> Sample:
     """Check the caller's candidates, against the scorer's table if there is one, and sort them."""
     expected, of_targets, order = given.expected_counts, given.target_expected_counts, given.order
-    ids, fine = class_ids("candidates.ids", given.ids), finest_dtype(batch.target.device)
+    ids, fine = class_ids("candidates.ids", given.ids), finest_dtype(batch.target)
     if ids.dim() not in (1, 2) or ids.numel() == 0 or expected.shape != ids.shape:
         raise ValueError(
             "candidates.ids and expected_counts must both have shape (m,) or (G, m) with m ≥ 1,"

@@ -12,7 +12,7 @@ from .._proposals.base import Proposal
 
 def batch_for(proposal: Proposal, batch: Batch, scorer: Scorer) -> Batch:
     batch = as_seen(batch, scorer) if proposal._reads_hidden else batch
-    if has_float64(batch.hidden.device):
+    if has_float64(batch.hidden):
         return batch
     unread = torch.zeros((), device="cpu").expand(batch.hidden.shape)
     hidden = batch.hidden.cpu() if proposal._reads_hidden else unread
@@ -20,19 +20,19 @@ def batch_for(proposal: Proposal, batch: Batch, scorer: Scorer) -> Batch:
 
 
 def scorer_for(proposal: Proposal, scorer: Scorer) -> Scorer:
-    if not proposal._reads_hidden or has_float64(scorer.weight.device):
+    if not proposal._reads_hidden or has_float64(scorer.weight):
         return scorer
     return Scorer._make(x.detach().cpu() if isinstance(x, Tensor) else x for x in scorer)
 
 
-def sample_on(device: torch.device, sample: Sample) -> Sample:
-    if has_float64(device):
+def sample_for(batch: Batch, sample: Sample) -> Sample:
+    if has_float64(batch.hidden):
         return sample
 
     def moved(tensor: Tensor | None) -> Tensor | None:
         if tensor is not None and tensor.dtype == torch.float64:
             tensor = tensor.float().clamp_(min=torch.finfo(torch.float32).tiny)
-        return None if tensor is None else tensor.to(device)
+        return None if tensor is None else tensor.to(batch.hidden.device)
 
     rows = None if sample.rows is None else RowCandidates._make(map(moved, sample.rows))
     return Sample(Candidates._make(map(moved, sample.shared)), rows, sample.every_class)

@@ -66,7 +66,7 @@ def _sizes(proposal: Proposal, scheme: Scheme, rows: int, excluded: Tensor | Non
 def _layouts(f: Fields) -> Layouts:
     """The shape and dtype of each field that the sample has."""
     rows, groups, slots, r = f["target"].shape[0], f["groups"], f["slots"], f["row_samples"]
-    fine = finest_dtype(f["target"].device)
+    fine = finest_dtype(f["target"])
     layouts: Layouts = {
         "ids": ((groups, slots), torch.long),
         "expected_counts": ((groups, slots), fine),

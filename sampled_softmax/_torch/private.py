@@ -37,6 +37,7 @@ def _no_data_parallel(*_: Any) -> None:
     raise RuntimeError("data_parallel cannot keep parameters from DDP in this version of torch")
 
 
+_AS_IT_IS = contextlib.nullcontext()
 _SLOWER, _DDP = "sampled-softmax is slower", "nn.parallel.DistributedDataParallel."
 _MODES = "make_fx and selective checkpointing cannot take sampled-softmax"
 
@@ -102,15 +103,15 @@ def outside_selective_checkpointing() -> Any:
     """Selective checkpointing wants the same operators in both passes, and no write to a result.
     What runs in this context is hidden from it, and so is simply computed again."""
     if torch.compiler.is_compiling() or not _count_modes():
-        return contextlib.nullcontext()
+        return _AS_IT_IS
     kinds = {kind.__module__ for kind in type(_top_mode()).__mro__}
-    return _without_top_mode() if "torch.utils.checkpoint" in kinds else contextlib.nullcontext()
+    return _without_top_mode() if "torch.utils.checkpoint" in kinds else _AS_IT_IS
 
 
 def outside_checkpointing() -> Any:
     """What runs in this context saves its own tensors for the backward pass."""
     if saved_tensors_hooks(True) is None:
-        return contextlib.nullcontext()
+        return _AS_IT_IS
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 

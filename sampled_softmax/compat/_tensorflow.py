@@ -15,7 +15,7 @@ from .._kernels.autograd import terms
 from .._loss.estimators import ESTIMATORS, as_problem, distinct, log_times_drawn
 from .._proposals import LogUniform
 from .._sampling.given import as_sample
-from .._sampling.host import batch_for, sample_on
+from .._sampling.host import batch_for, sample_for
 from .._sampling.sampler import Scheme, sampler_for
 from .._torch.private import outside_selective_checkpointing
 
@@ -116,4 +116,4 @@ def _draw(given: Batch, scorer: Scorer, m: int, seed: int | None) -> Candidates:
             source = torch.get_device_module(device) if others else torch.default_generator
             source.manual_seed(next_seed)
         sampler = sampler_for(proposal, batch, Scheme(m, "unique", 1), None)
-        return sample_on(given.hidden.device, sampler.draw(batch)).shared
+        return sample_for(given, sampler.draw(batch)).shared

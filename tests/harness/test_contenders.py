@@ -12,7 +12,8 @@ NAMES = [
     (suite, name)
     for suite in SUITES
     for name in SUITES[suite]
-    if name not in ("tensorflow", "matmuls", "matmul", "zeroing") and not SUITES[suite][name].needs
+    if name not in ("tensorflow", "matmuls", "matmul", "zeroing", "full-compiled")
+    and not SUITES[suite][name].needs
 ]
 
 

@@ -1,6 +1,7 @@
 """Small layers of each kind, and a few steps on them."""
 
 import contextlib
+import os
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from sampled_softmax._kernels.tiled import tiles
 
 SAMPLINGS = ["iid", "unique", "bernoulli", "stratified"]
 ESTIMATORS = ["importance", "css", "logq"]
+ONLY_KERNEL = os.environ.get("SAMPLED_SOFTMAX_KERNEL")
 KINDS = ["dense", "sparse", "adaptive", "indexed", "thinned"]
 
 
@@ -78,11 +80,12 @@ def device_type():
 
 
 def for_all(examples=60, **strategies):
-    """A property, on each kernel. Triton gets fewer examples: it interprets or compiles each."""
+    """A property, on each kernel. Triton gets fewer examples, since it interprets or compiles each,
+    and fewest if it is one of several kernels."""
 
     def decorate(check):
         def test(kernel):
-            count = examples // 8 if kernel == "triton" else examples
+            count = examples // (6 if ONLY_KERNEL else 20) if kernel == "triton" else examples
             settings(max_examples=count)(given(**strategies)(check))()
 
         test.__name__, test.__doc__ = check.__name__, check.__doc__

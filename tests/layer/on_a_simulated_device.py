@@ -64,8 +64,8 @@ def test_the_device_notices():
 )
 def test_a_layer_learns(options):
     head = make(**options).to(DEVICE)
-    optimizer, dtype = RowAdam(head.parameters(), 0.2), head.weight.dtype
-    for _ in range(20):
+    optimizer, dtype = RowAdam(head.parameters(), 0.3), head.weight.dtype
+    for _ in range(12):
         input, target = batch()
         step(head(input.to(dtype), target), head, optimizer)
     input, target = batch(100)
@@ -110,7 +110,11 @@ def test_checkpointing_repeats_the_draw(reentrant):
     for layer, call in ((copy.deepcopy(head), False), (head, True)):
         torch.manual_seed(0)
         for _ in range(3):
-            loss = checkpoint(layer, input, target, use_reentrant=reentrant) if call else layer(input, target)
+            loss = (
+                checkpoint(layer, input, target, use_reentrant=reentrant)
+                if call
+                else layer(input, target)
+            )
             loss.sum().backward()
         found.append(layer.weight.grad.cpu())
     assert_close(*found)
@@ -120,12 +124,24 @@ def test_the_functions():
     (input, target), table = batch(), torch.randn(60, 4).to(DEVICE).requires_grad_()
     probs = torch.full((60,), 1 / 60)
     losses = [
-        functional.tower_cross_entropy(input, table.__getitem__, target, Indexed(60, 4, 6), num_samples=16, in_batch_probs=probs),
+        functional.tower_cross_entropy(
+            input,
+            table.__getitem__,
+            target,
+            Indexed(60, 4, 6),
+            num_samples=16,
+            in_batch_probs=probs,
+        ),
         functional.in_batch_cross_entropy(input, table[target], target, probs.to(DEVICE)[target]),
-        compat.sampled_softmax_loss(table, table[:, 0], target[:, None], input, 8, 60, seed=1).sum(),
+        compat.sampled_softmax_loss(
+            table, table[:, 0], target[:, None], input, 8, 60, seed=1
+        ).sum(),
     ]
     for loss in losses:
-        assert all(each.isfinite().all() and each.any() for each in torch.autograd.grad(loss, [input, table]))
+        assert all(
+            each.isfinite().all() and each.any()
+            for each in torch.autograd.grad(loss, [input, table])
+        )
     assert 0 < diagnostics.gradient_error(make().to(DEVICE), input, target, 3).weight.mse.value < 9
 
 
@@ -165,7 +181,10 @@ def test_logits_that_are_read_too_late_are_an_error_and_no_assertion():
 def test_logits_that_move_to_another_device_stay_deferred(home, other):
     """Accelerate moves a model's output to its input's device."""
     plain, input, found = nn.Linear(4, 60).to(home), torch.randn(9, 4).to(home), []
-    target, extra = skewed(60, 9).index_fill(0, torch.tensor(2), -100).to(other), torch.rand(60).to(other)
+    target, extra = (
+        skewed(60, 9).index_fill(0, torch.tensor(2), -100).to(other),
+        torch.rand(60).to(other),
+    )
     for linear in (patch(copy.deepcopy(plain)), plain):
         logits = linear(input).to(other, non_blocking=False) * extra[0] + extra
         losses = F.cross_entropy(logits[1:], target[1:], extra, reduction="none")

@@ -119,6 +119,7 @@ def test_a_checkpointed_draw_is_freed_with_its_graph(reentrant):
     assert not [each.shape for each in tensors if not each.is_nested and each.shape[:1] == (137,)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("training", [True, False])
 def test_what_is_cached_in_inference_mode_can_be_trained_with(head, training, kernel):
     twin, input, target = copy.deepcopy(head), torch.randn(12, 4), torch.arange(12)

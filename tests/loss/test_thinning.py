@@ -165,9 +165,11 @@ def test_the_points_are_evenly_spaced(n, d, m, k, groups, scoring, flags, count)
 @pytest.mark.parametrize(
     "n, d, m",
     [
-        (3, 40, 9000),
         (2, 8, 20_000),
-        *(pytest.param(*x, marks=pytest.mark.long) for x in [(150, 8, 9000), (40, 600, 6000)]),
+        *(
+            pytest.param(*x, marks=pytest.mark.long)
+            for x in [(3, 40, 9000), (150, 8, 9000), (40, 600, 6000)]
+        ),
     ],
     ids=str,
 )

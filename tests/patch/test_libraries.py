@@ -39,6 +39,7 @@ def trained(model, folder, steps=4, resume=None, **options):
     return [each["loss"] for each in trainer.state.log_history if "loss" in each]
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize(
     "options",
     [{"gradient_accumulation_steps": 4}, {"bf16": True}, {"gradient_checkpointing": True}],
@@ -51,6 +52,7 @@ def test_trainer_takes_the_same_steps_with_every_class(options, tmp_path):
     assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=tolerance["atol"] / 20)
 
 
+@pytest.mark.cpu
 def test_trainer_learns_resumes_and_saves_an_ordinary_model(tmp_path):
     options = {"optim": "adamw_torch_fused", "save_strategy": "steps", "save_steps": 30}
     first = trained(model := patch(tiny_gpt2(), 64), tmp_path, 60, **options)
@@ -73,12 +75,14 @@ def test_trainer_learns_resumes_and_saves_an_ordinary_model(tmp_path):
     assert printed.stdout.strip() == str(resumed.train().generate(**prompt).tolist())
 
 
+@pytest.mark.cpu
 def test_trainers_own_label_smoothing_needs_all_logits(tmp_path):
     with pytest.warns(UserWarning, match="needs all its logits"):
         ours = trained(patch(tiny_gpt2(), 64), tmp_path, label_smoothing_factor=0.1)
     assert_close(ours, trained(tiny_gpt2(), tmp_path, label_smoothing_factor=0.1))
 
 
+@pytest.mark.cpu
 def test_a_pretrained_model_samples_once_it_is_in_train_mode(tmp_path):
     tiny_gpt2(tie_word_embeddings=False).save_pretrained(tmp_path)
     model = transformers.AutoModelForCausalLM.from_pretrained(tmp_path)
@@ -130,6 +134,7 @@ def test_lora_on_the_output_layer_needs_all_logits():
         assert patch(model, 64)(**counting()).loss == true
 
 
+@pytest.mark.cpu
 def test_trl(tmp_path):
     import datasets
     import tokenizers
@@ -213,6 +218,7 @@ def test_a_compiled_transformer():
         assert best(tokens := counting()["input_ids"]).equal(twin.eval()(tokens).logits.argmax(-1))
 
 
+@pytest.mark.cpu
 def test_lightning(tmp_path):
     class Module(lightning.LightningModule):
         def __init__(self):

@@ -54,8 +54,8 @@ def outcome(linear, use, shape=(2, 3)):
 
 def target_for(logits, dim=1):
     shape = [size for place, size in enumerate(logits.shape) if place != dim]
-    target = torch.arange(torch.Size(shape).numel()) * 5 % V
-    return target.masked_fill(torch.arange(len(target)) % 4 == 3, -100).view(shape)
+    numbers = torch.arange(torch.Size(shape).numel(), device=logits.device)
+    return (numbers * 5 % V).masked_fill(numbers % 4 == 3, -100).view(shape)
 
 
 def loss_of(logits, **options):
@@ -288,6 +288,7 @@ def test_logits_that_are_read_too_late_are_an_error(change, use):
         use(logits)
 
 
+@pytest.mark.cpu
 def test_the_input_may_change_afterwards():
     (linear, plain), input = twins(), torch.randn(6, D)
     ours, theirs = linear(input), plain(input)

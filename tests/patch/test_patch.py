@@ -224,6 +224,7 @@ def test_a_computed_weight():
     assert all(each.grad.any() for each in model.parameters()) and samples(model)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("patched_first", [True, False])
 def test_an_offloaded_layer(patched_first):
     from accelerate import cpu_offload

@@ -61,10 +61,11 @@ def test_unique_gives_up_on_a_peaked_proposal():
 def test_capped_counts_sum_to_m(weights, m):
     size = len(weights)
     candidates = drawn(Unigram(weights, power=1), m, "stratified", 1, torch.arange(size))
-    assert candidates.target_expected_counts.sum() == pytest.approx(min(m, size))
+    assert float(candidates.target_expected_counts.sum()) == pytest.approx(min(m, size))
     assert len(candidates.ids.unique()) == min(m, size)
 
 
+@pytest.mark.cpu
 def test_proposals_follow_their_formulas():
     assert_close(Uniform(4).probs, torch.full((4,), 0.25, dtype=torch.float64))
     edges = torch.arange(1.0, 7, dtype=torch.float64).log()
@@ -82,6 +83,7 @@ def test_learning_uses_only_earlier_training_steps():
     assert head.proposal.probs.tolist() == [1 / 8, 1 / 8, 1 / 8, 5 / 8]
 
 
+@pytest.mark.cpu
 def test_a_users_own_proposal_learns_and_is_saved():
     head, fresh = (SampledSoftmax(2, 3, 1, proposal=Recent(3)) for _ in range(2))
     assert fresh.proposal.probs.tolist() == [1 / 4.5, 1.5 / 4.5, 2 / 4.5]
@@ -98,6 +100,7 @@ def test_bad_weights_are_refused(bad):
         proposal.refresh()
 
 
+@pytest.mark.cpu
 def test_unsorted_ids():
     input, target = (
         torch.zeros(1003, 2),
@@ -122,7 +125,7 @@ def test_learned_counts_soon_outweigh_their_flat_start():
     head = SampledSoftmax(1, 100_000, 8)
     for _ in range(4):
         head(torch.zeros(2048, 1), torch.arange(2048))
-    assert head.proposal.probs[2048:].sum() == pytest.approx(0.2 * (1 - 2048 / 100_000))
+    assert float(head.proposal.probs[2048:].sum()) == pytest.approx(0.2 * (1 - 2048 / 100_000))
 
 
 @pytest.mark.parametrize(

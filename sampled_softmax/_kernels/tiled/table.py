@@ -66,7 +66,7 @@ def _zeros(like: Tensor, room: int, width: int, many_terms: bool) -> tuple[Tenso
     """For the weight's rows and the bias's. A frequent class's bias may get a small, equal term
     from every row, and a sum of those drifts in float32."""
     if many_terms:
-        return like.new_zeros(room, width), like.new_zeros(room, dtype=finest_dtype(like.device))
+        return like.new_zeros(room, width), like.new_zeros(room, dtype=finest_dtype(like))
     both = like.new_zeros(room * (width + 1))  # one launch
     return both[: room * width].view(room, width), both[room * width :]
 

@@ -53,7 +53,7 @@ def width_of(p: Problem) -> int:
 def whole_rows(p: Problem) -> int:
     """How many a tile has if it takes all candidates. Each tile reads them all, and may add to all
     their gradients, so such tiles are larger."""
-    return 4 * tile_size(p.batch.hidden) // width_of(p)
+    return (2 if p.batch.hidden.is_cpu else 4) * tile_size(p.batch.hidden) // width_of(p)
 
 
 def row_tiles(p: Problem, most: int) -> list[Tile]:

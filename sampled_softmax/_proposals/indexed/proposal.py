@@ -13,6 +13,7 @@ from ..._core.resizing import resized
 from ..._kernels import dispatch
 from ..._kernels.records import Codebooks, Index
 from ..base import Snapshot
+from ..cached import Cached
 from ..classes import Classes, ClassVectors, as_class_vectors
 from ..unigram import LearnedUnigram
 from . import codebooks
@@ -112,16 +113,23 @@ class Indexed(LearnedUnigram):
         assigning, period = self._schedule
         due = (self._steps_taken() % period + 1 - assigning) / (period - assigning)
         if due > 0:
-            self._lists("next_").advance(due)
-        sources = self.centres, self.offsets, self.masses
-        return self._cached(
-            "index", lambda: self._lists("").index(*sources), *sources, self.homes, self.tickets
+            self._sorted(self._next_lists, self.next_homes, self.next_tickets).advance(due)
+        codes, classes = (self.centres, self.offsets, self.masses), (self.homes, self.tickets)
+        return self._whole_index.get(
+            lambda: self._sorted(self._lists, *classes).index(*codes), *codes, *classes
         )
 
-    def _lists(self, prefix: str) -> InvertedLists:
-        cells, weights = self._buffer(prefix + "homes"), self._buffer(prefix + "tickets")
-        make = partial(InvertedLists, cells, weights, self.masses.numel())
-        return self._cached(prefix + "lists", make, cells, weights)
+    def _sorted(
+        self, lists: Cached[InvertedLists], cells: Tensor, weights: Tensor
+    ) -> InvertedLists:
+        return lists.get(
+            partial(InvertedLists, cells, weights, self.masses.numel()), cells, weights
+        )
+
+    def _start_process_state(self) -> None:
+        super()._start_process_state()
+        self._lists, self._next_lists = Cached[InvertedLists](), Cached[InvertedLists]()
+        self._whole_index = Cached[Index]()
 
     def _resized_buffers(self, size: int) -> dict[str, Tensor]:
         """Until the next sweep, new classes are spread over the cells with a weight of 1."""
@@ -216,5 +224,4 @@ class Indexed(LearnedUnigram):
         self.masses = (self.next_masses / self.next_masses.amax()).float()
         self.homes, self.next_homes = self.next_homes, self.homes
         self.tickets, self.next_tickets = self.next_tickets, self.tickets
-        if "next_lists" in self._cache:
-            self._cache["lists"] = self._cache.pop("next_lists")
+        self._lists, self._next_lists = self._next_lists, Cached()
