@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import math
+import multiprocessing
 import shutil
 import subprocess
 import sys
@@ -10,6 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from filelock import FileLock  # comes with torch
+
+from sampled_softmax.montecarlo import sample_mean
 
 HERE = Path(__file__).resolve().parent
 RATES, SEEDS = (0.007, 0.014, 0.028), (0, 1, 2)
@@ -98,6 +102,18 @@ class Results(NamedTuple):
             elif unended:  # a kill cut it short
                 file.truncate(file.tell() - len(unended))
             file.write(line)
+
+
+def in_own_process(function, *arguments):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def speed_up(theirs, ours):
+    """The geometric mean of the turns' ratios of seconds, and its standard error."""
+    log_ratio = sample_mean([math.log(a / b) for a, b in zip(theirs, ours, strict=True)])
+    ratio = math.exp(log_ratio.value)
+    return f"{ratio:.2f} ± {ratio * log_ratio.standard_error:.2f}"
 
 
 def command(*words, **options):

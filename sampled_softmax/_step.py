@@ -10,18 +10,20 @@ import torch
 from torch import Tensor
 
 from ._core.batch import Batch, as_batch
+from ._core.checks import check_count, check_one_target
 from ._core.sample import Candidates, Sample
 from ._core.scorer import Scorer
 from ._core.sparsity import expect_sparse_gradients
 from ._kernels.records import Problem
 from ._loss.objective import Objective, loss, shaped
+from ._loss.statistics import LogProbs, statistics
 from ._proposals.base import Proposal, check_proposal
 from ._proposals.classes import class_vectors
 from ._sampling.given import as_sample
 from ._sampling.host import batch_for, sample_for, scorer_for
 from ._sampling.operator import as_operator
 from ._sampling.replay import is_a_repeat, sampler_for_step
-from ._sampling.sampler import Sampler, Scheme
+from ._sampling.sampler import Sampler, Scheme, draw_thinning
 from ._sampling.tower import Tower, as_table, ids_needed
 from ._torch.private import break_graph, outside_selective_checkpointing
 
@@ -41,6 +43,8 @@ def sampled_loss(
         return uncompiled(input, target, scorer, objective, source, scheme)
     size = scorer.weight.shape[0] if tower is None else tower.num_classes
     batch = as_batch(input, target, scorer, size, objective.ignore_index)
+    if objective.sparse:
+        expect_sparse_gradients(scorer)
     problem = sampled_problem(batch, scorer, objective, source, scheme, tower)
     return shaped(loss(problem, objective), input, objective)
 
@@ -50,6 +54,20 @@ def exact_loss(input: Tensor, target: Tensor, scorer: Scorer, objective: Objecti
     batch = as_batch(input, target, scorer, size := scorer.weight.shape[0], exact.ignore_index)
     exact.check(size)
     return shaped(loss(exact.problem(batch, scorer, None), exact), input, exact)
+
+
+def log_probs(
+    input: Tensor, target: Tensor, scorer: Scorer, k: int | None, ignore_index: int
+) -> LogProbs:
+    if torch.compiler.is_compiling():
+        break_graph("log_probs runs uncompiled: use fullgraph=False")
+        return _uncompiled(log_probs)(input, target, scorer, k, ignore_index)  # type: ignore[no-any-return]
+    batch = as_batch(input, target, scorer, scorer.weight.shape[0], ignore_index)
+    check_one_target(input, target)
+    if k is not None:
+        check_count("gradient_samples", k)
+    values, _ = statistics(batch, scorer, None if k is None else draw_thinning(batch, k))
+    return LogProbs._make(each.reshape(target.shape) for each in values)
 
 
 def sampled_problem(
@@ -62,8 +80,6 @@ def sampled_problem(
 ) -> Problem:
     """All of a step but its loss. With a tower, the scorer has no table yet."""
     objective.check(size := scorer.weight.shape[0] if tower is None else tower.num_classes)
-    if objective.sparse:
-        expect_sparse_gradients(scorer)
     if isinstance(source, Candidates):
         return objective.problem(batch, scorer, as_sample(source, batch, scorer))
     if not isinstance(source, Proposal):

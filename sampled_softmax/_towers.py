@@ -13,7 +13,7 @@ from ._core.scorer import Ids, as_scorer, excluded_ids
 from ._loss import Objective
 from ._proposals.base import Proposal, check_proposal
 from ._sampling.in_batch import draw_with_targets
-from ._sampling.sampler import Sampler, Scheme
+from ._sampling.sampler import Sampler, as_scheme
 from ._sampling.tower import Tower
 
 
@@ -23,7 +23,7 @@ def tower_cross_entropy(
     target: Tensor,
     proposal: Proposal,
     *,
-    num_samples: int = 512,
+    num_samples: int | str = 512,
     gradient_samples: int | None = None,
     in_batch_probs: Tensor | None = None,
     estimator: str = "logq",
@@ -81,7 +81,7 @@ def tower_cross_entropy(
         )
         groups = proposal.clusters if groups is None else groups  # each gathers the whole batch
         objective = objective._replace(remove_accidental_hits=remove_accidental_hits or None)
-    scheme, source = Scheme(num_samples, sampling, groups), Tower(tower, size, draw)
+    scheme, source = as_scheme(num_samples, sampling, groups, size), Tower(tower, size, draw)
     return _step.sampled_loss(input, target, scorer, objective, proposal, scheme, source)
 
 

@@ -13,18 +13,21 @@ from ._core.checks import check_tensor
 from ._core.sample import Candidates
 from ._core.scorer import Ids, Scorer, as_scorer, excluded_ids
 from ._loss import Objective, ranking
+from ._loss.statistics import LogProbs
 from ._loss.vectors import in_batch_cross_entropy, two_tower_cross_entropy
 from ._proposals import Proposal
 from ._proposals.classes import Classes
-from ._sampling.sampler import Scheme
+from ._sampling.sampler import as_scheme
 from ._towers import tower_cross_entropy
 
 __all__ = [
     "Batch",
     "Candidates",
     "Classes",
+    "LogProbs",
     "exact_cross_entropy",
     "in_batch_cross_entropy",
+    "log_probs",
     "rank",
     "sampled_cross_entropy",
     "topk",
@@ -40,7 +43,7 @@ def sampled_cross_entropy(
     candidates: Proposal | Candidates,
     *,
     bias: Tensor | None = None,
-    num_samples: int = 512,
+    num_samples: int | str = 512,
     gradient_samples: int | None = None,
     estimator: str = "logq",
     sampling: str = "stratified",
@@ -79,7 +82,7 @@ def sampled_cross_entropy(
         ignore_index,
         gradient_samples,
     ).under(sampling)
-    scheme = Scheme(num_samples, sampling, groups)
+    scheme = as_scheme(num_samples, sampling, groups, weight.shape[0])
     return _step.sampled_loss(input, target, scorer, objective, candidates, scheme)
 
 
@@ -109,6 +112,35 @@ def exact_cross_entropy(
         "css", None, class_weight, label_smoothing, reduction, ignore_index=ignore_index
     )
     return _step.exact_loss(input, target, scorer, objective)
+
+
+def log_probs(
+    input: Tensor,
+    weight: Tensor,
+    target: Tensor,
+    *,
+    bias: Tensor | None = None,
+    gradient_samples: int | None = None,
+    temperature: float = 1.0,
+    normalize: bool = False,
+    softcap: float | None = None,
+    excluded: Ids | None = None,
+    ignore_index: int = -100,
+) -> LogProbs:
+    """Each row's exact log-probability, log-sum-exp, entropy and argmax, in bounded memory.
+
+    ``target`` and each result are (...). Every row is scored against every class, once. With
+    ``gradient_samples``, so many classes a row carry the gradient: it is then unbiased for any
+    function of the results, and needs no further product. Without, it is exact.
+
+    Example:
+        >>> weight = torch.tensor([[0.0], [2.0], [1.0]])
+        >>> found = log_probs(torch.ones(2, 1), weight, torch.tensor([1, -100]))
+        >>> found.log_probs, found.argmax
+        (tensor([-0.4076,  0.0000]), tensor([1, 1]))
+    """
+    scorer = _scorer(weight, bias, temperature, normalize, softcap, excluded)
+    return _step.log_probs(input, target, scorer, gradient_samples, ignore_index)
 
 
 def topk(

@@ -2,17 +2,14 @@
 
 import argparse
 import itertools
-import math
 import statistics
 import sys
 from pathlib import Path
 
-from sampled_softmax.montecarlo import sample_mean
-
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from run import HUGE_PAGES, RUNS, TIMED, TIMED_LARGE, run_name  # noqa: E402
-from study import Results, row  # noqa: E402
+from study import Results, row, speed_up  # noqa: E402
 from tuning import MODELS, TASKS  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -33,13 +30,6 @@ def against_own(model, method, seeds, value):
 
 def logged(steps):
     return lambda run: statistics.fmean(run["logged_losses"][:steps])
-
-
-def speed_up(own, ours):
-    """The geometric mean of the turns' ratios, and its standard error."""
-    log_ratio = sample_mean([math.log(a / b) for a, b in zip(own, ours, strict=True)])
-    ratio = math.exp(log_ratio.value)
-    return f"{ratio:.2f} ± {ratio * log_ratio.standard_error:.2f}"
 
 
 pairs = dict.fromkeys((model, method) for model, method, _ in RUNS)

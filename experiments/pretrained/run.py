@@ -18,7 +18,7 @@ from sampled_softmax.harness import machine
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 import tuning  # noqa: E402
-from study import SEEDS, Results, add_folders  # noqa: E402
+from study import SEEDS, Results, add_folders, in_own_process  # noqa: E402
 
 THINNED = "patch:num_samples=all,gradient_samples=32"
 METHODS = "own", "patch", "chunked:256", THINNED
@@ -104,11 +104,6 @@ def large_steps(model, method):
         "seconds": each,
         "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9,
     }
-
-
-def in_own_process(function, *arguments):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
 
 
 def main():

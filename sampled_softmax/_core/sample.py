@@ -41,7 +41,7 @@ class Sample(NamedTuple):
 
     shared: Candidates
     rows: RowCandidates | None = None
-    every_class: bool = False  # the ids are 0 to V − 1, and every count is 1
+    every_class: bool = False  # the ids are 0 to V − 1. Counts are 1, or inf if excluded
 
 
 def with_slots(sample: Sample, slots: int) -> Sample:

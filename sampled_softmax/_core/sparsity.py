@@ -32,7 +32,9 @@ class _Rows(torch.autograd.Function):
     def forward(ctx: Any, table: Tensor, ids: Tensor, sparse: bool) -> Tensor:
         ctx.save_for_backward(ids)
         ctx.size, ctx.dtype, ctx.sparse = len(table), table.dtype, sparse
-        return table[ids].to(sum_dtype(table.dtype))
+        rows, wide = table[ids], sum_dtype(table.dtype)
+        # After a cast that changes nothing, torch 2.11's compiler would drop the gradient.
+        return rows if rows.dtype == wide else rows.to(wide)
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor, None, None]:

@@ -5,9 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._torch.private import outside_checkpointing, outside_selective_checkpointing
+from .._torch.private import is_batched, outside_checkpointing, outside_selective_checkpointing
 from . import dispatch, operators
-from .records import LossKernel, Needs, Problem, Reduction
+from .records import LossKernel, Needs, Problem, Reduction, Statistics, problem_of
+from .tiled.entropy import entropy_gradients
+
+_LEAVES = "hidden", "weight", "bias"
+_OURS = "a loss of sampled_softmax, or of a layer under its patch,"
 
 
 def terms(p: Problem, sparse: bool) -> tuple[Tensor, Tensor]:
@@ -23,6 +27,18 @@ def terms(p: Problem, sparse: bool) -> tuple[Tensor, Tensor]:
         operators.Terms(needs) if is_compiling else dispatch.terms(p, needs), p
     )
     return log_sum, target_logits
+
+
+def statistics(p: Problem, sparse: bool) -> tuple[Tensor, Tensor, Statistics]:
+    """The terms of every row over every class, and what else their pass finds. Of that, the entropy
+    has a gradient."""
+    needs = _needs(p, sparse)
+    p = p if needs.input or needs.table else p._replace(thinning=None)
+    log_sum, target_logits, *others = _run(dispatch.statistics(p, needs), p)
+    found = Statistics._make(None if each is None else each.detach() for each in others)
+    leaves = p.batch.hidden, p.scorer.weight, p.scorer.bias
+    entropy = _Entropy.apply(*leaves, p, needs, log_sum.detach(), found)  # type: ignore[no-untyped-call]
+    return log_sum, target_logits, found._replace(entropy=entropy)
 
 
 def reduced_loss(p: Problem, reduction: Reduction, sparse: bool) -> Tensor | None:
@@ -66,9 +82,37 @@ class _Loss(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError("sampled_softmax has no second derivative (create_graph=True)")
+        _check_backward(grads[0])
         saved = {**ctx.others, **dict(zip(ctx.names, ctx.saved_tensors, strict=True))}
         hidden, weight, bias = ctx.kernel.backward(saved, grads)
         needs = ctx.needs_input_grad
         return hidden, weight if needs[1] else None, bias if needs[2] else None, None, None
+
+
+class _Entropy(torch.autograd.Function):
+    """A node of its own, so that it costs nothing unless the loss depends on it."""
+
+    @staticmethod
+    def forward(ctx: Any, hidden: Tensor, weight: Tensor, bias: Any, *others: Any) -> Tensor:
+        p, ctx.needs, ctx.log_sum, ctx.found = others
+        ctx.save_for_backward(hidden, weight, bias)
+        ctx.set_materialize_grads(False)
+        ctx.fields = p.fields() | dict.fromkeys(_LEAVES)
+        return ctx.found.entropy.clone()  # type: ignore[no-any-return]
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
+        if grads[0] is None:
+            return (None,) * 7
+        _check_backward(grads[0])
+        p = problem_of(ctx.fields | dict(zip(_LEAVES, ctx.saved_tensors, strict=True)))
+        return *entropy_gradients(p, ctx.log_sum, ctx.found, grads[0], ctx.needs), *(None,) * 4
+
+
+def _check_backward(grad: Tensor) -> None:
+    if torch.is_grad_enabled():
+        raise RuntimeError(f"{_OURS} has no second derivative (create_graph=True)")
+    if not torch.compiler.is_compiling() and is_batched(grad):
+        raise RuntimeError(
+            f"{_OURS} takes one gradient at a time: give up is_grads_batched or vectorize=True"
+        )

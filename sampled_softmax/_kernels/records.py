@@ -117,7 +117,7 @@ class LossKernel(Protocol):
     # nn.Embedding(max_norm=...).
     reads_table: bool
 
-    def forward(self, p: Problem) -> tuple[tuple[Tensor, ...], Fields]:
+    def forward(self, p: Problem) -> tuple[tuple[Any, ...], Fields]:
         """The results, and what to save."""
 
     def backward(self, saved: Fields, grads: Sequence[Tensor]) -> Gradients:
@@ -129,6 +129,15 @@ class TermsKernel(LossKernel, Protocol):
 
     def layouts(self, p: Problem) -> Layouts:
         """Of all that it saves besides the problem's fields. ``torch.compile`` must know them."""
+
+
+class Statistics(NamedTuple):
+    """Of each row's softmax over all classes but its hits. They carry no gradient."""
+
+    entropy: Tensor  # (N, 1)
+    top_logits: Tensor  # (N, 1)
+    top_ids: Tensor  # (N, 1), the lowest among equals
+    points: Tensor | None  # (N, k), the class at each of a thinning's quantiles
 
 
 class RunningSums(NamedTuple):

@@ -12,7 +12,7 @@ from .._core.owners import MayBeSparse
 from .._core.scorer import Ids, Scorer, as_scorer, check_scoring, excluded_ids
 from .._loss import Objective
 from .._proposals.base import Proposal, check_proposal
-from .._sampling.sampler import Scheme
+from .._sampling.sampler import Scheme, as_scheme
 from .._torch.state_dict import pop_buffer
 
 # The options that a layer's repr shows only when they differ. SampledSoftmax gives their meaning.
@@ -35,7 +35,7 @@ _ALWAYS_SHOWN = ("in_features", "num_classes", "num_samples", "estimator", "samp
 class Head(MayBeSparse):
     in_features: int
     num_classes: int
-    num_samples: int
+    num_samples: int | str
     gradient_samples: int | None
     estimator: str
     sampling: str
@@ -124,7 +124,7 @@ class Head(MayBeSparse):
         return given
 
     def _scheme(self) -> Scheme:
-        return Scheme(self.num_samples, self.sampling, self.groups)
+        return as_scheme(self.num_samples, self.sampling, self.groups, self.num_classes)
 
     def _objective(self) -> Objective:
         return Objective(

@@ -23,7 +23,7 @@ class SampledSoftmax(Head):
     Args:
         in_features: width d of the input.
         num_classes: number of classes V.
-        num_samples: candidates m for each row.
+        num_samples: candidates m for each row, or ``"all"`` for the true loss.
         gradient_samples: k. Every candidate is scored, so the loss is the same, but only k for each
             row carry the gradient, which is right on average and costs far less. None is all.
         proposal: where candidates come from. None is ``LearnedUnigram(num_classes)``.
@@ -62,7 +62,7 @@ class SampledSoftmax(Head):
         self,
         in_features: int,
         num_classes: int,
-        num_samples: int = 512,
+        num_samples: int | str = 512,
         *,
         gradient_samples: int | None = None,
         proposal: Proposal | None = None,
@@ -163,7 +163,7 @@ class SampledSoftmax(Head):
         return {key: state[key] for key in state if key != "_source"}
 
     @classmethod
-    def from_linear(cls, linear: nn.Linear, num_samples: int = 512, **options: Any) -> Self:
+    def from_linear(cls, linear: nn.Linear, num_samples: int | str = 512, **options: Any) -> Self:
         """A layer that shares ``linear``'s parameters, so whatever was tied to them stays tied.
 
         It starts in ``linear``'s mode, and is no part of the model: make it a submodule, or call

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._core.batch import Batch, real_rows
-from .._core.dtypes import without_autocast
+from .._core.dtypes import sum_dtype, without_autocast
 from .._core.groups import in_groups, out_of_groups
 from .._core.sample import Sample
 from .._core.scorer import Scorer
@@ -51,6 +51,29 @@ def against_uniform(
     bias = torch.zeros_like(masses) if bias is None else bias.to(dtype).unsqueeze(1)
     logit_sum = _logit_sum(scorer, hidden.to(dtype), scorer.unit(vectors.to(dtype)), bias, masses)
     return out_of_groups(masses.sum(2, keepdim=True) * log_z - logit_sum, len(target_logit), order)
+
+
+def logit_sums(hidden: Tensor, scorer: Scorer, weights: Tensor | None) -> Tensor:
+    """Σ_c w_c · s_c over the classes not excluded, (N,). Without a cap it needs no product."""
+    table, wide = scorer.weight, sum_dtype(scorer.weight.dtype)
+    masses = table.new_ones(len(table), dtype=wide) if weights is None else weights.to(wide)
+    masses = masses if scorer.excluded is None else masses.index_fill(0, scorer.excluded, 0)
+    bias = torch.zeros_like(masses) if scorer.bias is None else scorer.bias.to(wide)
+    hidden, columns = (
+        scorer.unit(hidden.to(wide))[None],
+        (table, bias.where(masses != 0, 0), masses),
+    )
+    # A table in half precision is widened a part at a time.
+    parts = (
+        [columns]
+        if table.dtype == wide
+        else zip(*(x.split(4 * _SLICE) for x in columns), strict=True)
+    )
+    sums = [
+        _logit_sum(scorer, hidden, scorer.unit(w.to(wide))[None], b[None, None], m[None, None])
+        for w, b, m in parts
+    ]
+    return torch.stack(sums).sum(0).flatten()
 
 
 def _logit_sum(

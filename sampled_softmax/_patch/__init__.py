@@ -1,3 +1,3 @@
-"""``patch``: an ``nn.Linear`` that computes no logits if a cross-entropy is their only use."""
+"""``patch``: an ``nn.Linear`` that computes no logits unless their use needs them all."""
 
 from .model import patch, unpatch

@@ -1,88 +1,28 @@
-"""Logits that are computed only if something other than a cross-entropy needs them."""
+"""Logits that are computed only for an operation that is neither a view nor a reduction."""
 
-import weakref
+import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .._core.dtypes import matmul_dtype, sum_dtype
+from .._sampling.replay import is_a_repeat
 from .._torch import private
-from . import formula
-from .formula import Call, Formula
-from .operands import Autocast, Operands, TooLateError
+from .calls import Call, Function, NeedsLogits, functions, name_of, only_if, table
+from .formula import Formula, of_layer
+from .origin import Autocast, Layer, Origin
+from .reductions import REDUCTIONS
+from .replay import Deferred, Replay, Step, own, value_of
+from .views import COMMUTING, DETACHING, IN_PLACE, VIEWS
+from .weight import TooLateError
 
 
-class Layer(Protocol):
-    """What deferred logits need of the layer that made them."""
-
-    def loss(self, origin: "Origin", f: Formula, call: Call) -> Tensor | None: ...
-    def warn(self, cause: str) -> None: ...
-
-
-class Step(NamedTuple):
-    """A call that has been put off, with the modes that it was made in."""
-
-    call: Call
-    autocast: Autocast
-    grad: bool
-    which: int | None = None  # among several results
-
-    def run(self, *args: Any) -> Tensor:
-        with torch.inference_mode(False), torch.set_grad_enabled(self.grad), self.autocast.again():
-            result: Tensor = self.call.function(*args, **self.call.kwargs)
-        return result if self.which is None else result[self.which]
-
-
-class Origin:
-    """One call of the layer. All logits that stem from it are computed at once and in order, by the
-    calls that were put off, so that views, copies and later writes act as they would have."""
-
-    def __init__(self, layer: Layer, hidden: Tensor, weight: Tensor) -> None:
-        self.layer, self.hidden, self.weight = layer, hidden, weight
-        self.autocast, self.operands = Autocast.now(hidden), Operands()
-        self.logits: list[weakref.ref[DeferredLogits]] = []
-        self.hooks: list[Callable[..., Any]] = []  # FSDP's, which only mark when backward begins
-        self.is_computed = self.is_written = self.has_loss = False
-
-    def compute(self, operation: str) -> None:
-        if self.is_computed:
-            return
-        self.operands.check(operation)
-        self.layer.warn(f"{operation} needs all its logits")
-        for logits in self.living():
-            first, *in_place = logits.steps
-            # A checkpointed function that reads them would not compute them in its second run.
-            with private.outside_checkpointing(), private.outside_selective_checkpointing():
-                value = first.run(*map(_value_of, first.call.args))
-                for step in in_place:
-                    step.run(value, *step.call.args[1:])
-            logits.value, logits.version = self.hooked(value), private.version_of(value)
-            logits.sizes = None
-        self.is_computed = True
-
-    def living(self) -> list["DeferredLogits"]:
-        return [each for reference in self.logits if (each := reference()) is not None]
-
-    def hooked(self, result: Tensor) -> Tensor:
-        for hook in self.hooks if result.requires_grad else ():
-            result.register_hook(hook)
-        return result
-
-
-class DeferredLogits(Tensor):
-    """It has a shape and a dtype, but no memory. Once computed, ``value`` takes every call."""
-
-    origin: Origin
+class DeferredLogits(Deferred):
     formula: Formula
-    steps: list[Step]  # the one that makes it, and then those that write to it
-    node: Any  # the grad_fn that it was made with
     is_copy: bool  # or it may share memory with the logits that it was made from
-    value: Tensor
-    version: tuple[int, int]  # the value's, when it was computed
-    sizes: tuple[int, ...] | None  # until then
 
     # torch.compile can trace these two. Otherwise it would stop in the midst of
     # logits.view(-1, logits.size(-1)), and compile the rest again at every step.
@@ -107,126 +47,168 @@ class DeferredLogits(Tensor):
 
 def deferred(layer: Layer, hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """``F.linear(hidden, weight, bias)``."""
-    hidden = hidden.clone()  # the caller may write to it
-    numbers = torch.arange(hidden.shape[:-1].numel(), device=hidden.device)
-    rows = numbers.repeat_interleave(2).view(*hidden.shape[:-1], 2)
-    f = Formula(rows, hidden.dim() - 1, len(weight), matmul_dtype(hidden, weight), bias)
-    call = Call("linear", F.linear, (hidden, weight, bias), {}, 0)
-    return _new(Origin(layer, hidden, weight), f, call, is_copy=True)
+    dtype, (hidden, bias) = matmul_dtype(hidden, weight), _as_they_are_now((hidden, bias))
+    origin, wide = (
+        Origin(layer, hidden, weight),
+        None if bias is None else bias.to(sum_dtype(bias.dtype)),
+    )
+    step = Step(Call(F.linear, (hidden, origin.weight.first, bias), {}), origin.autocast, True)
+    return _new(Replay(origin), of_layer(hidden, len(weight), wide, dtype), step, is_copy=True)
 
 
-def _new(origin: Origin, f: Formula, call: Call, is_copy: bool, which: int | None = None) -> Tensor:
-    step = _noted(origin, call, which)
-    logits: DeferredLogits = _Deferred.apply(f, origin, step, *call.args)  # type: ignore[no-untyped-call]
-    logits.origin, logits.formula, logits.steps, logits.is_copy = origin, f, [step], is_copy
-    logits.node, logits.sizes = _own(logits, "grad_fn"), f.shape()
-    origin.logits.append(weakref.ref(logits))
+def _new(replay: Replay, f: Formula, step: Step, is_copy: bool) -> Tensor:
+    logits: DeferredLogits = replay.add(DeferredLogits, step, f.shape(), f.dtype, f.rows.device)
+    logits.formula, logits.is_copy = f, is_copy
     return logits
 
 
-def _noted(origin: Origin, call: Call, which: int | None = None) -> Step:
-    _replaced((call.args, call.kwargs), origin.operands.add, _is_operand)
-    return Step(call, Autocast.now(origin.hidden), torch.is_grad_enabled(), which)
-
-
-_WITHOUT_VALUES = set(
-    "dim ndim ndimension numel nelement __len__ dtype element_size itemsize nbytes"  # noqa: SIM905
-    " is_floating_point is_complex device get_device is_cpu is_cuda is_meta layout is_sparse"
-    " is_nested is_quantized requires_grad is_leaf grad_fn _base".split()
-)
-
-
-def _call(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    name = getattr(func, "__name__", str(func))
-    name = func.__self__.__name__ if name in ("__get__", "__set__") and len(args) == 1 else name
+def _call(function: Function, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     found: list[DeferredLogits] = []
     _replaced((args, kwargs), found.append)
-    places = [place for place, each in enumerate(args) if isinstance(each, DeferredLogits)]
-    if len(found) == len(places) == 1 and not found[0].origin.is_computed:
-        call = Call(name, func, args, kwargs, places[0])
-        if (result := _without_computing(found[0], call)) is not NotImplemented:
-            return result
-    if not found:  # in a container of another kind
-        raise TypeError(f"{name} cannot take a patched layer's logits in this container")
-    asked = args[1] if name == "grad" and len(args) > 1 else ()  # torch.autograd.grad's inputs
-    asked = found if name in ("retain_grad", "register_hook") else asked
-    if any(_is_deferred(each) and each.origin.has_loss for each in asked):
-        raise TooLateError(
-            f"{name} came too late for a patched layer's logits: their cross-entropy has been"
-            " sampled, and its gradient passes them by. Call retain_grad() on them before the loss"
+    if not found:
+        raise TypeError(
+            f"{name_of(function)} cannot take a patched layer's logits in this container"
         )
+    places = [place for place, each in enumerate(args) if isinstance(each, DeferredLogits)]
+    if len(places) == len(found) and found[0].replay.computed_for is None and "out" not in kwargs:
+        call = Call(function, args, kwargs, places[0])
+        for rules, serve in ((_QUESTIONS, _answered), (VIEWS, _viewed), (REDUCTIONS, _reduced)):
+            if function in rules:
+                with contextlib.suppress(NeedsLogits):
+                    return serve(found, call)
+    return _on_real_logits(found, Call(function, args, kwargs))
+
+
+def _answered(found: list[DeferredLogits], call: Call) -> Any:
+    only_if(len(found) == 1 and not call.place)
+    with private.without_torch_function():
+        return _QUESTIONS[call.function](found[0], call)
+
+
+def _viewed(found: list[DeferredLogits], call: Call) -> Any:
+    logits, replay, f = found[0], found[0].replay, found[0].formula
+    only_if(not call.place or call.function in COMMUTING)
+    grad = torch.is_grad_enabled() and call.function not in DETACHING
+    # A formula has one gradient for all its parts, or none.
+    learning: list[bool] = []
+    _replaced((call.args, call.kwargs), lambda x: learning.append(x.requires_grad), _is_operand)
+    only_if(all(x.replay is replay and _learns(x) == _learns(logits) for x in found))
+    only_if(_learns(logits) or not (grad and any(learning)))
+
+    result = VIEWS[call.function](f, call._replace(args=_replaced(call.args, lambda x: x.formula)))
+    if result is f:
+        return logits
+    args, kwargs = _as_they_are_now((call.args, call.kwargs))
+    step = Step(Call(call.function, args, kwargs), Autocast.now(replay.origin.hidden), grad)
+    if call.function in IN_PLACE:
+        assert isinstance(result, Formula)
+        return _written(found, step, result)
+    # A result without a gradient may be kept past the optimizer's step. DDP clones every result.
+    if not grad and call.function not in _CLONE:
+        replay.origin.weight.keep(name_of(call.function))
+    if isinstance(result, Formula):
+        return _new(
+            replay, result, step, result.rows.untyped_storage() is not f.rows.untyped_storage()
+        )
+    return tuple(_new(replay, x, step._replace(which=i), False) for i, x in enumerate(result))
+
+
+def _written(found: list[DeferredLogits], step: Step, result: Formula) -> Tensor:
+    """Only if no other tensor can see the write, and autograd would."""
+    logits, replay = found[0], found[0].replay
+    only_if(len(found) == 1 and logits.is_copy and replay.living()[-1] is logits)
+    only_if(step.grad or logits.node is None)
+    logits.steps.append(step._replace(call=step.call._replace(args=(None, *step.call.args[1:]))))
+    logits.formula, replay.is_written = result._replace(rows=logits.formula.rows), True
+    return logits
+
+
+def _reduced(found: list[DeferredLogits], call: Call) -> Any:
+    logits, replay = found[0], found[0].replay
+    only_if(len(found) == 1 and not call.place)
+    with torch.set_grad_enabled(_learns(logits)):
+        result = REDUCTIONS[call.function](replay.origin, logits.formula, call)
+    first = result[0] if isinstance(result, tuple) else result
+    replay.is_passed_by |= replay.hooked(first).requires_grad
+    replay.is_checkpointed |= private.saved_tensors_hooks(True) is not None and not is_a_repeat()
+    return result
+
+
+def _learns(logits: DeferredLogits) -> bool:
+    """A Function gives its results a grad_fn of its own, of which no formula knows."""
+    only_if(own(logits, "grad_fn") is logits.node)
+    return logits.node is not None and torch.is_grad_enabled()
+
+
+def _on_real_logits(found: list[DeferredLogits], call: Call) -> Any:
+    name = name_of(call.function)
+    watched = found if call.function in _WATCHING else ()
+    if call.function in (torch.autograd.grad, torch.autograd.backward):
+        watched = [*filter(_is_deferred, call.argument(1, "inputs") or ())]
+    # Older versions of torch do not tell the tensor of backward(inputs=...), but mark it.
+    is_missed = call.function in _GRAD and own(found[0], "retains_grad")
+    if is_missed or any(each.replay.is_passed_by for each in watched):
+        raise TooLateError(
+            f"{name} came too late for a patched layer's logits: the loss was taken without them,"
+            " and its gradient passes them by. Call retain_grad() on them before the loss"
+        )
+    for replay in (each.replay for each in found):
+        if replay.is_checkpointed and replay.computed_for is not None and is_a_repeat():
+            raise RuntimeError(
+                f"{replay.computed_for} computed a patched layer's logits after a checkpointed"
+                " function had done without them, so its second run would differ: do that first"
+            )
     try:
-        args, kwargs = _replaced((args, kwargs), lambda each: _read(each, name))
+        args, kwargs = _replaced((call.args, call.kwargs), lambda each: _read(each, name))
     except TooLateError:
         if name != "__repr__":
             raise
         return f"<logits of shape {tuple(found[0].shape)}, which were never computed>"
-    return func(*args, **kwargs)
-
-
-def _without_computing(logits: DeferredLogits, call: Call) -> Any:
-    origin, f = logits.origin, logits.formula
-    if call.name in _WITHOUT_VALUES:
-        with private.without_torch_function():
-            return call.on(logits)
-    if (
-        call.name in ("new_zeros", "new_ones", "new_full", "new_empty", "new_tensor")
-        and not call.place
-    ):
-        return call.on(formula.one_logit(f))
-    if call.name == "is_contiguous":
-        return call.on(f.rows)
-    if call.name == "register_hook" and private.is_fsdp_hook(call.args[1]):
-        origin.hooks.append(call.args[1])
-        with private.without_torch_function():
-            return call.on(logits)
-    # An autograd.Function runs without gradients, and then gives its results a grad_fn of its own.
-    # DDP's copies all that a model returns, so a copy can still wait, but its formula is of no use.
-    if logits.node is None or not torch.is_grad_enabled():
-        return _new(origin, f, call, True) if call.name == "clone" else NotImplemented
-    if call.name in ("cross_entropy", "nll_loss") and not call.place:
-        # Autocast takes a loss in at least float32.
-        dtype = sum_dtype(f.dtype) if torch.is_autocast_enabled(f.rows.device.type) else f.dtype
-        with origin.autocast.again():
-            loss = origin.layer.loss(origin, f, call)
-        origin.has_loss |= loss is not None
-        return NotImplemented if loss is None else origin.hooked(loss.to(f.rows.device, dtype))
-
-    result = formula.after(f, call)
-    if result is None:
-        return NotImplemented
-    if result is f:
-        return logits
-    if not isinstance(result, Formula):
-        return tuple(_new(origin, each, call, False, i) for i, each in enumerate(result))
-    if call.name not in formula.IN_PLACE:
-        return _new(origin, result, call, formula.makes_a_copy(f, result))
-    if call.place or not logits.is_copy or origin.logits[-1]() is not logits:
-        return NotImplemented  # other logits might see the write
-    logits.steps.append(_noted(origin, call._replace(args=(None, *call.args[1:]))))
-    logits.formula, origin.is_written = result._replace(rows=f.rows), True
-    return logits
+    for each in watched:
+        if hasattr(each.node, "is_watched"):
+            each.node.is_watched = True
+    result = call.function(*args, **kwargs)
+    if call.function in _WATCHING or call.function in _SWITCHING:
+        found[0].replay.join_graphs()
+    return result
 
 
 def _read(logits: DeferredLogits, operation: str) -> Tensor:
-    logits.origin.compute(operation)
-    return _value_of(logits)  # type: ignore[no-any-return]
+    logits.replay.compute(operation)
+    return value_of(logits)  # type: ignore[no-any-return]
 
 
-def _value_of(given: Any) -> Any:
-    if not isinstance(given, DeferredLogits):
-        return given
-    if (node := _own(given, "grad_fn")) is not given.node:  # an autograd.Function returned it
-        given.node = node
-        with torch.enable_grad():
-            given.value = _Computed.apply(given, [given.value])  # type: ignore[no-untyped-call]
-        given.version = private.version_of(given.value)
-    return given.value
+def _hook_of_fsdp(logits: DeferredLogits, call: Call) -> Any:
+    only_if(private.is_fsdp_hook(hook := call.argument(1, "hook")))
+    logits.replay.hooks.append(hook)
+    return call.on(logits)
 
 
-def _own(logits: DeferredLogits, name: str) -> Any:
-    with private.without_torch_function():
-        return getattr(logits, name)
+def _detached_in_place(logits: DeferredLogits, call: Call) -> Tensor:
+    _learns(logits)
+    logits.replay.origin.weight.keep(name_of(call.function))
+    call.on(logits)
+    logits.node = None
+    return logits
+
+
+_QUESTIONS: dict[Function, Callable[[DeferredLogits, Call], Any]] = table(
+    {
+        lambda logits, call: call.on(logits): (
+            "dim ndim ndimension numel nelement __len__ dtype element_size itemsize nbytes layout"
+            " is_floating_point is_complex device get_device is_cpu is_cuda is_mps is_meta"
+            " is_sparse is_nested is_quantized requires_grad is_leaf grad_fn _base _is_view"
+        ),
+        lambda logits, call: call.on(logits.formula.one_value()): (
+            "new_zeros new_ones new_full new_empty new_tensor"
+        ),
+        lambda logits, call: call.on(logits.formula.rows): "is_contiguous",
+        _hook_of_fsdp: "register_hook",
+        _detached_in_place: "detach_",
+    }
+)
+_CLONE, _GRAD, _WATCHING = map(functions, ("clone", "grad", "retain_grad register_hook"))
+_SWITCHING = {*functions("requires_grad_ detach_"), Tensor.requires_grad.__set__}  # type: ignore[attr-defined]
 
 
 def _is_deferred(value: Any) -> bool:
@@ -237,6 +219,11 @@ def _is_operand(value: Any) -> bool:
     return torch.is_tensor(value) and not _is_deferred(value)
 
 
+def _as_they_are_now(arguments: Any) -> Any:
+    """The caller may write to them afterwards, or switch their gradients off."""
+    return _replaced(arguments, Tensor.clone, _is_operand)
+
+
 def _replaced(
     value: Any, by: Callable[[Any], Any], chosen: Callable[[Any], bool] = _is_deferred
 ) -> Any:
@@ -244,48 +231,6 @@ def _replaced(
         return type(value)(_replaced(each, by, chosen) for each in value)
     if type(value) is dict:
         return {key: _replaced(each, by, chosen) for key, each in value.items()}
+    if type(value) is slice:
+        return slice(*_replaced((value.start, value.stop, value.step), by, chosen))
     return by(value) if chosen(value) else value
-
-
-class _Deferred(torch.autograd.Function):
-    """A user's autograd.Function takes the logits as they are, and sends its gradient here."""
-
-    @staticmethod
-    def forward(ctx: Any, f: Formula, origin: Origin, step: Step, *_: Any) -> Tensor:
-        ctx.set_materialize_grads(False)
-        ctx.origin, ctx.step = origin, step
-        return private.tensor_without_memory(DeferredLogits, f.shape(), f.dtype, f.rows.device)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
-        origin, needs = ctx.origin, ctx.needs_input_grad[3:]
-        if grads[0] is None:
-            return (None,) * len(ctx.needs_input_grad)
-        origin.compute("an autograd.Function")
-        if origin.is_written or any(
-            x.version != private.version_of(x.value) for x in origin.living()
-        ):
-            raise RuntimeError(
-                "a patched layer's logits were both written in place and given to an"
-                " autograd.Function: write to a copy, or unpatch the model"
-            )
-        args = [
-            _value_of(each).detach().requires_grad_() if needed else _value_of(each)
-            for each, needed in zip(ctx.step.call.args, needs, strict=True)
-        ]
-        leaves = [each for each, needed in zip(args, needs, strict=True) if needed]
-        found = iter(torch.autograd.grad(ctx.step.run(*args), leaves, grads, allow_unused=True))
-        return None, None, None, *(next(found) if needed else None for needed in needs)
-
-
-class _Computed(torch.autograd.Function):
-    """The value, with the gradient that the deferred logits have."""
-
-    @staticmethod
-    def forward(ctx: Any, logits: Tensor, value: list[Tensor]) -> Tensor:
-        return value[0].detach()
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Any) -> tuple[Tensor, None]:
-        return grads[0], None

@@ -1,153 +1,133 @@
-"""A patched ``nn.Linear``'s forward, and the loss on its logits."""
+"""A patched ``nn.Linear``'s forward."""
 
-import math
 import warnings
-from typing import Any, NamedTuple
+import weakref
+from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
+from torch.overrides import TorchFunctionMode
 
-from .. import _step
-from .._core.checks import check_count
-from .._core.scorer import Scorer, as_scorer
-from .._loss import Objective
+from .._core.scorer import Scorer
+from .._core.sparsity import expect_sparse_gradients
 from .._proposals import Proposal, Uniform
-from .._proposals.base import check_proposal
-from .._sampling.sampler import Scheme
-from .._torch.private import break_graph, is_tracing, is_transforming
-from .deferred import Origin, deferred
-from .formula import Call, Formula
+from .._torch.private import break_graph, has_old_backward_hooks, is_tracing, is_transforming
+from .deferred import deferred
+from .options import Options  # pickles look for it here
 from .proposal import PredictedUnigram
+from .replay import cannot_speed_up
 
 _ORDINARY = (Tensor, nn.Parameter)
-
-
-class Options(NamedTuple):
-    """``SampledSoftmax``'s of the same names. The others are the model's, or its loss's."""
-
-    num_samples: int | None
-    gradient_samples: int | None = None
-    proposal: Proposal | None = None
-    estimator: str = "css"
-    sampling: str = "stratified"
-    groups: int | None = None
-    sparse: bool = False
-    remove_accidental_hits: bool | None = None
-
-    def check(self, classes: int) -> None:
-        if self.num_samples is not None:
-            check_count("num_samples", self.num_samples)
-        self.objective().check(classes)
-        proposal = Uniform(classes) if self.proposal is None else self.proposal
-        check_proposal(proposal, classes)
-        self.scheme(classes)._replace(sampling=self.sampling).check(proposal)
-
-    def objective(self, **of_loss: Any) -> Objective:
-        own = {name: getattr(self, name) for name in Objective._fields if name in self._fields}
-        return Objective(**own, **of_loss).under(self.sampling)
-
-    def scheme(self, classes: int) -> Scheme:
-        m = self.num_samples or chosen_samples(classes)
-        return Scheme(m, self.sampling if m < classes else "stratified", self.groups)
-
-
-def chosen_samples(classes: int) -> int:
-    """The power of two nearest to 20·√V, or all classes if that would be over a quarter of them."""
-    m = max(4096, 1 << round(math.log2(20 * math.sqrt(classes))))
-    return m if 4 * m <= classes else classes
+_LIVING: "weakref.WeakSet[Forward]" = weakref.WeakSet()
 
 
 class Forward:
-    """Stands in the layer's ``forward``. It is no module, so nothing of it is in a state dict."""
+    """Stands in the layer's ``forward``. It is no module, so nothing of it is in a state dict. It
+    holds the layer weakly, so that a model is freed as soon as it is dropped."""
+
+    options: Options
+    is_on = True  # or it was unpatched, but something else has wrapped it and calls it still
+    reads_statistics = True
 
     def __init__(self, linear: nn.Linear, options: Options) -> None:
-        self.linear, self.options, self.proposal = linear, options, options.proposal
-        self.is_used, self.warned = False, set[str]()
+        self.__setstate__({"linear": linear})
+        self.start(options)
+
+    def start(self, options: Options) -> None:
+        self.options, self.proposal = options, options.proposal
+        self.is_on, self.is_used, self.warned = True, False, set[str]()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"linear": self.linear()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.linear: weakref.ref[nn.Linear] = weakref.ref(state["linear"])
+        _LIVING.add(self)
 
     def __call__(self, input: Tensor) -> Tensor:
-        weight, bias = self.linear.weight, self.linear.bias
-        if input.device != weight.device and not (input.is_meta or weight.is_meta):
+        if (linear := self.linear()) is None:
+            raise RuntimeError(
+                "this forward belongs to a patched layer that no longer exists. If it is a shallow"
+                " copy's, use copy.deepcopy, or patch the copy"
+            )
+        own = next(linear.parameters(), input)
+        if input.device != own.device and not (input.is_meta or own.is_meta):
             raise RuntimeError(
                 f"a patched layer's input is on {input.device}, but its weight is on"
-                f" {weight.device}. nn.DataParallel causes that, since its replicas all call the"
+                f" {own.device}. nn.DataParallel causes that, since its replicas all call the"
                 " original layer, and Transformers' Trainer uses it if it sees several GPUs and no"
                 " launcher. Start the script with torchrun, or let it see one GPU"
             )
-        if not (self.linear.training and torch.is_grad_enabled()):
-            return F.linear(input, weight, bias)
-        if not torch.compiler.is_compiling():
-            return self._train(input, weight, bias)
-        break_graph("a patched layer and its loss run uncompiled in training: use fullgraph=False")
-        return torch.compiler.disable(self._train)(input, weight, bias)  # type: ignore[no-any-return]
+        if not (self.is_on and linear.training and torch.is_grad_enabled()):
+            return type(linear).forward(linear, input)
+        run = with_product
+        if torch.compiler.is_compiling():
+            break_graph(
+                "a patched layer and its loss run uncompiled in training: use fullgraph=False"
+            )
+            run = torch.compiler.disable(run)
+        return run(linear, input, self._product)
 
-    def _train(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    def _product(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
         self.is_used, given = True, [each for each in (input, weight, bias) if each is not None]
-        if others := [type(each).__name__ for each in given if type(each) not in _ORDINARY]:
-            self.warn(f"it was given a {others[0]}")
-        elif is_tracing() or is_transforming():
-            self.warn("it is being traced, or is under a torch.func transform")
+        if cause := _obstacle(self.linear(), given):
+            self.warn(cannot_speed_up(cause))
         elif any(each.requires_grad for each in given) and _is_plain_product(input, weight):
+            if self.options.sparse:
+                expect_sparse_gradients(Scorer(weight, bias))
             return deferred(self, input, weight, bias)
         return F.linear(input, weight, bias)
 
-    def warn(self, cause: str) -> None:
-        if cause not in self.warned:
-            warnings.warn(
-                f"sampled_softmax.patch cannot speed up this layer: {cause}. The result is"
-                " nn.Linear's. docs/patch.md lists the usual causes.",
-                stacklevel=1,
-            )
-            self.warned.add(cause)
+    def warn(self, message: str) -> None:
+        if message not in self.warned:
+            warnings.warn(message, stacklevel=1)
+            self.warned.add(message)
 
-    def loss(self, origin: Origin, f: Formula, call: Call) -> Tensor | None:
-        """``F.cross_entropy`` or ``F.nll_loss``, or None if this use needs all logits."""
-        rows, target, given = f.rows.select(f.dim, 0), call.args[1], dict(call.kwargs)
-        if not (
-            f.dim == min(1, rows.dim())
-            and (f.is_log_softmax or call.name == "cross_entropy")
-            and (type(target), target.shape, target.device) == (Tensor, rows.shape, rows.device)
-            and target.dtype in (torch.long, torch.uint8)
-            and not target.is_meta
-            and (given.pop("size_average", None), given.pop("reduce", None)) == (None, None)
-        ):
-            return None
-        # The logits may have been moved, as Accelerate does with a model on several devices.
-        hidden, weights = (
-            origin.hidden.reshape(-1, origin.hidden.shape[-1]),
-            given.pop("weight", None),
-        )
-        f, ids = f.to(hidden.device), target.flatten().to(hidden.device, torch.long)
-        weights = None if weights is None else weights.to(hidden.device)
-        objective, counted = self.options.objective(class_weight=weights, **given), None
-        is_ignored = ids == objective.ignore_index
-        if ignored := origin.operands.check(call.name, is_ignored.sum()):
-            counted = is_ignored.to(torch.uint8).argsort(stable=True)[:-ignored]
-        if counted is not None or not f.has_every_row:
-            numbers = f.rows.select(f.dim, 0).flatten()
-            numbers, ids = (numbers, ids) if counted is None else (numbers[counted], ids[counted])
-            hidden = hidden.index_select(0, numbers)
-        hidden = hidden if f.factor is None else hidden * f.factor
-        scorer = as_scorer(origin.weight, f.bias, f.temperature, softcap=f.softcap)
-        loss = self._loss_of_rows(hidden, ids, scorer, objective)
-        if objective.reduction != "none":
-            return loss
-        if counted is not None:
-            loss = loss.new_zeros(rows.numel()).index_copy(0, counted, loss)
-        return loss.view(rows.shape)
-
-    def _loss_of_rows(
-        self, hidden: Tensor, target: Tensor, scorer: Scorer, objective: Objective
-    ) -> Tensor:
-        scheme = self.options.scheme(classes := len(scorer.weight))
-        if scheme.takes_all(classes) and not (objective.gradient_samples or objective.sparse):
-            return _step.exact_loss(hidden, target, scorer, objective)
-        proposal = self.proposal
+    def proposal_for(self, hidden: Tensor, scorer: Scorer) -> Proposal:
+        """Unless one was given, the first rows to come start one."""
+        proposal, classes = self.proposal, len(scorer.weight)
         if proposal is None or (proposal.num_classes != classes and self.options.proposal is None):
-            proposal = Uniform(classes)
-            if len(hidden) and not scheme.takes_all(classes):
-                self.proposal = proposal = PredictedUnigram(hidden, scorer)
-        return _step.sampled_loss(hidden, target, scorer, objective, proposal, scheme)
+            if not len(hidden):
+                return Uniform(classes)
+            self.proposal = proposal = PredictedUnigram(hidden, scorer)
+        return proposal
+
+
+def with_product(linear: nn.Linear, input: Tensor, product: Callable[..., Tensor]) -> Tensor:
+    """The forward of the layer's class, with ``product`` for its ``F.linear``."""
+    if (forward := type(linear).forward) is nn.Linear.forward:
+        return product(input, linear.weight, linear.bias)
+    with _InPlaceOfLinear(product):
+        return forward(linear, input)
+
+
+class _InPlaceOfLinear(TorchFunctionMode):
+    def __init__(self, product: Callable[..., Tensor]) -> None:
+        self.product = product
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return (self.product if func is F.linear else func)(*args, **kwargs or {})
+
+
+def forwards_of(module: nn.Module) -> list[Forward]:
+    """Wherever they are: something may have wrapped the layer's ``forward`` since."""
+    return [each for each in _LIVING if each.linear() is module]
+
+
+def _obstacle(linear: Any, operands: list[Tensor]) -> str | None:
+    if others := [type(each).__name__ for each in operands if type(each) not in _ORDINARY]:
+        return f"it was given a {others[0]}"
+    if is_tracing() or is_transforming():
+        return "it is being traced, or is under a torch.func transform"
+    if any(unpack_dual(each).tangent is not None for each in operands):
+        return "it is under forward-mode differentiation"
+    if has_old_backward_hooks(linear):
+        return "register_backward_hook needs the gradient of its logits"
+    return None
 
 
 def _is_plain_product(input: Tensor, weight: Tensor) -> bool:

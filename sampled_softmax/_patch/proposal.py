@@ -11,6 +11,7 @@ from .._proposals import LearnedUnigram
 from .._torch.private import outside_selective_checkpointing
 
 _FIRST_ROWS = 256  # whose exact softmax starts the proposal
+_MOST_LOGITS = 1 << 23  # at a time, unless one row has more
 _PSEUDOCOUNT = 1e-3
 
 
@@ -27,8 +28,11 @@ class PredictedUnigram(LearnedUnigram):
         with outside_selective_checkpointing():
             rows = hidden[:: math.ceil(len(hidden) / _FIRST_ROWS)]
             wide = sum_dtype(scorer.weight.dtype)
-            parts = (scorer.logits(part).softmax(1, dtype=wide) for part in rows.split(32))
-            expected = torch.stack([part.nan_to_num_(0).sum(0) for part in parts]).sum(0)
+            if scorer.bias is not None:
+                scorer = scorer._replace(bias=scorer.bias.to(scorer.weight.dtype))
+            expected = hidden.new_zeros(self.num_classes, dtype=wide)
+            for part in rows.split(max(1, min(32, _MOST_LOGITS // self.num_classes))):
+                expected += scorer.logits(part).softmax(1, dtype=wide).nan_to_num_(0).sum(0)
             self.counts = expected.cpu().double().mul(self.num_classes / len(rows))
 
     def weights(self) -> Tensor:

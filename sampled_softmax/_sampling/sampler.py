@@ -51,6 +51,25 @@ class Scheme(NamedTuple):
         return self.num_samples >= num_classes and self.sampling != "iid"
 
 
+def as_scheme(
+    num_samples: int | str, sampling: str, groups: int | None, num_classes: int
+) -> Scheme:
+    if num_samples == "all" and sampling == "iid":
+        raise ValueError("num_samples='all' takes each class once, which sampling='iid' cannot do")
+    return Scheme(count_samples(num_samples, num_classes), sampling, groups)
+
+
+def count_samples(num_samples: int | str, num_classes: int) -> int:
+    if not isinstance(num_samples, str):
+        check_count("num_samples", num_samples)
+        return num_samples
+    if num_samples != "all":
+        raise ValueError(
+            f"num_samples must be an integer of at least 1 or 'all', got {num_samples!r}"
+        )
+    return num_classes
+
+
 class Sampler(NamedTuple):
     """All that a draw depends on, but for the batch and the generator. It never changes."""
 

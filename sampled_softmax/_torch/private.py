@@ -62,8 +62,14 @@ _set_ignored = _find(
 is_transforming = _find(
     "_C._are_functorch_transforms_active", "patch misses torch.func", lambda: False
 )
+_is_batched = _find(
+    "_C._functorch.is_legacy_batchedtensor", "a batched gradient is not explained", lambda _: False
+)
+_forbid_pointer = _find(
+    "_C._set_throw_on_mutable_data_ptr", "patched logits can be exported", lambda _: None
+)
 without_torch_function = _find("_C.DisableTorchFunctionSubclass", "patch fails", _no_patch)
-_wrapper = _find("Tensor._make_wrapper_subclass", "patch fails", _no_patch)
+_as_subclass = _find("Tensor._make_subclass", "patch fails", _no_patch)
 
 
 def version_of(tensor: Tensor) -> tuple[int, int]:
@@ -80,6 +86,11 @@ def is_tracing() -> bool:
     from torch.fx.experimental.proxy_tensor import get_proxy_mode  # slow to import
 
     return get_proxy_mode() is not None
+
+
+def is_batched(grad: Tensor) -> bool:
+    """Whether a backward pass is under either of torch's ``vmap``s."""
+    return bool(_is_batched(grad) or is_transforming())
 
 
 def is_exporting() -> bool:
@@ -127,7 +138,12 @@ def in_ddp_that_ignores_nothing() -> bool:
 def tensor_without_memory(
     kind: type[Tensor], shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    tensor: Tensor = _wrapper(kind, shape, dtype=dtype, device=device)
+    """``to_dlpack`` and ``other.data = tensor`` ask no method of its class, and would follow a null
+    pointer. So it has one NaN for all its values, and refuses to give that one's address."""
+    tensor: Tensor = _as_subclass(
+        kind, torch.full((), torch.nan, dtype=dtype, device=device).expand(shape)
+    )
+    _forbid_pointer(tensor)
     return tensor
 
 
@@ -144,6 +160,11 @@ def forward_hooks(module: nn.Module) -> dict[int, Any]:
 
 def has_forward_hooks(module: nn.Module) -> bool:
     return any(map(vars(module).get, ("_forward_hooks", "_forward_pre_hooks", "forward")))
+
+
+def has_old_backward_hooks(module: nn.Module) -> bool:
+    """Those of ``register_backward_hook``, which go on the last node of the module's graph."""
+    return any(getattr(module, "_get_backward_hooks", lambda: ())()[1:])
 
 
 def living_modules() -> list[tuple[nn.Module, dict[str, Any]]]:

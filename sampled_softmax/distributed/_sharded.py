@@ -13,6 +13,7 @@ from torch.distributed.tensor import DTensor, Shard
 from .._core.batch import Batch, as_batch, real_rows
 from .._core.checks import check_features, check_one_target, check_range
 from .._core.scorer import Ids, Scorer, excluded_ids
+from .._core.sparsity import expect_sparse_gradients
 from .._kernels.autograd import terms
 from .._layer.head import Head
 from .._loss import ranking
@@ -48,7 +49,7 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         self,
         in_features: int,
         num_classes: int,
-        num_samples: int = 512,
+        num_samples: int | str = 512,
         *,
         gradient_samples: int | None = None,
         proposal: Callable[[int], Proposal] = LearnedUnigram,
@@ -75,7 +76,7 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         start = size * dist.get_rank(process_group)
         self.classes = range(start, min(start + size, num_classes))
         self._set_up(proposal(len(self.classes)), bias, device=device, dtype=dtype)
-        if self.proposal.clusters > 1 or self.proposal._row_samples(num_samples):
+        if self.proposal.clusters > 1 or self.proposal._row_samples(self._scheme().num_samples):
             raise ValueError("Adaptive's clusters and Indexed's row candidates cannot be sharded")
         self.register_state_dict_post_hook(_to_shards)  # type: ignore[no-untyped-call]
         self.register_load_state_dict_pre_hook(_from_shards)  # type: ignore[no-untyped-call]
@@ -147,10 +148,16 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
     def _share_of(self, objective: Objective) -> tuple[Objective, Proposal, Scheme]:
         """This rank draws its share of the samples, and of the thinning's points."""
         objective.check(self.num_classes)
+        if objective.sparse:
+            expect_sparse_gradients(self._scorer())
         if (k := objective.gradient_samples) is not None:
             objective = objective._replace(gradient_samples=-(-k // self._ranks))
-        scheme = self._scheme()._replace(num_samples=-(-self.num_samples // self._ranks))
-        return objective, self.proposal, scheme
+        scheme = self._scheme()
+        return (
+            objective,
+            self.proposal,
+            scheme._replace(num_samples=-(-scheme.num_samples // self._ranks)),
+        )
 
     @torch.no_grad()
     def topk(

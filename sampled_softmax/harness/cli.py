@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 import torch
 
-from .config import KEYS, Config, item_type, read_toml, updated
+from .config import KEYS, Config, count_or_name, item_type, read_toml, updated
 from .errors import UserError, first_line, unknown
 from .storage import read_json, refuse_to_overwrite
 
@@ -118,7 +118,9 @@ def _add_keys(
     for name in names:
         field, options = KEYS[name], dict[str, Any](type=item_type(name))
         default, rule = (defaults or {}).get(name, field.default), field.metadata["rule"]
-        if isinstance(default, bool):
+        if name == "num_samples":
+            options["type"] = count_or_name
+        elif isinstance(default, bool):
             options = {"action": argparse.BooleanOptionalAction}
         elif isinstance(default, tuple):
             options["nargs"], default = "+", " ".join(map(str, default))

@@ -18,6 +18,14 @@ POSITIVE: Rule = ("positive", lambda value: 0 < value < math.inf)
 NOT_NEGATIVE: Rule = ("at least 0", lambda value: 0 <= value < math.inf)
 FRACTION: Rule = ("at least 0 and below 1", lambda value: 0 <= value < 1)
 SEED: Rule = ("in [0, 2**32)", lambda value: 0 <= value < 2**32)
+SAMPLES: Rule = (
+    "positive, or all",
+    lambda value: value == "all" if isinstance(value, str) else value > 0,
+)
+
+
+def count_or_name(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
 
 
 def one_of(*choices: str) -> Rule:
@@ -48,7 +56,7 @@ class Config:
     methods: tuple[str, ...] = key(
         ("full", "importance", "css", "tensorflow", "default", "indexed"), "the methods to compare"
     )
-    num_samples: int = key(512, "candidates for each row", POSITIVE)
+    num_samples: int | str = key(512, "candidates for each row, or all", SAMPLES)
     seeds: tuple[int, ...] = key((0,), "a run for each", SEED)
 
     steps: int = key(600, "training steps", POSITIVE)
@@ -107,7 +115,7 @@ def _checked_item(name: str, value: Any) -> Any:
     kind, rule = item_type(name), KEYS[name].metadata["rule"]
     if kind is float and type(value) is int:
         value = float(value)
-    if type(value) is not kind:
+    if type(value) not in (kind, *typing.get_args(KEYS[name].type)):
         raise UserError(f"{name} must be of type {kind.__name__}, got {value!r}")
     if rule and not rule[1](value):
         raise UserError(f"{name} must be {rule[0]}, got {value!r}")

@@ -31,7 +31,7 @@ ARITHMETIC = {torch.bfloat16: 790e12, torch.float32: 50e12}
 LARGE = 1 << 21  # elements
 FREE = {"empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "_coalesced_"}
 FREE |= {"_sparse_coo_tensor_with_dims_and_tensors", "is_coalesced", "sparse_dim"}
-FREE |= {"_record_function_enter_new", "_record_function_exit"}
+FREE |= {"new_empty_strided", "_record_function_enter_new", "_record_function_exit"}
 GATHERS = {"embedding", "index_select", "index", "gather"}
 SCATTERS = {"index_add_", "scatter_add_", "scatter_", "index_copy_", "index_fill_"}
 FILLS = {
@@ -49,6 +49,7 @@ WAITS = {"nonzero", "_coalesce", "_unique2", "unique_consecutive", "_local_scala
 LANGUAGE, CATALOGUE = (8192, 1024, 151_936), (16_384, 64, 1_000_000)
 CASES = {
     **dict.fromkeys(("full", "exact", "patch", "patch-all-thinned"), LANGUAGE),
+    "log-probs": LANGUAGE,
     **dict.fromkeys(("catalogue", "catalogue-thinned"), CATALOGUE),
     "default": (1024, 128, 100_000),
 }
@@ -111,6 +112,9 @@ def _of_kernel(name, a):
         "_weights": lambda: {"products": 2 * _size(a["products"])},
         "_keep": lambda: {
             "products": a["kept_slots"].numel() * a["STRETCH"] * a["products"].element_size()
+        },
+        "_statistics": lambda: {
+            "products": len(a["row_tops"]) * a["STRETCH"] * a["products"].element_size()
         },
         "_weighted_sums": lambda: {"vectors": a["slots"].numel() * _size(a["vectors"][0, 0])},
         "_add_entries": lambda: {x: 2 * rows(x, a["count"]) for x in ("weight", "bias")},
@@ -241,6 +245,10 @@ def count(case, kernel, shape=None):
         optimizer = lib.optim.RowAdam(head.parameters())
 
     def loss():
+        if case == "log-probs":
+            return lib.functional.log_probs(hidden, head.weight, target, gradient_samples=32)[
+                0
+            ].sum()
         if case == "exact":
             return lib.functional.exact_cross_entropy(hidden, head.weight, target)
         return (

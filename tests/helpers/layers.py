@@ -79,6 +79,12 @@ def device_type():
     return torch.get_default_device().type
 
 
+def drawing_again():
+    """What follows draws the random numbers that were drawn in here."""
+    kind = device_type()
+    return torch.random.fork_rng([] if kind == "cpu" else [0], device_type=kind)
+
+
 def for_all(examples=60, **strategies):
     """A property, on each kernel. Triton gets fewer examples, since it interprets or compiles each,
     and fewest if it is one of several kernels."""

@@ -21,7 +21,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from sampled_softmax import Adaptive, SampledSoftmax, Uniform
+from sampled_softmax import Adaptive, SampledSoftmax, Uniform, functional
 from sampled_softmax._core.batch import Batch
 from sampled_softmax._kernels import triton as backend
 from sampled_softmax._kernels.triton import launch
@@ -46,6 +46,12 @@ STEPS = [
     ((1,), 1, 1, None, F32, {"reduction": "sum"}),
     ((1,), 1, 2, 1, F32, {"gradient_samples": 1, "estimator": "importance", **COSINE}),
 ]
+# Rows, width, classes, dtype, options
+LOG_PROBS = [
+    (8192, 1024, 151_936, BF16, THINNED),
+    (4096, 768, 50_257, F16, {"softcap": 30.0}),
+    (1, 1, 1, F32, {}),
+]
 # Rows of the gradient, the parameter's shape, dtype, rowwise
 UPDATES = [
     (4096, (100_000, 64), F32, False),
@@ -63,6 +69,10 @@ def make_launches():
         target = torch.empty(n, *t, device="meta", dtype=torch.long)
         loss = head.train(m is not None)(input, target).sum()
         torch.autograd.grad(loss, [input, *head.parameters()])
+    for n, d, v, dtype, options in LOG_PROBS:
+        input, weight = (torch.empty(x, d, device="meta", dtype=dtype) for x in (n, v))
+        target = torch.empty(n, device="meta", dtype=torch.long)
+        functional.log_probs(input.requires_grad_(), weight, target, **options)
     for proposal, n, t in ((Uniform(2), 1, 1), (Adaptive(99, 4), 300, 3)):
         target = torch.zeros(n, t, dtype=torch.long)
         batch = Batch(torch.zeros(n, 4), target, target == 0)

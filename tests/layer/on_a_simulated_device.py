@@ -196,6 +196,7 @@ def test_logits_that_move_to_another_device_stay_deferred(home, other):
 
 @pytest.mark.parametrize("training", [True, False])
 def test_a_replica_of_a_patched_layer_names_the_way_out(training):
-    replica = patch(nn.Linear(4, 60)).train(training)._replicate_for_data_parallel()
+    linear = patch(nn.Linear(4, 60)).train(training)
+    replica = linear._replicate_for_data_parallel()
     with pytest.raises(RuntimeError, match=r"nn\.DataParallel.*torchrun"):
         replica(batch()[0])

@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
-from layers import KINDS, make
+from layers import KINDS, drawing_again, make
 from reference import assert_mean, drawn, gradients
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -35,7 +35,7 @@ def test_a_tower_that_is_a_table_gives_the_layers_loss(kind, kernel):
     for step in range(6):
         input, target = torch.randn(3, 4, 4, requires_grad=True), torch.randint(1, 60, (3, 4))
         target[0, 0] = -100
-        with torch.random.fork_rng([]):
+        with drawing_again():
             true = head(input, target)
         loss = tower_cross_entropy(input, tower, target, proposal, num_samples=8, **options)
         assert_close(loss, true)
@@ -65,7 +65,7 @@ def test_checkpointing_gives_the_tower_the_same_ids():
             input, lambda ids: table[ids].tanh(), torch.arange(6), proposal, num_samples=8
         )
 
-    with torch.random.fork_rng([]):
+    with drawing_again():
         true = gradients(loss(input, Indexed(9000, 4)), input, table)
     assert_close(
         gradients(checkpoint(loss, input, Indexed(9000, 4), use_reentrant=False), input, table),
@@ -172,7 +172,7 @@ def test_padding_in_the_two_tower_losses():
     [
         ({"tower": lambda ids: torch.zeros(len(ids), 5)}, "the tower must give shape"),
         ({"in_batch_probs": torch.ones(3)}, r"must have shape \(60,\)"),
-        ({"in_batch_probs": SHARES * 900}, "not counts or logs"),
+        pytest.param({"in_batch_probs": SHARES * 900}, "not counts or logs", marks=pytest.mark.cpu),
         ({"in_batch_probs": SHARES, "sampling": "unique"}, "does not work with sampling='unique'"),
     ],
 )
@@ -223,7 +223,7 @@ def test_bernoullis_padding_is_no_draw(kernel):
     e, q = 3 / 6 + 4 * p, Uniform(6)
     options = {"sampling": "bernoulli", "remove_accidental_hits": False, "reduction": "none"}
     for _ in range(60):
-        with torch.random.fork_rng([]):
+        with drawing_again():
             sample = drawn(q, 3, "bernoulli", 1, target)
         present = [*{*sample.ids[sample.expected_counts.isfinite()].tolist()}, *target.tolist()]
         loss = tower_cross_entropy(

@@ -76,10 +76,14 @@ def test_trainer_learns_resumes_and_saves_an_ordinary_model(tmp_path):
 
 
 @pytest.mark.cpu
-def test_trainers_own_label_smoothing_needs_all_logits(tmp_path):
-    with pytest.warns(UserWarning, match="needs all its logits"):
-        ours = trained(patch(tiny_gpt2(), 64), tmp_path, label_smoothing_factor=0.1)
-    assert_close(ours, trained(tiny_gpt2(), tmp_path, label_smoothing_factor=0.1))
+@pytest.mark.parametrize("m", [V, 64])
+def test_trainers_own_label_smoothing_is_exact_without_logits(m, tmp_path):
+    ours, theirs = (
+        trained(each, tmp_path, label_smoothing_factor=0.1)
+        for each in (patch(tiny_gpt2(), m), tiny_gpt2())
+    )
+    assert ours[0] == pytest.approx(theirs[0], abs=1e-4)
+    assert_close(ours, theirs, rtol=0, atol=1e-4 if m == V else 1e-2)
 
 
 @pytest.mark.cpu
@@ -132,32 +136,6 @@ def test_lora_on_the_output_layer_needs_all_logits():
     true = model(**counting()).loss
     with pytest.warns(UserWarning, match="add needs all its logits"):
         assert patch(model, 64)(**counting()).loss == true
-
-
-@pytest.mark.cpu
-def test_trl(tmp_path):
-    import datasets
-    import tokenizers
-    import trl
-
-    class SampledSFTTrainer(trl.SFTTrainer):
-        compute_loss = transformers.Trainer.compute_loss
-
-    def losses(kind, model):
-        words = tokenizers.Tokenizer(tokenizers.models.WordLevel({"end": 0}, "end"))
-        tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words, eos_token="end")
-        options = {"max_steps": 3, "per_device_train_batch_size": 4, "logging_steps": 1}
-        options |= {"use_cpu": True, "bf16": False, "report_to": [], "save_strategy": "no"}
-        data = datasets.Dataset.from_dict({"input_ids": counting(32)["input_ids"].tolist()})
-        arguments = trl.SFTConfig(tmp_path, gradient_accumulation_steps=2, **options)
-        trainer = kind(model, arguments, train_dataset=data, processing_class=tokenizer)
-        trainer.train()
-        return torch.tensor([each["loss"] for each in trainer.state.log_history if "loss" in each])
-
-    with pytest.warns(UserWarning, match="never called"):
-        true = losses(trl.SFTTrainer, patch(tiny_gpt2(), 64))
-    assert_close(losses(SampledSFTTrainer, patch(tiny_gpt2(), V)), true, rtol=1e-4, atol=0)
-    assert not torch.allclose(losses(SampledSFTTrainer, patch(tiny_gpt2(), 64)), true)
 
 
 class Small(nn.Module):
@@ -213,9 +191,9 @@ def test_a_compiled_transformer():
     torch._dynamo.reset()
     with pytest.raises(Exception, match="use fullgraph=False"):
         sampled_rows(torch.compile(model, backend="aot_eager", fullgraph=True))
-    with pytest.warns(UserWarning, match="argmax"):
-        best = torch.compile(lambda x: model(x).logits.argmax(-1), backend="aot_eager")
-        assert best(tokens := counting()["input_ids"]).equal(twin.eval()(tokens).logits.argmax(-1))
+    with pytest.warns(UserWarning, match="argmin"):
+        best = torch.compile(lambda x: model(x).logits.argmin(-1), backend="aot_eager")
+        assert best(tokens := counting()["input_ids"]).equal(twin.eval()(tokens).logits.argmin(-1))
 
 
 @pytest.mark.cpu

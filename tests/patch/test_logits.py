@@ -1,70 +1,20 @@
 """A patched layer's logits, against those of a twin that is not patched."""
 
-import copy
-import warnings
+import math
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from layers import device_type
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
+from twins import D, Doubled, V, as_it_is, loss_of, outcome, target_for, twins
 
-from sampled_softmax import patch
-
-V, D = 11, 4
 pytestmark = pytest.mark.filterwarnings("error:sampled_softmax.patch")
-
-
-class Doubled(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, x, how):
-        return {"copy": x.clone, "same": lambda: x, "new": lambda: x + 1}[how]()
-
-    @staticmethod
-    def backward(ctx, grad):
-        return 2 * grad, None
-
-
-def twins(num_samples=V, **options):
-    """With every class as a candidate, the patched one has the exact loss."""
-    linear = nn.Linear(D, V, **options)
-    return patch(copy.deepcopy(linear), num_samples), linear
-
-
-def outcome(linear, use, shape=(2, 3)):
-    """The result of ``use(logits, extra)``, all gradients, and the warnings."""
-    torch.manual_seed(1)
-    input = torch.randn(*shape, D, dtype=linear.weight.dtype, requires_grad=True)
-    extra = nn.Parameter(torch.randn(V, dtype=linear.weight.dtype))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = use(linear(input), extra)
-        linear.zero_grad()
-        if result.requires_grad:
-            weights = torch.linspace(0.5, 2, result.numel()).view(result.shape)
-            (result * weights).sum().backward()
-    grads = [each.grad for each in (input, extra, *linear.parameters())]
-    return [result.detach(), *grads], [str(each.message) for each in caught]
-
-
-def target_for(logits, dim=1):
-    shape = [size for place, size in enumerate(logits.shape) if place != dim]
-    numbers = torch.arange(torch.Size(shape).numel(), device=logits.device)
-    return (numbers * 5 % V).masked_fill(numbers % 4 == 3, -100).view(shape)
-
-
-def loss_of(logits, **options):
-    flat = logits.reshape(-1, V)
-    return F.cross_entropy(flat, target_for(flat), **options)
-
-
-def as_it_is(logits, **options):
-    return F.cross_entropy(logits, target_for(logits), **options)
 
 
 def in_place(logits, extra):
@@ -74,7 +24,13 @@ def in_place(logits, extra):
     return loss_of(logits * 3)
 
 
+def padded(logits, fill=-math.inf):
+    logits[..., 8:] = fill
+    return logits
+
+
 MASK = torch.tensor([[True, False, True], [False, True, True]])
+PADDING = torch.arange(V) >= 8
 WEIGHT = torch.linspace(0.1, 2, V)
 SAMPLED = {
     "plain": lambda x, _: loss_of(x),
@@ -104,6 +60,16 @@ SAMPLED = {
     "log_softmax": lambda x, _: F.nll_loss(F.log_softmax(x, -1).view(-1, V), torch.arange(6)),
     "is_contiguous": lambda x, _: loss_of(x) + x.is_contiguous() + 2 * x[:, 1:].is_contiguous(),
     "checkpointed": lambda x, _: checkpoint(loss_of, x, use_reentrant=False),
+    "a padded table": lambda x, _: loss_of(x[..., :8], weight=WEIGHT[:8], label_smoothing=0.1),
+    "without class 0": lambda x, extra: as_it_is((x[0][:, 1:] + extra[1:]).contiguous()),
+    "narrowed": lambda x, _: loss_of(x.narrow(-1, 2, 8).float()),
+    "masked_fill": lambda x, _: loss_of(x.masked_fill(PADDING, -math.inf) / 2),
+    "masked_fill_": lambda x, _: loss_of(x.masked_fill_(PADDING, torch.finfo(x.dtype).min)),
+    "assignment": lambda x, _: loss_of(padded(x)),
+    "a cap, then a mask": lambda x, _: loss_of(padded(2 * torch.tanh(x / 2), -1e4)),
+    "a mask, then a cap": lambda x, _: loss_of(2 * torch.tanh(padded(x) / 2)),
+    "a cap by sigmoid": lambda x, _: loss_of(23 * torch.sigmoid((x + 5) / 7.5)),
+    "a negated cap": lambda x, _: loss_of(-x.tanh() + 1),
     "log_softmax twice": lambda x, _: loss_of(x.log_softmax(2, torch.float64)),
 }
 
@@ -119,7 +85,8 @@ def test_no_logits_are_made_for_what_people_write(name, bias):
 @pytest.mark.parametrize("name", SAMPLED)
 def test_those_losses_are_sampled(name):
     ours, theirs = (outcome(linear, SAMPLED[name]) for linear in twins(num_samples=3))
-    assert not ours[1] and ours[0][0].isfinite().all()
+    assert ["are estimates" in each for each in ours[1]] == [True] * (ours[0][0].dim() > 0)
+    assert ours[0][0].isfinite().all()
     assert torch.allclose(ours[0][0], theirs[0][0]) == (name == "all ignored")
 
 
@@ -147,27 +114,34 @@ def read_without_gradients(logits, _):
 
 
 OTHERS = {
-    "softmax": lambda x, _: x.softmax(-1),
+    "cumsum": lambda x, _: x.softmax(-1).cumsum(-1),
     "cat": lambda x, _: torch.cat([x, x]),
-    "__getitem__": lambda x, _: x[..., :5].sum(),
+    "__getitem__": lambda x, _: x[..., ::2].sum(),
     "view": lambda x, _: x.view(V, 6).sum(0),
     "add": lambda x, extra: loss_of(x + extra[:3, None]),
     "mul": lambda x, extra: loss_of(x * extra),
     "log_softmax": lambda x, _: loss_of(x.log_softmax(1)),
     "nll_loss": lambda x, _: F.nll_loss(x[0], torch.arange(3)),
     "cross_entropy": lambda x, _: F.cross_entropy(x[0], torch.full((3, V), 1 / V)),
-    "detach": lambda x, _: x.detach(),
-    "data": lambda x, _: x.data,
+    "numpy": lambda x, _: torch.tensor(x.detach().cpu().numpy()),
+    "masked_fill": lambda x, _: loss_of(x.masked_fill(PADDING, -3.0)),
+    "cross_entropy, of a masked class": lambda x, _: loss_of(x.masked_fill(~PADDING, -1e4)),
+    "argmax, of all values": lambda x, _: x.argmax(),
+    "mul, by a softmax without a gradient": lambda x, _: (x.softmax(-1).detach() * x).sum(-1),
+    "mul, by other rows": lambda x, _: (x[0].softmax(-1) * x[1]).sum(-1),
+    "add, to logits without a gradient": lambda x, extra: loss_of(x.detach() + extra),
     "tolist": lambda x, _: torch.tensor(x.tolist()),
     "__repr__": lambda x, _: torch.tensor(float(len(repr(x)))),
     "__setitem__": written_through_a_view,
     "mul_": scaled_under_a_view,
     "register_hook": hooked,
     "amax": read_without_gradients,
-    "logsumexp": lambda x, _: loss_of(x) + x.logsumexp(-1).square().mean(),
-    "sum": lambda x, _: checkpoint(torch.sum, x, use_reentrant=False),
+    "logsumexp": lambda x, _: loss_of(x) + x.logsumexp(1).square().mean(),
+    "norm": lambda x, _: checkpoint(torch.norm, x, use_reentrant=False),
     "sum, reentrant": lambda x, _: checkpoint(torch.sum, x, use_reentrant=True),
-    "add, in a Function": lambda x, extra: loss_of(Doubled.apply(x * 2 + extra, "new")),
+    "square, in a Function": lambda x, extra: loss_of(Doubled.apply(x * 2 + extra, "read")),
+    "reshape, of a Function's sum": lambda x, _: loss_of(Doubled.apply(x, "new")),
+    "clone, of a Function's copy": lambda x, _: loss_of(Doubled.apply(x, "copy").clone()),
     "reshape, of a Function's copy": lambda x, _: loss_of(Doubled.apply(x, "copy")),
     "view, by a Function": lambda x, _: loss_of(Doubled.apply(x[0], "same")),
 }
@@ -185,6 +159,13 @@ def test_any_other_use_is_the_layers_own_and_warns_once(name):
 def written(x, extra):
     x[..., 0] = 1.0
     return x
+
+
+def with_operands_that_change(x, extra):
+    ids, bias = [0, 0], extra.detach().clone()
+    result = x[ids] + bias
+    ids.append(0), bias.data.zero_()
+    return result
 
 
 LINKS = [
@@ -220,6 +201,22 @@ LINKS = [
     lambda x, extra: extra[3] * x,
     lambda x, extra: x * extra,
     written,
+    lambda x, _: x[..., :9],
+    lambda x, _: x.narrow(0, 1, 5),
+    lambda x, _: x.masked_fill(PADDING, -1e4),
+    lambda x, _: padded(x, -1e4),
+    lambda x, _: x.sigmoid(),
+    lambda x, _: -x,
+    lambda x, _: x + 2,
+    lambda x, _: x.softmax(-1),
+    lambda x, _: x.log_softmax(-1).exp(),
+    lambda x, _: x.softmax(-1) * x,
+    lambda x, _: x.log_softmax(-1) * x.softmax(-1),
+    lambda x, _: x.clone().detach_(),
+    *(lambda x, _, how=how: Doubled.apply(x, how) for how in ("copy", "same", "new", "read")),
+    lambda x, _: (x.register_hook(lambda grad: grad if grad is None else 3 * grad), x)[1],
+    lambda x, _: checkpoint(torch.clone, x, use_reentrant=x.requires_grad),
+    with_operands_that_change,
 ]
 ENDS = [
     loss_of,
@@ -227,6 +224,12 @@ ENDS = [
     lambda x: as_it_is(x, reduction="none", label_smoothing=0.1),
     lambda x: F.nll_loss(x, target_for(x)),
     lambda x: x.square(),
+    lambda x: x.logsumexp(-1),
+    lambda x: x.sum(-1, keepdim=True),
+    lambda x: x.mean((0, 1)),
+    lambda x: x.max(-1).values,
+    lambda x: x.gather(-1, target_for(x, x.dim() - 1).clamp(min=0)[..., None]),
+    lambda x: x[..., [1, 9, 1]],
 ]
 
 
@@ -244,7 +247,10 @@ def test_random_chains_of_operations(links, ends, shape):
     def tried(function, *args):
         try:
             return function(*args)
-        except (RuntimeError, IndexError, TypeError, ValueError):
+        except (RuntimeError, IndexError, TypeError, ValueError) as error:
+            if "patched layer" in str(error):
+                assert "Function" in str(error)
+                reject()  # the documented limits of an autograd.Function
             return None
 
     def use(logits, extra):
@@ -261,8 +267,8 @@ def test_random_chains_of_operations(links, ends, shape):
     patched, plain = twins()
     theirs = tried(outcome, plain, use, shape)  # a write may spoil what a backward pass needs
     if theirs is not None:
-        ours = outcome(patched, use, shape)
-        assert len(ours[1]) <= 1
+        ours = tried(outcome, patched, use, shape)
+        assert len([each for each in ours[1] if "patch" in each]) <= 1
         for found, truth in zip(ours[0], theirs[0], strict=True):
             found, truth = (torch.zeros(()) if x is None else x for x in (found, truth))
             assert (found - truth).abs().max() <= 1e-4 * (1 + truth.abs().max())
@@ -271,7 +277,7 @@ def test_random_chains_of_operations(links, ends, shape):
 CHANGES = {
     "SGD": lambda linear: torch.optim.SGD(linear.parameters(), 0.1).step(),
     "fused AdamW": lambda linear: torch.optim.AdamW(linear.parameters(), fused=True).step(),
-    "data": lambda linear: linear.bias.data.add_(1),
+    "data": lambda linear: linear.weight.data.add_(1),
     "cast": lambda linear: linear.double(),
 }
 
@@ -321,8 +327,8 @@ def test_the_logits_gradient_must_be_asked_for_before_the_loss(ask):
 def test_logits_that_were_read_in_time_stay():
     (linear, plain), input = twins(), torch.randn(6, D)
     logits = linear(input)
-    with pytest.warns(UserWarning, match="argmax"):
-        logits.argmax()
+    with pytest.warns(UserWarning, match="argmin"):
+        logits.argmin()
     linear.weight.data.zero_()
     assert_close(logits + 0, plain(input))
 
@@ -330,7 +336,7 @@ def test_logits_that_were_read_in_time_stay():
 def test_a_write_and_a_function_together_are_an_error():
     logits = twins()[0](torch.randn(6, D))
     with pytest.warns(UserWarning), pytest.raises(RuntimeError, match="written in place"):
-        Doubled.apply(logits.mul_(2), "new").sum().backward()
+        Doubled.apply(logits.mul_(2), "read").sum().backward()
 
 
 @pytest.mark.parametrize("made_inside", [True, False])

@@ -151,7 +151,7 @@ def test_a_step_frees_its_hidden_states_without_the_collector():
     gc.disable()
     try:
         logits = linear(input * 2)
-        reference = weakref.ref(logits.origin.hidden)
+        reference = weakref.ref(logits.replay.origin.hidden)
         F.cross_entropy(logits.float().view(-1, 300), TOKENS).backward()
         del logits
         assert reference() is None
@@ -243,3 +243,50 @@ def test_the_library_does_not_import_transformers():
         "import sys, sampled_softmax; assert not {'transformers', 'torch._dynamo'} & {*sys.modules}"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+class Casted(nn.Linear):
+    def forward(self, x):
+        return F.linear(x, self.weight.type_as(x))
+
+
+def test_a_subclass_that_casts_its_weight():
+    plain, input = Casted(8, 300, bias=False), torch.randn(20, 8, dtype=torch.bfloat16)
+    layers = patch(copy.deepcopy(plain), "all"), patch(copy.deepcopy(plain), 16), plain
+    losses = [F.cross_entropy(each(input).float(), TOKENS) for each in layers]
+    sum(losses).backward()
+    assert_close(losses[0], losses[2], rtol=0.01, atol=0)
+    assert_close(layers[0].weight.grad, plain.weight.grad, rtol=0, atol=0.003)
+    assert layers[1].weight.grad.any(1).sum() < 60
+    assert layers[1].eval()(input).equal(plain(input))
+
+
+def test_a_forward_that_was_wrapped_afterwards_can_be_unpatched_and_patched():
+    model = patch(Model(), 16)
+    inner = model.head.forward
+    model.head.forward = lambda input: inner(input)
+    assert samples(model) and not samples(unpatch(model)) and samples(patch(model, 16))
+
+
+def test_an_output_layer_that_is_no_longer_a_linear():
+    model = patch(Model(), 16)
+    model.head = nn.Sequential(nn.Tanh(), model.head)
+    assert samples(model)
+    model.head = nn.Identity()
+    with pytest.warns(UserWarning, match="samples nothing.*Identity") as caught:
+        losses = [model.train()(torch.arange(8)) for _ in range(20)]
+    assert len(caught) == 1 and losses[0] == model.eval()(torch.arange(8))
+    model.head = nn.Linear(8, 500)
+    assert samples(model)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_of_the_embedding_is_no_copy_of_the_model(duplicate):
+    model = patch(Model(), 16)
+    assert len(pickle.dumps(model.embedding)) < 0.6 * len(pickle.dumps(model))
+    embedding = duplicate(model.embedding)
+    assert all(embedding(TOKENS).equal(model.embedding.weight[:20]) for _ in range(20))
+    twin = duplicate(model)
+    twin.head = nn.Linear(8, 500)
+    twin.forward(TOKENS).backward()  # only the embedding's hook sees this
+    assert twin.head.weight.grad.any(1).sum() < 60

@@ -50,15 +50,15 @@ def test_expected_counts_are_those_of_each_groups_q(sampling):
 def test_regrouped_rows_match_the_reference(count, sampling):
     head = frozen_head(Adaptive(100, 4, clusters=4), reduction="none", groups=8, sampling=sampling)
     head.requires_grad_().estimator, (input, target) = "logq", rows(count)
-    state, upstream = torch.get_rng_state(), torch.randn(count)
-    torch.set_rng_state(state)
+    upstream = torch.randn(count)
+    torch.manual_seed(1)
     candidates = drawn(head.proposal, 16, sampling, 8, target, input.requires_grad_())
     for row, group in enumerate(candidates.order.argsort()[:count] // -(-count // 8)):
         hit = candidates.ids[group] == target[row]
         assert (
             candidates.expected_counts[group][hit] == candidates.target_expected_counts[row]
         ).all()
-    torch.set_rng_state(state)
+    torch.manual_seed(1)
     ours, slow = (
         head(input, target),
         row_losses(input, head.weight, None, target, candidates, "logq"),

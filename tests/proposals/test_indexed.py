@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from hypothesis import strategies as st
-from layers import for_all, make, run, skewed, threads, tiles_of
+from layers import drawing_again, for_all, make, run, skewed, threads, tiles_of
 from reference import assert_mean, drawn, gradients, logits_of
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -96,7 +96,7 @@ def test_the_loss_is_the_formula_on_what_was_drawn(sizes, estimator, reduction, 
     )
     input, target = torch.randn(n, d, requires_grad=True), skewed(400, n)
     target[1::5], leaves = -100, (input, head.weight, head.bias)
-    with torch.random.fork_rng([]), torch.no_grad():
+    with drawing_again(), torch.no_grad():
         sample = drawn(
             head.proposal, m, "stratified", 2, target, F.normalize(input) if normalize else input
         )
@@ -272,6 +272,7 @@ class Largest(TorchDispatchMode):
         return result
 
 
+@pytest.mark.cpu
 def test_no_step_of_a_sweep_works_on_all_classes(monkeypatch):
     head = taught(300_000, 2, 16, 1, 64, sparse=True)
     monkeypatch.setattr(head.proposal, "refresh", lambda: None)  # of the counts, not of the index

@@ -2,6 +2,6 @@
 
 from .draw import assign_cells, draw, draw_rows, tabulate
 from .library import name_on
-from .loss import reduced_loss, terms
+from .loss import reduced_loss, statistics, terms
 from .ranking import rank, top
-from .rows import merged, norm, update_rows
+from .rows import merged, norm, spread, update_rows

@@ -11,7 +11,16 @@ from ..._core.operators import Fields, Layouts
 from ..._core.scorer import undo_unit, unit
 from ..._torch.private import graph_is_retained
 from ..backend import serving
-from ..records import Gradients, LossKernel, Needs, Problem, Reduction, TermsKernel, problem_of
+from ..records import (
+    Gradients,
+    LossKernel,
+    Needs,
+    Problem,
+    Reduction,
+    Statistics,
+    TermsKernel,
+    problem_of,
+)
 from .library import call
 from .memory import fresh, recycled
 from .problem import arguments, serves
@@ -24,6 +33,11 @@ _SAVED = "log_sum cap_derivatives row_weights kept_ids kept_weights exponentials
 @serving(serves)
 def terms(p: Problem, needs: Needs) -> TermsKernel:
     return _Terms(p, needs)
+
+
+@serving(serves)
+def statistics(p: Problem, needs: Needs) -> LossKernel:
+    return _Statistics(p, needs)
 
 
 @serving(serves)
@@ -60,7 +74,10 @@ class _Terms:
             for name, shape in shapes.items()
         }
 
-    def forward(self, p: Problem) -> tuple[tuple[Tensor, ...], Fields]:
+    def forward(self, p: Problem) -> tuple[tuple[Any, ...], Fields]:
+        return self._call("forward", p)
+
+    def _call(self, function: str, p: Problem, **out: Any) -> tuple[tuple[Any, ...], Fields]:
         made = {
             name: fresh(shape, np.int64)
             if dtype is torch.long
@@ -68,11 +85,11 @@ class _Terms:
             for name, (shape, dtype) in self.layouts(p).items()
         }
         logits = fresh(p.batch.target.shape, np.float32)
-        call("forward", **arguments(_with_units(p)), **made, target_logits=logits)
-        return (made["log_sum"], logits), p.fields() | made
+        call(function, **arguments(_with_units(p)), **made, target_logits=logits, **out)
+        return (made["log_sum"], logits, *out.values()), p.fields() | made
 
     def backward(self, saved: Fields, grads: Sequence[Tensor]) -> Gradients:
-        p, (grad_log_sum, grad_logits) = problem_of(saved), grads
+        p, (grad_log_sum, grad_logits) = problem_of(saved), grads[:2]
         hidden = weight = bias = None
         if self.needs.input:
             hidden = grad_log_sum * saved["log_sum_gradient"]
@@ -87,6 +104,15 @@ class _Terms:
                 table, sparse = p.scorer.weight, self.needs.sparse
                 weight, bias = (as_gradient(table, ids, each, sparse) for each in (weight, bias))
         return Gradients(hidden, weight, None if p.scorer.bias is None else bias)
+
+
+class _Statistics(_Terms):
+    def forward(self, p: Problem) -> tuple[tuple[Any, ...], Fields]:
+        count, k = len(p.batch.hidden), p.thinning and p.thinning.gradient_samples
+        entropy, top_logits = (fresh((count, 1), np.float32) for _ in range(2))
+        top_ids, points = fresh((count, 1), np.int64), fresh((count, k), np.int64) if k else None
+        out = Statistics(entropy, top_logits, top_ids, points)
+        return self._call("statistics", p, **out._asdict())
 
 
 class _ReducedLoss:

@@ -17,7 +17,17 @@ def as_gradient(table: Tensor, distinct: np.ndarray, values: Tensor, sparse: boo
     size, ids = table.shape[0], from_numpy(distinct.copy())
     if sparse:
         return sparse_rows(ids, values, size, is_coalesced=True)
-    kind = "table" if values.dim() > 1 else "bias"
+    return _as_dense(table, ids, values)
+
+
+@serving(lambda _, grad: takes(grad))
+def spread(table: Tensor, grad: Tensor) -> Tensor:
+    grad = merged(table, grad)
+    return _as_dense(table, sparse_indices(grad), sparse_values(grad))
+
+
+def _as_dense(table: Tensor, ids: Tensor, values: Tensor) -> Tensor:
+    size, kind = table.shape[0], "table" if values.dim() > 1 else "bias"
     dense = from_numpy(recycled(table, kind, size, *values.shape[1:]))
     call("spread", ids=ids, values=values, classes=size, dense=dense)
     return dense

@@ -22,6 +22,12 @@ def merged(table: Tensor, grad: Tensor) -> Tensor:
     return sparse_rows(ids[None], sums.to(grad.dtype), len(grad), is_coalesced=True)
 
 
+def spread(table: Tensor, grad: Tensor) -> Tensor:
+    """The table's sparse gradient as a dense one, in at least float32."""
+    values: Tensor = sparse_values(grad).to(sum_dtype(grad.dtype))
+    return values.new_zeros(grad.shape).index_add_(0, sparse_indices(grad)[0], values)
+
+
 def norm(tensors: list[Tensor]) -> Tensor:
     """The joint 2-norm of dense tensors."""
     total: Tensor = torch.nn.utils.get_total_norm(tensors)

@@ -76,8 +76,11 @@ class Terms(_Kernel):
     """The forward pass also sums the candidates' vectors, for the input's gradient. It saves their
     weights for the table's if they fit in one tile."""
 
-    def __init__(self, passes: Passes, p: Problem, needs: Needs) -> None:
+    def __init__(
+        self, passes: Passes, p: Problem, needs: Needs, with_statistics: bool = False
+    ) -> None:
         super().__init__(passes, needs)
+        self.with_statistics = with_statistics
         (groups, n, _), is_thinned = p.sizes(), p.thinning is not None
         self.saves = needs.table and not is_thinned and groups * n <= whole_rows(p)
         self.reads_table = p.scorer.normalize or not (self.saves or is_thinned)
@@ -108,16 +111,16 @@ class Terms(_Kernel):
         with without_autocast(given.batch.hidden):
             o = self.passes.gather(p := in_order(given))
             if p.thinning is None:
-                made = sums.summed(self.passes, p, o, self.needs, self.saves)
+                made = sums.summed(self.passes, p, o, self.needs, self.saves, self.with_statistics)
             else:
-                made = sums.thinned(self.passes, p, o, self.needs)
+                made = sums.thinned(self.passes, p, o, self.needs, self.with_statistics)
         results = as_given(given, made["log_sum"]), as_given(given, o.target_logits)
-        return results, self._saved(given, o, made)
+        return (*results, *made.pop("statistics", ())), self._saved(given, o, made)
 
     def backward(self, saved: Fields, grads: Sequence[Tensor]) -> Gradients:
         p = without_gathering(problem_of(saved), self.needs.sparse)
         temperature = p.scorer.temperature
-        grads = [ordered(p, each if temperature == 1 else each / temperature) for each in grads]
+        grads = [ordered(p, each if temperature == 1 else each / temperature) for each in grads[:2]]
         with without_autocast(p.batch.hidden):
             if self.needs.table and p.thinning is None:
                 shared = self._shared_gradients(p, saved, grads[0])

@@ -66,6 +66,10 @@ class Logits(Protocol):
     def log_sum(self) -> Tensor:
         """(rows, 1), wide; about LOWEST if a row has no candidate."""
 
+    def statistics(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each row's entropy, its largest logit, and the first slot that has that, (rows, 1) each.
+        The slot counts from the tile's first."""
+
     def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:
         """factor × exp(logit − log_sum) × the cap's derivative, (groups, n, slots)."""
 
@@ -78,7 +82,9 @@ class Logits(Protocol):
 class Passes(Protocol):
     def gather(self, p: Problem) -> Operands: ...
 
-    def logits(self, p: Problem, o: Operands, columns: Columns, tile: Tile) -> Logits: ...
+    def logits(
+        self, p: Problem, o: Operands, columns: Columns, tile: Tile, with_statistics: bool = False
+    ) -> Logits: ...
 
     def losses(
         self, r: Reduction, valid: Tensor, rows: slice, log_sum: Tensor, target_logits: Tensor

@@ -4,6 +4,7 @@ log_sum (N, 1)
 means (N, d)                  Σ weight × vector over a row's candidates, if the input needs it
 weights (G, n, m)             the shared candidates', if they are to be saved
 own_ids, own_weights (N, J)   the candidates that are added to the table's gradient row by row
+statistics                    a ``Statistics``, if they are asked for
 """
 
 from typing import Any
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._core.operators import Fields
-from ..records import Needs, Problem, Reduction
+from ..records import Needs, Problem, Reduction, Statistics
 from .columns import SharedGradients, cut, every_class
 from .passes import Columns, Operands, Passes
 from .products import product
@@ -25,25 +26,33 @@ def weights_scale(p: Problem) -> float:
     return 256.0 if p.dtype == torch.float16 else 1.0
 
 
-def summed(passes: Passes, p: Problem, o: Operands, needs: Needs, saves: bool) -> Fields:
+def summed(
+    passes: Passes, p: Problem, o: Operands, needs: Needs, saves: bool, with_statistics: bool
+) -> Fields:
     """Over all candidates. If it ``saves`` the weights, they are one tile."""
     everything, scale = _columns(p, o), weights_scale(p)
     cuts, tiles = ([slice(0, width_of(p))], row_tiles(p, len(o.hidden))) if saves else grid(p)
     log_sum: Any = None
     means: Any = None
+    of_cuts = []
     for slots in cuts:
         columns, found = cut(p, everything, slots), []
         for tile in tiles:
-            logits = passes.logits(p, o, columns, tile)
-            part = logits.log_sum()
+            logits = passes.logits(p, o, columns, tile, with_statistics)
+            part, statistics = logits.log_sum(), logits.statistics() if with_statistics else ()
             weights = logits.weights(part, scale) if needs.input or saves else None
             del logits
-            found.append((part, _means(weights, columns, tile) if needs.input else None))
-        (part, of_part), before = _joined(found), log_sum
+            of_tile = _means(weights, columns, tile) if needs.input else None
+            found.append((part, of_tile, *statistics))
+        (part, of_part, *others), before = _joined(found), log_sum
+        if with_statistics:
+            of_cuts.append((part, *others[:2], others[2] + slots.start))
         log_sum = part if before is None else torch.logaddexp(before, part)
         means = of_part if means is None else means.lerp_(of_part, (part - log_sum).exp())
     means = means.div_(scale) if needs.input and scale != 1 else means
     sums = {"log_sum": log_sum, "means": means, "weights": weights if saves else None}
+    if with_statistics:
+        sums["statistics"] = _of_whole_rows(*(torch.cat(x, 1) for x in zip(*of_cuts, strict=True)))
 
     if (candidates := p.row_candidates()) is not None:
         own = with_row_candidates(p, o.hidden, slice(None), log_sum)
@@ -55,21 +64,24 @@ def summed(passes: Passes, p: Problem, o: Operands, needs: Needs, saves: bool) -
     return sums
 
 
-def thinned(passes: Passes, p: Problem, o: Operands, needs: Needs) -> Fields:
+def thinned(
+    passes: Passes, p: Problem, o: Operands, needs: Needs, with_statistics: bool = False
+) -> Fields:
     """Every candidate is scored, and those at the points are kept."""
     assert p.thinning is not None
     columns, candidates, found = _whole(p, o), p.row_candidates(), []
     # A tile has enough rows to pay for reading the candidates.
     for tile in row_tiles(p, max(whole_rows(p), o.hidden.shape[1] // 4, 1)):
-        logits = passes.logits(p, o, columns, tile)
+        logits = passes.logits(p, o, columns, tile, with_statistics)
+        statistics = logits.statistics() if with_statistics else ()
         log_sum, shares, row_weights, row_means = logits.log_sum(), None, None, None
         if candidates is not None:
             own = with_row_candidates(p, o.hidden, tile.rows, log_sum)
             log_sum, shares, row_weights, row_means = own
         points = p.thinning._replace(offsets=p.thinning.offsets[tile.rows])
-        found.append((log_sum, *logits.keep(points, shares), row_weights, row_means))
+        found.append((log_sum, *logits.keep(points, shares), row_weights, row_means, *statistics))
         del logits
-    log_sum, slots, weights, of_rows, their_means = _joined(found)
+    log_sum, slots, weights, of_rows, their_means, *others = _joined(found)
     means = passes.weighted_sums(columns.vectors, slots, weights) if needs.input else None
     ids = slots
     if p.sample is not None:
@@ -77,7 +89,8 @@ def thinned(passes: Passes, p: Problem, o: Operands, needs: Needs) -> Fields:
     if candidates is not None:
         ids, weights = torch.cat([ids, candidates.row_ids], 1), torch.cat([weights, of_rows], 1)
         means = None if means is None else means.add_(their_means)
-    return {"log_sum": log_sum, "means": means, "own_ids": ids, "own_weights": weights}
+    sums = {"log_sum": log_sum, "means": means, "own_ids": ids, "own_weights": weights}
+    return {**sums, "statistics": Statistics._make([*others, ids])} if with_statistics else sums
 
 
 def fused(passes: Passes, p: Problem, o: Operands, needs: Needs, r: Reduction) -> Fields:
@@ -116,6 +129,13 @@ def shared_gradients(
             )
             del logits
     return shared
+
+
+def _of_whole_rows(log_sums: Tensor, entropies: Tensor, tops: Tensor, ids: Tensor) -> Statistics:
+    """From those of the rows' cuts, (N, cuts) each."""
+    log_shares, (top, cut) = log_sums.log_softmax(1), tops.max(1, True)
+    entropy = (log_shares.exp() * (entropies - log_shares)).sum(1, True)
+    return Statistics(entropy, top, ids.gather(1, cut), None)
 
 
 def _columns(p: Problem, o: Operands) -> Columns:

@@ -18,5 +18,10 @@ def terms(p: Problem, needs: Needs) -> TermsKernel:
 
 
 @serving(_serves)
+def statistics(p: Problem, needs: Needs) -> LossKernel:
+    return tiled.Terms(passes, p, needs, with_statistics=True)
+
+
+@serving(_serves)
 def reduced_loss(p: Problem, needs: Needs, reduction: Reduction) -> LossKernel | None:
     return tiled.reduced_loss(passes, p, needs, reduction)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 import sampled_softmax as lib
 
-from ..config import Config, checked
+from ..config import Config, checked, count_or_name
 from ..errors import UserError, unknown
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -28,9 +28,9 @@ for _published in ("importance", "css", "css-bernoulli", "tensorflow"):
     METHODS[_published]["groups"] = 1
 UNSAMPLED = ("full", "adaptive-softmax")
 _PROPOSALS = ("uniform", "log-uniform", "unigram", "learned-unigram", "adaptive", "indexed")
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "lr": float,
-    "num_samples": int,
+    "num_samples": count_or_name,
     "gradient_samples": int,
     "estimator": str,
     "sampling": str,

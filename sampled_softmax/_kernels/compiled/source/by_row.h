@@ -4,17 +4,24 @@
 
 #include "chunk.h"
 
+// What a sweep finds for each row. All but log_sum may be null.
+struct Swept {
+  float *log_sum, *gradient = nullptr, *entropy = nullptr;
+};
+
 // One block against the chunks [first, end). The softmax is taken as the chunks come, against a
 // shift that moves only when a logit passes it by much. `exponentials` starts at this block.
 // watch(lane, lanes, slot, count, logits, largest) sees every panel's logits.
 template <class Watch>
-void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_sum, float* gradient,
-           float* exponentials, Watch watch) {
+void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, float* exponentials,
+           Watch watch) {
+  float *const gradient = out.gradient, *const entropy = out.entropy;
   const Products products(p.arithmetic);
   const Buffer by_feature(block.lanes * p.padded), weighted(block.lanes * p.padded);
   const Buffer unsaved(CHUNK * PANEL), spare(CHUNK * PANEL), rows(LANES * p.stride);
   float shifts[BLOCK];
-  double totals[BLOCK];
+  double totals[BLOCK], moments[BLOCK];  // Σ u and Σ u·log u, with u = exp(logit − shift)
+  std::fill_n(moments, entropy ? block.lanes : 0, 0);
   std::fill_n(shifts, block.lanes, LOWEST), std::fill_n(totals, block.lanes, 0);
   std::vector<i64> hits(block.lanes * p.targets);
   for (i64 lane = 0; p.targets && lane < std::min(block.rows, 4096 / p.width); lane++)
@@ -43,10 +50,14 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_sum
           const Vec moved = larger(load(largest + j), shift), factor = exp(shift - moved);
           for (i64 k = 0; gradient && k < p.padded; k++)
             store(sums + k * lanes + j, load(sums + k * lanes + j) * factor);
+          for (i64 i = 0, at = lane + j; entropy && i < LANES; i++, at++)
+            moments[at] = (moments[at] + totals[at] * (shift[i] - moved[i])) * factor[i];
           for (i64 i = 0; i < LANES; i++) totals[lane + j + i] *= factor[i];
           shift = moved;
         }
-        const Vec total = chunk.exponentiate(u, lanes, j, shift);
+        Vec moment{};
+        const Vec total = chunk.exponentiate(u, lanes, j, shift, entropy ? &moment : nullptr);
+        for (i64 i = 0; entropy && i < LANES; i++) moments[lane + j + i] += moment[i];
         for (i64 i = 0; i < LANES; i++) totals[lane + j + i] += total[i];
         store(shifts + lane + j, shift);
         if (exponentials)
@@ -65,7 +76,8 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, float* log_sum
         transpose(weighted + lane * p.padded + i, lanes, p.padded, LANES, rows, p.stride);
       const i64 row = p.row_in[block.lane + lane + i];
       const float total = totals[lane + i];
-      log_sum[row] = total == 0 ? LOWEST : shifts[lane + i] + std::log(total);
+      out.log_sum[row] = total == 0 ? LOWEST : shifts[lane + i] + std::log(total);
+      if (entropy) entropy[row] = total == 0 ? 0 : std::log(total) - moments[lane + i] / total;
       if (gradient)
         blend(gradient + row * p.width, 0, rows + i % LANES * p.stride,
               total == 0 ? 0 : p.scale / total, p.width);
@@ -82,11 +94,18 @@ inline i64 count_parts(const Plan& p, i64 blocks) {
 // its panels. `exponentials` starts at the first. watcher(block, part) makes the watch of one
 // sweep.
 template <class Watcher, class Finish>
-void by_row(const Plan& p, i64 begin, i64 end, float* log_sum, float* gradient, float* exponentials,
-            Watcher watcher, Finish finish) {
+void by_row(const Plan& p, i64 begin, i64 end, Swept out, float* exponentials, Watcher watcher,
+            Finish finish) {
   if (begin == end) return;
+  float *const log_sum = out.log_sum, *const gradient = out.gradient, *const entropy = out.entropy;
   const i64 parts = count_parts(p, end - begin), area = gradient ? p.rows * p.width : 0;
   const Buffer later_sums((parts - 1) * p.rows), later_gradients((parts - 1) * area);
+  const Buffer later_entropies(entropy ? (parts - 1) * p.rows : 0);
+  auto later = [&](i64 part) {
+    return Swept{later_sums + (part - 1) * p.rows,
+                 gradient ? later_gradients + (part - 1) * area : nullptr,
+                 entropy ? later_entropies + (part - 1) * p.rows : nullptr};
+  };
   // Thinning needs the exponentials only until a block is finished, so a task can hold its own.
   const bool held_by_task = p.gradient_samples && parts == 1;
   const Buffer shared(p.gradient_samples && parts > 1 ? p.saved_size(p.row_in.size()) : 0);
@@ -102,9 +121,7 @@ void by_row(const Plan& p, i64 begin, i64 end, float* log_sum, float* gradient, 
     const Buffer held(held_by_task ? p.saved_size(block.lanes) : 0);
     float* saved = held_by_task ? held : saved_for(block);
     sweep(p, block, p.chunks * part / parts, p.chunks * (part + 1) / parts,
-          part ? later_sums + (part - 1) * p.rows : log_sum,
-          part && gradient ? later_gradients + (part - 1) * area : gradient, saved,
-          watcher(block, part));
+          part ? later(part) : out, saved, watcher(block, part));
     if (parts == 1) finish(block, saved);
   });
   if (parts == 1) return;
@@ -118,13 +135,17 @@ void by_row(const Plan& p, i64 begin, i64 end, float* log_sum, float* gradient, 
     const Block& block = panels[index];
     for (i64 lane = 0; lane < block.rows; lane++)
       for (i64 part = 1, row = p.row_in[block.lane + lane]; part < parts; part++) {
-        const float* other = later_sums + (part - 1) * p.rows;
-        const float top = std::max(log_sum[row], other[row]);
-        const float a = std::exp(log_sum[row] - top), b = std::exp(other[row] - top);
+        const Swept other = later(part);
+        const float top = std::max(log_sum[row], other.log_sum[row]);
+        const float mine = log_sum[row] - top, its = other.log_sum[row] - top;
+        const float a = std::exp(mine), b = std::exp(its);
         log_sum[row] = top + std::log(a + b);
         if (gradient)
-          blend(gradient + row * p.width, a / (a + b),
-                later_gradients + (part - 1) * area + row * p.width, b / (a + b), p.width);
+          blend(gradient + row * p.width, a / (a + b), other.gradient + row * p.width, b / (a + b),
+                p.width);
+        if (entropy)
+          entropy[row] = std::log(a + b) +
+                         (a * (entropy[row] - mine) + b * (other.entropy[row] - its)) / (a + b);
       }
     finish(block, saved_for(block));
   });

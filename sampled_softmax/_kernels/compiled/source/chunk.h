@@ -101,10 +101,10 @@ class Chunk {
 
   // For a vector of lanes from j on, turns the logits into u / e times the cap's derivative, which
   // is what the gradients need, against a shift. Returns the sum of u / e. A thinned gradient
-  // needs the running sums of u / e instead.
-  Vec exponentiate(float* u, i64 lanes, i64 j, Vec shift) const {
-    Vec total{};
-    auto from = [&](i64 c, auto size, bool has_ratios, bool capped, bool thinned) {
+  // needs the running sums of u / e instead. `moment` is for Σ u·log u, which gives the entropy.
+  Vec exponentiate(float* u, i64 lanes, i64 j, Vec shift, Vec* moment = nullptr) const {
+    Vec total{}, of_logs{};
+    auto from = [&](i64 c, auto size, bool has_ratios, bool capped, bool thinned, bool logs) {
       for (const i64 end = count; c + size <= end; c += size) {
         Vec values[size];
         for (i64 i = 0; i < size; i++) values[i] = load(u + (c + i) * lanes + j) - shift;
@@ -112,17 +112,21 @@ class Chunk {
         for (i64 i = 0, at = c * lanes + j; i < size; i++, at += lanes) {
           const Vec value = has_ratios ? values[i] * load(count_ratios + at) : values[i];
           total += value;
+          if (logs) of_logs += value * larger(load(u + at) - shift, splat(LOWEST));
           store(u + at, thinned ? total : capped ? value * load(cap_derivatives + at) : value);
         }
       }
       return c;
     };
     constexpr std::integral_constant<i64, 4> four;
-    const i64 done = p.count_ratios || p.softcap
-                         ? from(0, four, p.count_ratios, p.softcap, p.gradient_samples)
-                     : p.gradient_samples ? from(0, four, false, false, true)
-                                          : from(0, four, false, false, false);
-    from(done, std::integral_constant<i64, 1>{}, p.count_ratios, p.softcap, p.gradient_samples);
+    auto in_any_case = [&](i64 c, auto size) {
+      return from(c, size, p.count_ratios, p.softcap, p.gradient_samples, moment);
+    };
+    const i64 done = p.count_ratios || p.softcap || moment ? in_any_case(0, four)
+                     : p.gradient_samples ? from(0, four, false, false, true, false)
+                                          : from(0, four, false, false, false, false);
+    in_any_case(done, std::integral_constant<i64, 1>{});
+    if (moment) *moment = of_logs;
     return total;
   }
 

@@ -36,7 +36,7 @@ inline void fused(Fused& f) {
   const i64 k = p.gradient_samples;
   const Buffer kept_weights(p.rows * k);
   std::vector<i64> kept_ids(p.rows * k, -1);
-  const RowSums sums{log_sum, f.grad_hidden, row_weights, {kept_ids.data(), kept_weights}};
+  const RowSums sums{{log_sum, f.grad_hidden}, row_weights, {kept_ids.data(), kept_weights}};
   std::optional<ByClass> pass;
 
   auto finish = [&](const Block& block) {
@@ -77,7 +77,7 @@ inline void fused(Fused& f) {
     while (end < blocks && (end == begin || lanes + p.blocks[end].lanes <= most))
       lanes += p.blocks[end++].lanes;
     const Buffer exponentials(k ? 0 : p.saved_size(lanes));
-    sum_candidates(p, begin, end, sums, exponentials, finish);
+    sum_candidates(p, begin, end, sums, exponentials, unwatched, finish);
     if (!pass) pass.emplace(p, f, kept_ids.data());
     pass->add({log_sum, grad_log_sum, grad_target_logits, cap_derivatives,
                k ? kept_weights : row_weights, exponentials, begin, end});

@@ -79,6 +79,13 @@ struct Forward : Problem, Saved {
   OPTIONAL(float, target_gradients, rows, targets, width);
 };
 
+struct Statistics : Forward {
+  TENSOR(float, entropy, rows);
+  TENSOR(float, top_logits, rows);
+  TENSOR(i64, top_ids, rows);
+  OPTIONAL(i64, points, rows, gradient_samples);
+};
+
 // For a sample, a row for each distinct class, in order. Without one, a row for every class.
 struct TableGradients {
   OPTIONAL(i64, distinct_ids, 1, room);

@@ -13,6 +13,7 @@
 #include "fused.h"
 #include "index.h"
 #include "ranking.h"
+#include "statistics.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -73,6 +74,7 @@ CALL(draw, Draw, given.slots)
 CALL(assign_cells, AssignCells, 0)
 CALL(draw_rows, DrawRows, 0)
 CALL(forward, Forward, 0)
+CALL(statistics, Statistics, 0)
 CALL(backward, Backward, given.distinct)
 CALL(fused, Fused, given.distinct)
 CALL(top, Top, 0)

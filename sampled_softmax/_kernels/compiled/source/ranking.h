@@ -63,7 +63,7 @@ inline void top(const Top& out) {
       }
     };
   };
-  by_row(p, 0, p.blocks.size(), out.log_z, nullptr, nullptr, watcher,
+  by_row(p, 0, p.blocks.size(), {out.log_z}, nullptr, watcher,
          [&](const Block& block, auto) {
            for (i64 lane = 0; lane < block.rows; lane++) {
              const i64 row = p.row_in[block.lane + lane];
@@ -127,7 +127,7 @@ inline void rank(const Rank& out) {
     };
   };
   std::fill_n(out.ranks, p.rows, 0);
-  by_row(p, 0, p.blocks.size(), log_z.data(), nullptr, nullptr, watcher,
+  by_row(p, 0, p.blocks.size(), {log_z.data()}, nullptr, watcher,
          [&](const Block& block, auto) {
            for (i64 lane = block.lane; lane < block.lane + block.rows; lane++)
              for (i64 part = 0; part < parts; part++)

@@ -72,18 +72,18 @@ inline void add_row_candidates(const Plan& p, const Block& block, float* log_sum
   }
 }
 
-// What a row's loss and gradients need of its candidates. `gradient` may be null.
-struct RowSums {
-  float *log_sum, *gradient, *row_weights;
+// What a row's loss and gradients need of its candidates.
+struct RowSums : Swept {
+  float* row_weights;
   Kept kept;
 };
 
 // Writes the sums of the blocks [begin, end), and then calls finish(block) as `by_row` does.
-template <class Finish>
+template <class Watcher, class Finish>
 void sum_candidates(const Plan& p, i64 begin, i64 end, const RowSums& out, float* exponentials,
-                    Finish finish) {
+                    Watcher watcher, Finish finish) {
   float* gradient = p.gradient_samples ? nullptr : out.gradient;
-  by_row(p, begin, end, out.log_sum, gradient, exponentials, unwatched,
+  by_row(p, begin, end, {out.log_sum, gradient, out.entropy}, exponentials, watcher,
          [&](const Block& block, const float* saved) {
            add_row_candidates(p, block, out.log_sum, gradient, out.row_weights);
            if (p.gradient_samples)
@@ -102,8 +102,8 @@ inline void check_saved(const Plan& p, const Saved& saved) {
           "ValueError: the kept classes are missing");
 }
 
-inline void forward(const Forward& f) {
-  Plan p(f);
+template <class Watcher>
+void write_terms(Plan& p, const Forward& f, float* entropy, i64* points, Watcher watcher) {
   const GatheredSamples gathered(p);
   check_saved(p, f);
   if (f.cap_derivatives) std::fill_n(f.cap_derivatives, p.rows * p.targets, 0.f);
@@ -129,9 +129,13 @@ inline void forward(const Forward& f) {
     });
   };
   const Buffer row_shares(f.row_weights ? 0 : p.rows * p.row_samples);
-  const RowSums sums{f.log_sum,
-                     f.log_sum_gradient,
+  const RowSums sums{{f.log_sum, f.log_sum_gradient, entropy},
                      f.row_weights ? f.row_weights : row_shares,
-                     {f.kept_ids, f.kept_weights}};
-  sum_candidates(p, 0, p.blocks.size(), sums, f.exponentials, finish);
+                     {f.kept_ids, f.kept_weights, points}};
+  sum_candidates(p, 0, p.blocks.size(), sums, f.exponentials, watcher, finish);
+}
+
+inline void forward(const Forward& f) {
+  Plan p(f);
+  write_terms(p, f, nullptr, nullptr, unwatched);
 }

@@ -12,6 +12,7 @@
 struct Kept {
   i64* ids;
   float* weights;
+  i64* points = nullptr;  // if they are wanted: the class at each of the k, with repeats
 };
 
 class Thinning {
@@ -111,6 +112,7 @@ class Thinning {
       const i64 slot = j < shared ? std::min(s.slots[j % LANES], s.last[j % LANES]) : -1;
       const i64 id =
           j < shared ? p.id(group, slot) : p.row_ids[row * p.row_samples + found[j] - p.chunks];
+      if (kept.points) kept.points[row * k + j] = id;
       at += id != last, run = id != last ? j : run;
       slots[at] = slot;
       ids[at] = last = id, weights[at] = (j + 1 - run) * share;

@@ -13,7 +13,9 @@ _SMALL = 1 << 21  # logits, over which a pass costs less than the operators that
 
 
 class Logits:
-    def __init__(self, p: Problem, o: Operands, columns: Columns, tile: Tile) -> None:
+    def __init__(
+        self, p: Problem, o: Operands, columns: Columns, tile: Tile, with_statistics: bool = False
+    ) -> None:
         vectors, offsets, corrections = (x if x is None else x[tile.groups] for x in columns[:3])
         assert vectors is not None
         logits, self.derivatives = score(p.scorer, tile.of(o.hidden), vectors, offsets)
@@ -41,9 +43,15 @@ class Logits:
         else:
             log_sum = logits.logsumexp(2)
         self.own_log_sum = log_sum.view(-1, 1)
+        if with_statistics:
+            self.top, self.top_slot = logits.flatten(0, 1).max(1, True)
+            self.entropy = _entropy(self.probs.flatten(0, 1), logits.flatten(0, 1), self.top)
 
     def log_sum(self) -> Tensor:
         return self.own_log_sum
+
+    def statistics(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.entropy, self.top, self.top_slot
 
     def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:
         probs = self.probs if self.derivatives is None else self.probs.mul_(self.derivatives)
@@ -80,6 +88,13 @@ class Logits:
         if self.derivatives is not None:
             weights *= self.derivatives.flatten(0, 1).gather(1, slots)
         return slots, weights
+
+
+def _entropy(probs: Tensor, logits: Tensor, top: Tensor) -> Tensor:
+    """It may write to the logits. ``entr`` reads least, but on a CPU takes one number at a time."""
+    if not probs.is_cpu:
+        return torch.special.entr(probs).sum(1, True)  # type: ignore[no-any-return]
+    return -probs.amax(1, True).log() - logits.sub_(top).mul_(probs).sum(1, True)
 
 
 def _leave_out(logits: Tensor, hits: Tensor, ids: Tensor | None, slots: slice) -> None:

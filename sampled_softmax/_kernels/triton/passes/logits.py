@@ -17,7 +17,9 @@ _POINTS = 32  # of a row, for each program
 
 
 class Logits:
-    def __init__(self, p: Problem, o: Operands, columns: Columns, tile: Tile) -> None:
+    def __init__(
+        self, p: Problem, o: Operands, columns: Columns, tile: Tile, with_statistics: bool = False
+    ) -> None:
         vectors, offsets, corrections = (x if x is None else x[tile.groups] for x in columns[:3])
         assert vectors is not None
         self.products, self.slots = torch.bmm(tile.of(o.hidden), vectors.mT), p.sizes()[2]
@@ -34,13 +36,28 @@ class Logits:
             "TARGETS": p.batch.target.shape[1],
         }
         self.stretch = None if p.thinning is None else stretch_of(self.slots)
-        self.of_stretches = log_sum = _stretches(self.products, self.stretch, self.scoring)
+        found = _stretches(self.products, self.stretch, self.scoring, with_statistics)
+        self.of_stretches = log_sum = found[0]
+        self.stretch_statistics = found[1:]
         while log_sum.shape[2] > 1:
-            log_sum = _stretches(log_sum, None, _AS_THEY_ARE)
+            log_sum = _stretches(log_sum, None, _AS_THEY_ARE, False)[0]
         self.own_log_sum = log_sum.view(-1, 1)
 
     def log_sum(self) -> Tensor:
         return self.own_log_sum
+
+    def statistics(self) -> tuple[Tensor, Tensor, Tensor]:
+        entropy, top = torch.empty_like(self.own_log_sum), torch.empty_like(self.own_log_sum)
+        slot, (_, n, width) = torch.empty_like(top, dtype=torch.long), self.products.shape
+        launch(
+            _statistics,
+            len(top),
+            *(self.products, self.of_stretches, *self.stretch_statistics, self.own_log_sum),
+            *(entropy, top, slot, n, width),
+            **self.scoring,
+            STRETCH=self.stretch or _columns(width),
+        )
+        return entropy, top, slot
 
     def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:
         each, factor = (
@@ -90,12 +107,18 @@ def _cut(values: Tensor, columns: int) -> tuple[int, dict[str, int]]:
     return groups * blocks(n, rows) * blocks(width, columns), sizes
 
 
-def _stretches(values: Tensor, stretch: int | None, scoring: dict[str, Any]) -> Tensor:
-    """The log-sum of each stretch of each row. By default a stretch is all that a program reads."""
+def _stretches(
+    values: Tensor, stretch: int | None, scoring: dict[str, Any], with_statistics: bool
+) -> list[Tensor]:
+    """The log-sum of each stretch of each row, and perhaps its entropy and its largest logit. By
+    default a stretch is all that a program reads."""
     columns = max(_columns(values.shape[2]), stretch or 0)
     stretch, (programs, sizes) = stretch or columns, _cut(values, columns)
-    out = values.new_empty(*values.shape[:2], blocks(values.shape[2], stretch), dtype=torch.float32)
-    launch(_log_sums, programs, values, out, **scoring, **sizes, STRETCH=stretch)
+    shape = *values.shape[:2], blocks(values.shape[2], stretch)
+    out = [values.new_empty(shape, dtype=torch.float32) for _ in range(3 if with_statistics else 1)]
+    launch(
+        _log_sums, programs, values, *[*out, None, None][:3], **scoring, **sizes, STRETCH=stretch
+    )
     return out
 
 
@@ -148,6 +171,8 @@ def _load_logits(
 def _log_sums(
     products: tl.tensor,
     out: tl.tensor,
+    entropies: tl.tensor,
+    tops: tl.tensor,
     offsets: tl.tensor,
     corrections: tl.tensor,
     group_stride: tl.tensor,
@@ -170,10 +195,64 @@ def _log_sums(
     )  # fmt: skip
     x = tl.reshape(x, [ROWS, COLUMNS // STRETCH, STRETCH])
     top = tl.max(x, 2)
-    log_sum = top + tl.log(tl.sum(tl.exp(x - top[:, :, None]), 2))
+    x -= top[:, :, None]
+    u = tl.exp(x)
+    total = tl.sum(u, 2)
     stretch = (block * (COLUMNS // STRETCH) + tl.arange(0, COLUMNS // STRETCH))[None, :]
     stretches = tl.cdiv(width, STRETCH)
-    tl.store(out + row * stretches + stretch, log_sum, live & (stretch < stretches))
+    where, live = row * stretches + stretch, live & (stretch < stretches)
+    tl.store(out + where, top + tl.log(total), live)
+    if entropies is not None:
+        tl.store(entropies + where, tl.log(total) - tl.sum(u * x, 2) / total, live)
+        tl.store(tops + where, top, live)
+
+
+@triton.jit(do_not_specialize=["first_slot", "n"])
+def _statistics(
+    products: tl.tensor,
+    of_stretches: tl.tensor,
+    entropies: tl.tensor,
+    tops: tl.tensor,
+    log_sums: tl.tensor,
+    row_entropies: tl.tensor,
+    row_tops: tl.tensor,
+    top_slots: tl.tensor,
+    n: tl.tensor,
+    width: tl.tensor,
+    offsets: tl.tensor,
+    corrections: tl.tensor,
+    group_stride: tl.tensor,
+    hit_slots: tl.tensor,
+    first_slot: tl.tensor,
+    scale: tl.tensor,
+    softcap: tl.tensor,
+    TARGETS: tl.constexpr,
+    STRETCH: tl.constexpr,
+) -> None:
+    """A row's, from its stretches'. Only the stretch with the largest logit is read again."""
+    row, stretches = tl.program_id(0).to(tl.int64), tl.cdiv(width, STRETCH)
+    log_sum = tl.load(log_sums + row)
+    first, best, top, entropy, total = 0, 0, -float("inf"), 0.0, 0.0
+    while first < stretches:
+        i = first + tl.arange(0, 256)
+        where, inside = row * stretches + i, i < stretches
+        log_shares = tl.load(of_stretches + where, inside, other=LOWEST) - log_sum
+        shares = tl.where(inside, tl.exp(log_shares), 0.0)
+        entropy += tl.sum(shares * (tl.load(entropies + where, inside, other=0.0) - log_shares), 0)
+        own = tl.load(tops + where, inside, other=-float("inf"))
+        largest = tl.max(own, 0)
+        best = tl.where(largest > top, tl.min(tl.where(own == largest, i, stretches), 0), best)
+        first, top, total = first + 256, tl.maximum(top, largest), total + tl.sum(shares, 0)
+
+    column = best * STRETCH + tl.arange(0, STRETCH)[None, :]
+    rows = row + tl.zeros([1, 1], tl.int64)
+    x, _ = _load_logits(
+        products, rows, rows >= 0, column, width, offsets, corrections, row // n * group_stride,
+        hit_slots, first_slot, scale, softcap, TARGETS,
+    )  # fmt: skip
+    tl.store(top_slots + row, tl.min(tl.where(x < tl.max(x), width, column)))
+    tl.store(row_tops + row, top)
+    tl.store(row_entropies + row, entropy / total + tl.log(total))  # 1, but for log_sum's rounding
 
 
 @triton.jit(do_not_specialize=["first_slot", "n"])

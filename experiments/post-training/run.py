@@ -1,0 +1,122 @@
+"""The study on TRL's trainers. A run that has finished is not repeated."""
+
+import argparse
+import functools
+import multiprocessing
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import torch
+import transformers
+
+from sampled_softmax._patch.options import GRADIENT_SAMPLES
+from sampled_softmax.harness import machine
+
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent))
+import function  # noqa: E402
+import trainers  # noqa: E402
+from study import SEEDS, Results, add_folders, in_own_process  # noqa: E402
+
+OURS, TRIED = f"patch:{GRADIENT_SAMPLES}", ("patch:8", "patch:32", "patch:128")
+GRPO_SEEDS = range(5)
+RUNS = [
+    *((kind, method, 0) for kind in ("sft", "dpo") for method in TRIED if method != OURS),
+    *((kind, x, seed) for kind in ("sft", "dpo") for x in ("trl", OURS) for seed in SEEDS),
+    *(("grpo", method, seed) for method in ("trl", OURS) for seed in GRPO_SEEDS),
+    ("sft", "before", 0),
+]
+TIMED, TURNS, LARGER = (
+    ("trl", "trl:256", OURS),
+    12,
+    (1, 4),
+)  # the last: batches, against the study's
+LOGGED = {"sft": ["loss", "grad_norm"], "dpo": ["loss", "grad_norm"], "grpo": ["reward", "entropy"]}
+ACCURACY = {"sft": "eval_mean_token_accuracy", "dpo": "eval_rewards/accuracies"}
+
+
+def on_this_machine(**measured):
+    return {**machine.describe(torch.device("cpu")), **measured}
+
+
+def quiet(trainer):
+    trainer.remove_callback(transformers.PrinterCallback)
+    return trainer
+
+
+def train(folder, kind, method, seed):
+    def measure():
+        torch.set_num_threads(1)
+        warnings.filterwarnings("error", "sampled_softmax.patch")
+        start = time.perf_counter()
+        trainer = trainers.use(quiet(getattr(trainers, kind)(seed)), method)
+        if method != "before":
+            trainer.train()
+        logs = [each for each in trainer.state.log_history if "loss" in each]
+        run = {name: [round(each[name], 4) for each in logs] for name in LOGGED[kind]}
+        if kind != "grpo":
+            trainers.use(trainer, "trl").evaluate()
+            for split, each in zip(("valid", "test"), trainer.state.log_history[-2:], strict=True):
+                run[split] = {"loss": each[f"eval_{split}_loss"], "accuracy": each[ACCURACY[kind]]}
+        return on_this_machine(**run, seconds=time.perf_counter() - start)
+
+    Results(folder).kept(f"{kind}/{method}/seed{seed}", measure)
+
+
+class InTurns(transformers.TrainerCallback):
+    """Times each step from the end of the one before, and gives the next to the next method."""
+
+    def __init__(self, trainer):
+        self.trainer, self.start = trainer, time.perf_counter()
+        self.seconds = {method: [] for method in TIMED}
+
+    def on_step_end(self, args, state, control, **_):
+        done = state.global_step
+        self.seconds[TIMED[(done - 1) % len(TIMED)]].append(time.perf_counter() - self.start)
+        trainers.use(self.trainer, TIMED[done % len(TIMED)])
+        self.start = time.perf_counter()
+
+
+def time_steps(kind, times):
+    trainer = quiet(getattr(trainers, kind)(0, (TURNS + 1) * len(TIMED), times))
+    trainer.add_callback(clock := InTurns(trainer))
+    trainer.train()
+    return on_this_machine(turns={method: each[1:] for method, each in clock.seconds.items()})
+
+
+def time_function(d, classes):
+    steps, turns = function.contenders(d, classes), {}
+    for _ in range(TURNS // 2 + 1):
+        for name, step in steps.items():
+            start = time.perf_counter()
+            step()
+            turns.setdefault(name, []).append(time.perf_counter() - start)
+    return on_this_machine(turns={name: each[1:] for name, each in turns.items()})
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("phase", choices=["train", "time"])
+    parser.add_argument("--only", default="", help="the runs whose names have this")
+    parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
+    add_folders(parser, "post-training")
+    args = parser.parse_args()
+    if args.phase == "train":
+        jobs = [(args.results, *run) for run in RUNS if args.only in "{}/{}/seed{}".format(*run)]
+        with multiprocessing.get_context("spawn").Pool(args.jobs, maxtasksperchild=1) as pool:
+            pool.starmap(train, jobs, chunksize=1)
+        return
+    measures = {f"{x}/time/{n}": (time_steps, x, n) for x in ("sft", "dpo") for n in LARGER}
+    for shape in function.SHAPES:
+        measures[f"function/{shape[1]}/time"] = time_function, *shape
+        for name in function.WITH_MEMORY:
+            measures[f"function/{shape[1]}/memory/{name}"] = function.peak_megabytes, name, *shape
+    for name, measure in measures.items():
+        if args.only in name:
+            Results(args.results).kept(name, functools.partial(in_own_process, *measure))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,147 @@
+"""The study's data, and TRL's trainers on it."""
+
+import functools
+import sys
+import tempfile
+from pathlib import Path
+
+import datasets
+import tokenizers
+import torch
+import transformers
+import trl
+import trl.trainer.utils
+
+import sampled_softmax
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "pretrained"))
+import tuning
+
+TASK = tuning.TASKS["distilgpt2"]
+STEPS = 300
+CHUNK = trl.trainer.utils._CHUNKED_LOGPROB_CHUNK_SIZE
+PROMPT, SHARED, DIFFERENT = 8, 16, 16  # tokens of a preference pair
+HELD_OUT = {"sft": 128, "dpo": 256}  # rows, or pairs
+WORDS, RESIDUES = 2000, 4  # of the GRPO task
+
+
+def rows_for_sft(split):
+    return {"input_ids": tuning.addresses(TASK, split)[: 8 * STEPS].tolist()}
+
+
+def pairs_for_dpo(split):
+    """Chosen is a passage from 1900 or later. Rejected starts alike, and ends on earlier text."""
+    table = tuning.addresses_of(split)
+    later, earlier = (
+        tuning.pieces(TASK, list(table["text"][(table["year"] >= 1900) == is_later]))
+        .view(-1, tuning.LENGTH // 2)[: 8 * STEPS]
+        .tolist()
+        for is_later in (True, False)
+    )
+    fork, decode = PROMPT + SHARED, tuning.tokenizer_of(TASK).decode
+    return {
+        name: [decode(part(*both)) for both in zip(later, earlier, strict=False)]
+        for name, part in {
+            "prompt": lambda row, _: row[:PROMPT],
+            "chosen": lambda row, _: row[PROMPT : fork + DIFFERENT],
+            "rejected": lambda row, other: row[PROMPT:fork] + other[:DIFFERENT],
+        }.items()
+    }
+
+
+@functools.cache
+def dataset(kind, split):
+    rows = datasets.Dataset.from_dict({"sft": rows_for_sft, "dpo": pairs_for_dpo}[kind](split))
+    return rows if split == "train" else rows.select(range(HELD_OUT[kind]))
+
+
+class SeededSteps(transformers.TrainerCallback):
+    """So that paired runs get the same dropout, however many numbers a loss has drawn."""
+
+    def on_step_begin(self, args, state, control, **_):
+        torch.manual_seed(args.seed * STEPS + state.global_step)
+
+
+def common(seed, steps):
+    return {
+        "output_dir": tempfile.gettempdir(),
+        "max_steps": steps,
+        "seed": seed,
+        "warmup_steps": 15,
+        "logging_steps": 10,
+        "use_cpu": True,
+        "bf16": False,
+        "gradient_checkpointing": False,
+        "save_strategy": "no",
+        "report_to": [],
+        "disable_tqdm": True,
+        "per_device_eval_batch_size": 8,
+    }
+
+
+def distilgpt2():
+    return transformers.AutoModelForCausalLM.from_pretrained(TASK.hub_name, dtype=torch.float32)
+
+
+def on_text(kind, trainer, config, **others):
+    return trainer(
+        distilgpt2(),
+        args=config,
+        train_dataset=dataset(kind, "train"),
+        eval_dataset={split: dataset(kind, split) for split in ("valid", "test")},
+        processing_class=tuning.tokenizer_of(TASK),
+        callbacks=[SeededSteps],
+        **others,
+    )
+
+
+def sft(seed, steps=STEPS, times=1):
+    options = {"learning_rate": 5e-5, "per_device_train_batch_size": 2 * times}
+    return on_text("sft", trl.SFTTrainer, trl.SFTConfig(**common(seed, steps), **options))
+
+
+def dpo(seed, steps=STEPS, times=1):
+    options = {"learning_rate": 1e-5, "per_device_train_batch_size": 4 * times}
+    config = trl.DPOConfig(**common(seed, steps), **options)
+    return on_text("dpo", trl.DPOTrainer, config, ref_model=distilgpt2())
+
+
+def same_residue(prompts, completion_ids, **_):
+    """The share of a completion's numbers that leave the same remainder as its prompt."""
+    return [
+        sum((each - int(prompt)) % RESIDUES == 0 for each in ids) / len(ids)
+        for prompt, ids in zip(prompts, completion_ids, strict=True)
+    ]
+
+
+def grpo(seed, steps=STEPS):
+    """A new GPT-2 of width 32, whose words are numbers."""
+    words = tokenizers.models.WordLevel({str(number): number for number in range(WORDS)}, "0")
+    tokenizer = transformers.PreTrainedTokenizerFast(
+        tokenizer_object=tokenizers.Tokenizer(words), eos_token="0", pad_token="0"
+    )
+    sizes = {"n_embd": 32, "n_layer": 1, "n_head": 2, "n_positions": 16, "vocab_size": WORDS}
+    torch.manual_seed(seed)
+    config = transformers.GPT2Config(bos_token_id=0, eos_token_id=0, **sizes)
+    options = {"learning_rate": 0.01, "per_device_train_batch_size": 64, "num_generations": 8}
+    options |= {"max_completion_length": 4, "disable_dropout": True}
+    prompts = [str(1 + number % RESIDUES) for number in range(8 * steps)]
+    return trl.GRPOTrainer(
+        transformers.GPT2LMHeadModel(config),
+        same_residue,
+        trl.GRPOConfig(**common(seed, steps), **options),
+        datasets.Dataset.from_dict({"prompt": prompts}),
+        processing_class=tokenizer,
+        callbacks=[SeededSteps],
+    )
+
+
+def use(trainer, method):
+    """ "trl", "trl:CLASSES" for chunks of so many, or "patch:K" for ``gradient_samples=K``."""
+    name, _, number = method.partition(":")
+    trl.trainer.utils._CHUNKED_LOGPROB_CHUNK_SIZE = (
+        int(number) if name == "trl" and number else CHUNK
+    )
+    if name == "patch":
+        return sampled_softmax.patch(trainer, gradient_samples=int(number))
+    return sampled_softmax.unpatch(trainer)

@@ -1,0 +1,89 @@
+"""Finding a model's output layers, and putting a ``Forward`` in them."""
+
+from types import MethodType
+from typing import Any
+
+import torch
+from torch import nn
+
+from .linear import Forward, forwards_of, with_product
+from .options import Options
+
+
+def output_layers(model: Any) -> list[nn.Linear]:
+    """Checked. PEFT wraps the layer, and may keep a copy of it for each adapter."""
+    name = type(model).__name__
+    if isinstance(model, nn.Linear):
+        return [_checked(model)]
+    if not (isinstance(model, nn.Module) and hasattr(model, "get_output_embeddings")):
+        raise TypeError(
+            "patch needs an nn.Linear, a module with get_output_embeddings(), or a trainer of"
+            f" Transformers or TRL, got {name}: give it the output layer itself, as in"
+            " patch(model.lm_head)"
+        )
+    if (output := model.get_output_embeddings()) is None:  # type: ignore[operator]
+        raise TypeError(f"{name} has no output layer: its get_output_embeddings() gave None")
+    shape = getattr(getattr(output, "weight", None), "shape", None)
+    parts = output.modules() if isinstance(output, nn.Module) else ()
+    if layers := [x for x in parts if isinstance(x, nn.Linear) and x.weight.shape == shape]:
+        return [*map(_checked, layers)]
+    raise TypeError(f"{name}'s output layer is a {_kind(output)}, and patch needs an nn.Linear")
+
+
+def install(linear: nn.Linear, options: Options) -> None:
+    if _is_wrapped(linear):
+        for forward in forwards_of(linear):
+            forward.start(options)
+    else:
+        setattr(linear, _attribute(linear), Forward(linear, options))
+
+
+def uninstall(module: nn.Module) -> None:
+    for forward in forwards_of(module) if isinstance(module, nn.Linear) else ():
+        forward.is_on, forward.proposal = False, None
+    if isinstance(vars(module).get(name := _attribute(module)), Forward):
+        delattr(module, name)
+        if name != "forward":
+            setattr(module, name, MethodType(type(module).forward, module))
+
+
+def _attribute(module: nn.Module) -> str:
+    """Accelerate keeps the forward of a module that it places or offloads under another name."""
+    return "_old_forward" if "_old_forward" in vars(module) else "forward"
+
+
+def _has_other_forward(linear: nn.Linear) -> bool:
+    forward = getattr(linear, _attribute(linear))
+    is_of_class = getattr(forward, "__func__", None) is type(linear).forward
+    return not (is_of_class or isinstance(forward, Forward))
+
+
+def _is_wrapped(linear: nn.Linear) -> bool:
+    return _has_other_forward(linear) and bool(forwards_of(linear))
+
+
+def _checked(linear: nn.Linear) -> nn.Linear:
+    kind = _kind(linear)
+    if not linear.weight.is_floating_point():
+        raise TypeError(f"{kind} is quantised, to {linear.weight.dtype}: patch needs plain weights")
+    if not linear.in_features:
+        raise ValueError(f"{kind} has no weight yet: call it once before patch")
+    if (_has_other_forward(linear) and not _is_wrapped(linear)) or not _ends_in_a_product(linear):
+        raise TypeError(f"{kind} has a forward of its own, whose result is not that of an F.linear")
+    return linear
+
+
+@torch.no_grad()
+def _ends_in_a_product(linear: nn.Linear) -> bool:
+    """A subclass may cast or normalise its operands first. It is tried on one row."""
+    if type(linear).forward is nn.Linear.forward:
+        return True
+    row, logits = (linear.weight.new_zeros(1, size) for size in linear.weight.shape[::-1])
+    try:
+        return with_product(linear, row, lambda *_, **__: logits) is logits
+    except (RuntimeError, TypeError, ValueError):
+        return False
+
+
+def _kind(value: object) -> str:
+    return f"{type(value).__module__}.{type(value).__qualname__}"

@@ -1,0 +1,106 @@
+"""Noticing that a model's output layer has been replaced, or is never called.
+
+``resize_token_embeddings`` gives a model a new one, and some trainers only read its weight.
+"""
+
+import warnings
+import weakref
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._torch.private import forward_hooks
+from .layers import install, output_layers
+from .linear import forwards_of
+from .options import Options
+
+_EMBEDDING_CALLS = 8  # more than any model makes before it reaches its output layer
+
+
+def watch(model: Any, options: Options, layers: list[nn.Linear]) -> None:
+    model.register_forward_hook(hook := Watch(model, options, layers))
+    try:
+        embedding = model.get_input_embeddings()
+    except (AttributeError, NotImplementedError):
+        return
+    if isinstance(embedding, nn.Module):  # PEFT and TRL pass by the model's own hooks
+        embedding.register_forward_hook(hook.relay)
+
+
+def stop_watching(module: nn.Module) -> None:
+    hooks = forward_hooks(module)
+    for key in [key for key, hook in hooks.items() if isinstance(hook, Watch | Relay)]:
+        del hooks[key]
+
+
+class Relay:
+    """The embedding's hook. A copy does nothing, unless the whole model was copied."""
+
+    watch: "weakref.ref[Watch] | None" = None
+
+    def __call__(self, module: nn.Module, *_: Any) -> None:
+        if self.watch is not None and (watch := self.watch()) is not None:
+            watch(module)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Relay, ()
+
+
+class Watch:
+    """The model's hook."""
+
+    options: Options
+
+    def __init__(self, model: Any, options: Options, layers: list[nn.Linear]) -> None:
+        self.__setstate__({"model": model, "options": options})
+        self._note(model, layers)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"model": self.model()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.model: weakref.ref[Any] = weakref.ref(state["model"])
+        self.relay: Relay = state.get("relay") or Relay()
+        self.relay.watch = weakref.ref(self)
+
+    def __call__(self, module: nn.Module, *_: Any) -> None:
+        if not (module.training and torch.is_grad_enabled()) or (model := self.model()) is None:
+            return
+        if model.get_output_embeddings() is not self.output:
+            compiling = torch.compiler.is_compiling()
+            (torch.compiler.disable(self._follow) if compiling else self._follow)(model)
+        elif not torch.compiler.is_compiling() and self.patience:
+            self._expect_a_call(model, is_overdue=module is model)
+
+    def _note(self, model: Any, layers: list[nn.Linear]) -> None:
+        self.output: nn.Module = model.get_output_embeddings()
+        self.layers, self.patience = layers, _EMBEDDING_CALLS
+
+    def _follow(self, model: Any) -> None:
+        try:
+            layers = output_layers(model)
+        except (TypeError, ValueError) as error:
+            parts = set(model.modules())
+            if not (layers := [each for each in self.layers if each in parts]):
+                message = f"sampled_softmax.patch samples nothing, since the model changed: {error}"
+                warnings.warn(message, stacklevel=1)
+        for linear in layers:
+            if linear not in self.layers and not any(x.is_on for x in forwards_of(linear)):
+                install(linear, self.options)
+        self._note(model, layers)
+
+    def _expect_a_call(self, model: Any, is_overdue: bool) -> None:
+        waiting = [x for linear in self.layers for x in forwards_of(linear) if x.is_on]
+        if not waiting or any(each.is_used for each in waiting):
+            self.patience = 0
+            return
+        self.patience = 0 if is_overdue else self.patience - 1
+        if not self.patience:
+            warnings.warn(
+                f"{type(model).__name__} is training, but its patched output layer is never called"
+                " in train(), so nothing is sampled. A trainer with a fused loss of its own only"
+                " reads the weight. For TRL's, call sampled_softmax.patch(trainer) instead",
+                stacklevel=1,
+            )
