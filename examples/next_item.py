@@ -2,16 +2,13 @@
 
     python examples/next_item.py interactions.txt
 
-Each line has a user and an item, or a header names those two among more columns, and titles may
-stand above it. A user's lines are in time order. The last item of each user is the test, and the
-one before it the validation.
+The file is CSV or JSON lines, with a user, an item and perhaps a time: see interactions.py. The
+last item of each user is the test, and the one before it the validation.
 """
 
 import argparse
 import copy
-import csv
 import random
-import re
 import sys
 import time
 from pathlib import Path
@@ -23,63 +20,10 @@ from torch import nn
 from sampled_softmax import SampledSoftmax
 from sampled_softmax.optim import RowAdam
 
+sys.path.append(str(Path(__file__).parent))
+from interactions import read
+
 WIDTH, LENGTH, DROPOUT, USERS = 64, 50, 0.1, 128
-# A line, which goes on past any line break inside a quoted field
-LINE = re.compile(r'(?:(?<![^\t;,\n])(?:"[^"]*")+(?=[\t;,\n])|.)*\n')
-
-
-def split(line, marks):
-    """A line's fields, parted by the first of these marks that it has, or else by white space."""
-    unquoted = re.sub('"[^"]*"', "", line)
-    mark = next((mark for mark in marks if mark in unquoted), None)
-    fields = next(csv.reader([line], delimiter=mark, skipinitialspace=True)) if mark else None
-    return [field.strip('" \t\n') for field in fields or line.split()]
-
-
-def columns(fields):
-    """The user's column, the item's and the number of columns, if these fields are a header."""
-    names = [re.sub(r"[ _-]?id$", "", field.lower()) for field in fields]
-    if "user" in names and "item" in names:
-        return names.index("user"), names.index("item"), len(names)
-
-
-def table(text):
-    """The columns, and each row's line number and fields. It says which lines it leaves out."""
-    marks, header, rows, unread, end = "\t;,", None, [], [], 0
-    for line in LINE.findall(re.sub(r"\r\n?", "\n", text) + "\n"):
-        number, end = end + 1, end + line.count("\n")
-        if not rows and (hint := re.fullmatch(r"(?i)sep=(.)[\s;,]*", line)):  # Excel's
-            marks = hint[1]
-        elif re.match(r"#(?![\t;,])", line):
-            unread.append(number)
-        elif found := columns(fields := split(line, marks)):
-            # A title or two may be as wide as the header. More such lines are data.
-            wide = sum(sum(map(bool, row)) >= sum(map(bool, fields)) for _, row in rows)
-            if header or wide > 2 or len(rows) > 100:
-                raise ValueError(f"line {number} is a header, but there is data above it")
-            unread += [above for above, _ in rows]
-            marks, header, rows = sorted(marks, key=line.count, reverse=True), found, []
-        elif any(fields):
-            rows.append((number, fields))
-    if unread:
-        shown = ", ".join(map(str, sorted(unread)[:9])) + ", ..." * (len(unread) > 9)
-        note = f"titles or comments, not read: line {shown} ({len(unread)} in all)"
-        print(note, file=sys.stderr)
-    return header or (0, 1, 2), rows
-
-
-def read(path):
-    """Each user's items, as numbers from 0, and the items' names."""
-    data = Path(path).read_bytes()
-    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    histories, items, ((user, item, width), rows) = {}, {}, table(text)
-    for number, fields in rows:
-        if len(fields) < width or any(fields[width:]) or not (fields[user] and fields[item]):
-            raise ValueError(f"line {number} must have a user and an item, got {fields!s:.60}")
-        histories.setdefault(fields[user], []).append(items.setdefault(fields[item], len(items)))
-    if not any(len(history) > 3 for history in histories.values()):
-        raise ValueError("no user has the 4 items that training, validation and test need")
-    return list(histories.values()), list(items)
 
 
 def pack(histories):
@@ -146,13 +90,22 @@ class SASRec(nn.Module):
         return self(recent)[ends], seen
 
 
-def train_epoch(model, optimizer, histories):
+def so_far(histories):
+    """For each item of each history, those up to it, padded with −1."""
+    items = nn.utils.rnn.pad_sequence(list(map(torch.tensor, histories)), True, -1)
+    users, positions = (items >= 0).nonzero(as_tuple=True)
+    return items[users].where(torch.arange(items.shape[1]) <= positions[:, None], -1)
+
+
+def train_epoch(model, optimizer, histories, excludes=False):
+    """With ``excludes``, the items that a user has seen so far leave the softmax."""
     model.train()
     for users in torch.randperm(len(histories)).split(USERS):
         batch = [histories[user][-LENGTH - 1 :] for user in users.tolist()]
         following = torch.tensor([item for history in batch for item in history[1:]])
+        given = [history[:-1] for history in batch]
         optimizer.zero_grad()
-        model.head(model([history[:-1] for history in batch]), following).backward()
+        model.head(model(given), following, exclude=so_far(given) if excludes else None).backward()
         optimizer.step()
 
 
@@ -171,7 +124,7 @@ def evaluate(model, histories):
     return {"hr": float(hit.mean()), "ndcg": float(gain.mean())}
 
 
-def fit(model, histories, epochs=100, patience=4, lr=0.001):
+def fit(model, histories, epochs=100, patience=4, lr=0.001, excludes=False):
     """Yields a record of each epoch, and leaves the model as it was at its best on validation."""
     optimizer, seconds, best = RowAdam(model.parameters(), lr), 0.0, (-1.0, 0, None)
     training = [history[:-2] for history in histories if len(history) > 3]
@@ -179,7 +132,7 @@ def fit(model, histories, epochs=100, patience=4, lr=0.001):
     validation = random.Random(0).sample(validation, min(len(validation), 10_000))
     for epoch in range(1, epochs + 1):
         start = time.perf_counter()
-        train_epoch(model, optimizer, training)
+        train_epoch(model, optimizer, training, excludes)
         seconds += time.perf_counter() - start
         scores = evaluate(model, validation)
         if scores["ndcg"] > best[0]:
@@ -196,16 +149,16 @@ if __name__ == "__main__":
     )
     parser.add_argument("file")
     parser.add_argument("--epochs", type=int, default=100, help="at most")
+    parser.add_argument("--columns", nargs="+", metavar="NAME", help="USER ITEM [TIME]")
     args = parser.parse_args()
     try:
-        histories, names = read(args.file)
+        histories, names = read(args.file, args.columns)
     except (OSError, ValueError) as error:
         sys.exit(f"{args.file}: {error}")
     print(f"{len(histories)} users, {len(names)} items, {sum(map(len, histories))} interactions")
 
     torch.manual_seed(0)
-    sizes = {"num_samples": 8192, "gradient_samples": 32}
-    model = SASRec(SampledSoftmax(WIDTH, len(names), bias=False, sparse=True, **sizes))
+    model = SASRec(SampledSoftmax(WIDTH, len(names), "auto", bias=False, sparse=True))
     for record in fit(model, histories, args.epochs):
         print("epoch {epoch}: validation NDCG@10 {ndcg:.4f}".format(**record))
     scores = evaluate(model, [history for history in histories if len(history) > 2])

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._core.batch import Batch, as_batch
-from ._core.checks import check_count, check_one_target
+from ._core.batch import Batch, as_batch, lists_of
+from ._core.checks import MOST_DRAWN, check_count, check_one_target
+from ._core.groups import slots_of
 from ._core.sample import Candidates, Sample
 from ._core.scorer import Scorer
 from ._core.sparsity import expect_sparse_gradients
@@ -43,6 +44,8 @@ def sampled_loss(
         return uncompiled(input, target, scorer, objective, source, scheme)
     size = scorer.weight.shape[0] if tower is None else tower.num_classes
     batch = as_batch(input, target, scorer, size, objective.ignore_index)
+    if objective.exclude is not None:
+        objective = objective._replace(exclude=lists_of(objective.exclude, input, size))
     if objective.sparse:
         expect_sparse_gradients(scorer)
     problem = sampled_problem(batch, scorer, objective, source, scheme, tower)
@@ -52,6 +55,7 @@ def sampled_loss(
 def exact_loss(input: Tensor, target: Tensor, scorer: Scorer, objective: Objective) -> Tensor:
     exact = objective._replace(estimator="css", remove_accidental_hits=None, sparse=False)
     batch = as_batch(input, target, scorer, size := scorer.weight.shape[0], exact.ignore_index)
+    exact = exact._replace(exclude=lists_of(exact.exclude, input, size))
     exact.check(size)
     return shaped(loss(exact.problem(batch, scorer, None), exact), input, exact)
 
@@ -65,7 +69,7 @@ def log_probs(
     batch = as_batch(input, target, scorer, scorer.weight.shape[0], ignore_index)
     check_one_target(input, target)
     if k is not None:
-        check_count("gradient_samples", k)
+        check_count("gradient_samples", k, MOST_DRAWN)
     values, _ = statistics(batch, scorer, None if k is None else draw_thinning(batch, k))
     return LogProbs._make(each.reshape(target.shape) for each in values)
 
@@ -96,6 +100,10 @@ def sampled_problem(
     ids = _uncompiled(ids_needed)(batch, sample, due)
     scorer = scorer._replace(weight=tower.vectors(ids, scorer))
     _uncompiled(_learn)(source, seen, scorer, ids)
+    if (lists := objective.exclude) is not None:
+        objective = objective._replace(
+            exclude=slots_of(lists.reshape(1, -1), ids[None]).view(lists.shape)
+        )
     return objective.problem(*as_table(ids, batch, scorer, sample))
 
 

@@ -14,6 +14,7 @@ from ._loss import Objective
 from ._proposals.base import Proposal, check_proposal
 from ._sampling.in_batch import draw_with_targets
 from ._sampling.sampler import Sampler, as_scheme
+from ._sampling.sizes import count_kept
 from ._sampling.tower import Tower
 
 
@@ -34,6 +35,7 @@ def tower_cross_entropy(
     normalize: bool = False,
     softcap: float | None = None,
     excluded: Ids | None = None,
+    exclude: Tensor | None = None,
     ignore_index: int = -100,
     reduction: str = "mean",
 ) -> Tensor:
@@ -63,7 +65,8 @@ def tower_cross_entropy(
         remove_accidental_hits,
         reduction=reduction,
         ignore_index=ignore_index,
-        gradient_samples=gradient_samples,
+        gradient_samples=count_kept(gradient_samples, num_samples, size),
+        exclude=exclude,
     ).under(sampling)
     no_table = input.new_empty(0, input.shape[-1])
     scorer = as_scorer(

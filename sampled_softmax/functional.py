@@ -1,7 +1,7 @@
 """The layer's losses, on tensors that the caller owns.
 
 Everywhere ``input`` is (..., d), ``weight`` (V, d) and ``bias`` (V,). ``target`` is (...), or
-(..., T) for several targets a row. Options mean what they do in ``SampledSoftmax``.
+(..., T) for several targets a row. Options and ``exclude`` are as in ``SampledSoftmax``.
 """
 
 import torch
@@ -18,6 +18,7 @@ from ._loss.vectors import in_batch_cross_entropy, two_tower_cross_entropy
 from ._proposals import Proposal
 from ._proposals.classes import Classes
 from ._sampling.sampler import as_scheme
+from ._sampling.sizes import count_kept
 from ._towers import tower_cross_entropy
 
 __all__ = [
@@ -54,6 +55,7 @@ def sampled_cross_entropy(
     normalize: bool = False,
     softcap: float | None = None,
     excluded: Ids | None = None,
+    exclude: Tensor | None = None,
     class_weight: Tensor | None = None,
     label_smoothing: float = 0.0,
     ignore_index: int = -100,
@@ -80,7 +82,8 @@ def sampled_cross_entropy(
         reduction,
         sparse,
         ignore_index,
-        gradient_samples,
+        count_kept(gradient_samples, num_samples, weight.shape[0]),
+        exclude,
     ).under(sampling)
     scheme = as_scheme(num_samples, sampling, groups, weight.shape[0])
     return _step.sampled_loss(input, target, scorer, objective, candidates, scheme)
@@ -96,6 +99,7 @@ def exact_cross_entropy(
     normalize: bool = False,
     softcap: float | None = None,
     excluded: Ids | None = None,
+    exclude: Tensor | None = None,
     class_weight: Tensor | None = None,
     label_smoothing: float = 0.0,
     ignore_index: int = -100,
@@ -109,7 +113,13 @@ def exact_cross_entropy(
     """
     scorer = _scorer(weight, bias, temperature, normalize, softcap, excluded)
     objective = Objective(
-        "css", None, class_weight, label_smoothing, reduction, ignore_index=ignore_index
+        "css",
+        None,
+        class_weight,
+        label_smoothing,
+        reduction,
+        ignore_index=ignore_index,
+        exclude=exclude,
     )
     return _step.exact_loss(input, target, scorer, objective)
 

@@ -41,3 +41,22 @@ def test_scripted_modules_behave_as_before_once_a_layer_exists():
     scripted = torch.jit.script(nn.Sequential(nn.Linear(3, 20)))
     scripted.add_module("0", torch.jit.script(fresh := nn.Linear(3, 20)))
     assert scripted.state_dict()["0.weight"].equal(fresh.weight)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_a_process_can_fork_after_building_layers():
+    code = """if True:
+        import multiprocessing, torch
+        from sampled_softmax import *
+        torch.set_num_threads(3)
+        V = 50_000
+        proposals = None, Unigram([1] * V), Adaptive(V, 8), Indexed(V, 8)
+        heads = [SampledSoftmax(8, V, proposal=each, excluded=[9]) for each in proposals]
+        patch(torch.nn.Linear(8, V))
+        def train():
+            heads[0](torch.randn(512, 8), torch.zeros(512, dtype=torch.long)).backward()
+        (worker := multiprocessing.get_context("fork").Process(target=train, daemon=True)).start()
+        worker.join(60)
+        assert worker.exitcode == 0
+    """
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -22,6 +22,8 @@ VARIED = [  # each takes the rate of what stands before its first comma
     "default:num_samples=512,proposal=unigram,power=1",
 ]
 METHODS = [*SAMPLED, *VARIED, *reversed(UNSAMPLED)]
+AUTO = "default:num_samples=auto"  # for a whole epoch only, and timed beside the default m
+BESIDE = [AUTO, "default:num_samples=512"]
 PACE = "tensorflow:num_samples=512"  # its epoch is the time that every method gets
 
 
@@ -50,6 +52,9 @@ def show(study):
                 at | {"train_seconds": at["step"] * seconds[method]} for at in run["history"]
             ]
             curves.append(run | {"method": method, "history": history})
+    beside = step_seconds(study, BESIDE, TURNS, "auto-steps")
+    valid, test = report.table(epoch(study, AUTO))[1][2:4]
+    row(f"`{AUTO}`", valid, test, f"{beside[AUTO] / beside[BESIDE[1]]:.1f} times {BESIDE[1]}'s")
     for method in METHODS:
         label, _, valid, test, steps, _ = report.table(equal_time(study, method))[1]
         row(f"`{label}`", f"{int(steps):,}", valid, test)
@@ -59,11 +64,17 @@ def show(study):
 def main():
     args, study = parse("gcide", __doc__, ["time", "train", "report"])
     step_seconds(study, METHODS, TURNS)  # first and alone, since the runs need it
-    if args.phase == "train":
-        methods = args.only or METHODS
+    if args.phase == "time":
+        step_seconds(study, BESIDE, TURNS, "auto-steps")
+    elif args.phase == "train":
+        methods = args.only or [*METHODS, AUTO]
         with ThreadPoolExecutor(args.jobs) as pool:
-            list(pool.map(lambda each: epoch(study, each), (m for m in methods if m in SAMPLED)))
-            list(pool.map(lambda each: equal_time(study, each), methods))
+            list(
+                pool.map(
+                    lambda each: epoch(study, each), (m for m in methods if m in (*SAMPLED, AUTO))
+                )
+            )
+            list(pool.map(lambda each: equal_time(study, each), (m for m in methods if m != AUTO)))
     elif args.phase == "report":
         show(study)
 

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import catalogue
+import whole_models
 
 from sampled_softmax.harness.reports.variance import plot
 
@@ -48,6 +49,7 @@ RUNS = {
     ),
     "thinned": variance(["--config", CONFIG], ["thinned", "thinned:gradient_samples=8"]),
     "catalogue": lambda out, flags: catalogue.measure(),
+    **{f"compare-{name}": measure for name, measure in whole_models.STUDIES.items()},
 }
 
 if __name__ == "__main__":

@@ -25,11 +25,12 @@ GROUPED = [f"default:{m},groups={g}" for m in (128, 512) for g in (1, 4, 16, 64)
 PAIRS = [f"{name}:{m}" for m in (32, 128, 512, 4096) for name in ("default", "thinned")]
 PAIRS += ["thinned:8192"]  # which takes about as long as default:4096
 THINNED = [method for method in PAIRS if method not in METHODS]  # on Beauty only
+EXCLUDING = ["excluding:4096"]  # on Beauty only, and not timed
 
 
 class Full(lib.SampledSoftmax):
-    def forward(self, input, target):
-        return lib.functional.exact_cross_entropy(input, self.weight, target)
+    def forward(self, input, target, exclude=None):
+        return lib.functional.exact_cross_entropy(input, self.weight, target, exclude=exclude)
 
 
 def run_name(data, method, seed):
@@ -49,6 +50,7 @@ def build(method, size):
         "uniform": lambda: {"proposal": lib.Uniform(size), "sampling": "iid"},
         "tensorflow": lambda: {"proposal": lib.LogUniform(size), "sampling": "unique", "groups": 1},
         "default": dict,
+        "excluding": dict,
         "thinned": lambda: {"gradient_samples": 32},
         "adaptive": lambda: {"proposal": lib.Adaptive(size, example.WIDTH)},
         "indexed": lambda: {"proposal": lib.Indexed(size, example.WIDTH, **index)},
@@ -70,7 +72,7 @@ def train(folder, data, method, seed):
     histories, size = load(folder, data)
     torch.manual_seed(seed)
     model = build(method, size)
-    history = list(example.fit(model, histories))
+    history = list(example.fit(model, histories, excludes=method.startswith("excluding")))
     held_out = [each for each in histories if len(each) > 2]
     result = {"method": method, "seed": seed}
     result["best_epoch"] = max(history, key=lambda record: record["ndcg"])["epoch"]
@@ -105,7 +107,7 @@ def main():
     parser.add_argument("phase", choices=["train", "time"])
     parser.add_argument("data", type=Path, help="the folder with beauty.txt and video-games.txt")
     parser.add_argument("--sets", nargs="+", default=DATA)
-    parser.add_argument("--methods", nargs="+", default=METHODS + GROUPED + THINNED)
+    parser.add_argument("--methods", nargs="+", default=METHODS + GROUPED + THINNED + EXCLUDING)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
     parser.add_argument("--results", type=Path, default=HERE, help="the folder of results.jsonl")
@@ -113,13 +115,15 @@ def main():
     results = Results(args.results)
     methods = {
         data: [
-            method for method in args.methods if data == "beauty" or method not in GROUPED + THINNED
+            method
+            for method in args.methods
+            if data == "beauty" or method not in GROUPED + THINNED + EXCLUDING
         ]
         for data in args.sets
     }
     if args.phase == "time":
         for data in args.sets:
-            others = [method for method in methods[data] if method not in THINNED]
+            others = [method for method in methods[data] if method not in THINNED + EXCLUDING]
             results.kept(f"{data}-time", functools.partial(timed, args.data, data, others))
         if "beauty" in args.sets:
             results.kept(

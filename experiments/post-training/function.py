@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from trl.kernels import ChunkedLogProbFunction
 
 from sampled_softmax import Uniform, functional
-from sampled_softmax._patch.options import GRADIENT_SAMPLES
+from sampled_softmax._sampling.sizes import GRADIENT_SAMPLES
 
 ROWS = 1024
 SHAPES = (768, 50_257), (1024, 151_936)  # d and V

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 import transformers
 
-from sampled_softmax._patch.options import GRADIENT_SAMPLES
+from sampled_softmax._sampling.sizes import GRADIENT_SAMPLES
 from sampled_softmax.harness import machine
 
 HERE = Path(__file__).resolve().parent
@@ -57,7 +57,7 @@ def train(folder, kind, method, seed):
         logs = [each for each in trainer.state.log_history if "loss" in each]
         run = {name: [round(each[name], 4) for each in logs] for name in LOGGED[kind]}
         if kind != "grpo":
-            trainers.use(trainer, "trl").evaluate()
+            trainers.use(trainer, "trl:256").evaluate()
             for split, each in zip(("valid", "test"), trainer.state.log_history[-2:], strict=True):
                 run[split] = {"loss": each[f"eval_{split}_loss"], "accuracy": each[ACCURACY[kind]]}
         return on_this_machine(**run, seconds=time.perf_counter() - start)

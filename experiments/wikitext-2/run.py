@@ -24,7 +24,8 @@ SIZES = {
     **dict.fromkeys(("css", "css-bernoulli", "importance"), (512,)),
 }
 SAMPLED = [f"{name}:num_samples={m}" for name, sizes in SIZES.items() for m in sizes]
-METHODS = [*UNSAMPLED, *SAMPLED]
+AUTO = "default:num_samples=auto"
+METHODS = [*UNSAMPLED, *SAMPLED, AUTO]
 TIMED = ["default:num_samples=512", "adaptive:num_samples=64", "indexed:num_samples=32"]
 DEFAULT_GROUPS = {32: 64, 128: 16, 512: 4}  # by m: what the layer chooses for a step's 1,024 rows
 GRID = {  # the default number of groups is left unsaid, so that its runs serve both tables
@@ -61,6 +62,8 @@ def show(study):
     cells = {method: report.table(runs[method])[1][2:4] for method in runs}
     seconds = step_seconds(study, SAMPLED + GROUPED, TURNS)
     step = {method: f"{1000 * seconds[method]:.1f}" for method in seconds}
+    beside = step_seconds(study, [AUTO, TIMED[0], "full"], TURNS, "auto-steps")
+    print(*(f"{method}: {1000 * each:.1f} ms" for method, each in beside.items()), sep="\n")
     for method in METHODS:
         name, _, m = method.partition(":num_samples=")
         gap = f"{valid[method] / valid['full'] - 1:+.1%}".replace("-", "−")
@@ -95,6 +98,7 @@ def main():
     elif args.phase == "time":
         timed(study), step_seconds(study, SAMPLED + GROUPED, TURNS)
         step_seconds(study, PAIRS, TURNS, "thinned-steps")
+        step_seconds(study, [AUTO, TIMED[0], "full"], TURNS, "auto-steps")
     else:
         show(study)
 

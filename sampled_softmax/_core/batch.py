@@ -47,6 +47,19 @@ def as_batch(
     return Batch(input if input.dim() == 2 else input.reshape(-1, width), target, valid)
 
 
+def lists_of(exclude: Tensor | None, input: Tensor, num_classes: int) -> Tensor | None:
+    """The caller's ``exclude``, checked, as (N, S)."""
+    if exclude is None:
+        return None
+    ids = class_ids("exclude", exclude)
+    if ids.dim() == 0 or ids.shape[:-1] != input.shape[:-1]:
+        wanted = ", ".join([*map(str, input.shape[:-1]), "S"])
+        raise ValueError(f"exclude must have shape ({wanted}), got {tuple(ids.shape)}")
+    if ids.numel():
+        check_range("exclude", ids.amax().clamp(min=0), num_classes)
+    return ids.to(input.device).reshape(-1, ids.shape[-1]) if ids.shape[-1] else None
+
+
 def real_rows(batch: Batch) -> Tensor:
     """Rows with no valid target become 0, since 0 times their NaN would reach the gradients."""
     real = batch.valid if batch.valid.shape[1] == 1 else batch.valid.any(1, True)

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .._torch.private import assert_async
 
+MOST_DRAWN = 1 << 26  # of groups, points or draws with replacement. More is a mistake
+
 
 def on_host(tensor: Tensor) -> bool:
     """Whether reading this tensor's values costs no wait and breaks no trace."""
@@ -27,9 +29,17 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
 
 
-def check_count(name: str, value: object) -> None:
+def check_count(name: str, value: object, most: int | None = None) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < 1:
         raise ValueError(f"{name} must be an integer of at least 1, got {value!r}")
+    if most is not None and value.__index__() > most:
+        raise ValueError(f"{name} must be at most {most} here, got {value!r}")
+
+
+def check_flags(**flags: object) -> None:
+    for name, value in flags.items():
+        if value not in (True, False, None):  # 0 and 1 equal the first two
+            raise TypeError(f"{name} must be True or False, got {value!r}")
 
 
 def check_tensor(name: str, value: object) -> None:

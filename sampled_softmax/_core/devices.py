@@ -1,6 +1,8 @@
 """What a device can compute in. Apple's GPUs have no float64."""
 
+import contextlib
 import functools
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -29,3 +31,24 @@ def _allocates_float64(device: torch.device) -> bool:
     except (TypeError, RuntimeError):
         return False
     return True
+
+
+@contextlib.contextmanager
+def keeping_generators(devices: Iterable[torch.device], seed: int | None = None) -> Iterator[None]:
+    """Afterwards the CPU's generator and these devices' are as they were."""
+    others = [
+        (torch.get_device_module(x), x) for x in set(devices) if x.type not in ("cpu", "meta")
+    ]
+    states = [module.get_rng_state(device) for module, device in others]
+    try:
+        with torch.random.fork_rng([]):
+            if seed is not None:
+                torch.default_generator.manual_seed(seed)
+                for module, device in others:
+                    module.set_rng_state(
+                        torch.Generator(device).manual_seed(seed).get_state(), device
+                    )
+            yield
+    finally:
+        for (module, device), state in zip(others, states, strict=True):
+            module.set_rng_state(state, device)

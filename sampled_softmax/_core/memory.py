@@ -1,12 +1,23 @@
-"""Large pages for large tables."""
+"""Memory for large tables."""
 
 import ctypes
 import mmap
 import sys
+from typing import Any
 
+import torch
 from torch import Tensor
 
 _HUGE_PAGE = 1 << 21  # bytes
+
+
+def filled(shape: tuple[int, ...], value: Any, dtype: torch.dtype) -> Tensor:
+    """With a number or an array, on the CPU, and without starting torch's threads.
+    A process that has them cannot fork."""
+    table = on_huge_pages(torch.empty(shape, dtype=dtype, device="cpu"))
+    if type(table) is Tensor:  # a fake one has no values
+        table.numpy()[...] = value
+    return table
 
 
 def on_huge_pages(table: Tensor) -> Tensor:

@@ -38,6 +38,12 @@ class Scorer(NamedTuple):
         s = self.capped(F.linear(self.unit(hidden), self.unit(self.weight), self.bias))
         return s if self.excluded is None else s.index_fill(-1, self.excluded, -math.inf)
 
+    def doubled(self) -> "Scorer":
+        """Its logits are twice these."""
+        return self._replace(
+            temperature=self.temperature / 2, softcap=self.softcap and 2 * self.softcap
+        )
+
     def excludes(self, ids: Tensor) -> Tensor:
         assert self.excluded is not None
         places = torch.searchsorted(self.excluded, ids.contiguous())
@@ -93,9 +99,21 @@ def excluded_ids(given: Ids | None, num_classes: int) -> Tensor | None:
     """Distinct and sorted, or None if there are none."""
     if given is None:
         return None
-    if not isinstance(given, Tensor):
-        listed = sorted(set(given)) if hasattr(given, "__iter__") else [given]
-        given = torch.tensor(listed, device="cpu")
+    listed = (
+        given if isinstance(given, Tensor) else [*given] if hasattr(given, "__iter__") else [given]
+    )
+    if isinstance(listed, Tensor):
+        is_nested = sum(size > 1 for size in listed.shape) > 1
+    else:
+        is_nested = any(hasattr(x, "__len__") and getattr(x, "ndim", 1) for x in listed)
+    if is_nested:
+        raise ValueError(
+            "excluded takes one list of ids, which leave every row's softmax. For a list for each"
+            " row, such as a user's history, give exclude= to the call"
+        )
+    given = (
+        listed if isinstance(listed, Tensor) else torch.tensor(sorted(set(listed)), device="cpu")
+    )
     if given.is_meta:
         raise ValueError("excluded has no values: give a list, or create it with device='cpu'")
     if not given.numel():

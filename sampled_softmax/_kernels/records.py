@@ -41,6 +41,7 @@ class Problem(NamedTuple):
     hits: Tensor | None = None  # (N, T), ids that the sum over the shared ones leaves out, or −1
     every_row: bool = False  # or a row without a target is never looked at
     thinning: Thinning | None = None  # None if every candidate carries the gradient
+    left_out: Tensor | None = None  # (N, S), further ids like the hits. They may repeat
 
     def sizes(self) -> tuple[int, int, int]:
         """G, n and m."""
@@ -60,6 +61,7 @@ class Problem(NamedTuple):
     def fields(self) -> Fields:
         """All tensors and options by name, as autograd, operators and the C++ take them."""
         fields = {**_ABSENT, "dtype": self.dtype, "hits": self.hits, "every_row": self.every_row}
+        fields["left_out"] = self.left_out
         parts: tuple[Any, ...] = self.batch, self.scorer, self.thinning
         if self.sample is not None:
             parts += self.sample.shared, self.sample.rows
@@ -82,7 +84,7 @@ def problem_of(fields: Fields) -> Problem:
     thinning = None if fields["offsets"] is None else record(Thinning, fields)
     dtype, hits, every_row = fields["dtype"], fields["hits"], fields["every_row"]
     drawn = None if fields["ids"] is None else sample
-    return Problem(batch, scorer, dtype, drawn, hits, every_row, thinning)
+    return Problem(batch, scorer, dtype, drawn, hits, every_row, thinning, fields["left_out"])
 
 
 class Needs(NamedTuple):

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import check_count
+from .._core.checks import check_count, check_flags
 from .._core.memory import on_huge_pages
 from .._core.owners import MayBeSparse
 from .._core.scorer import Ids, Scorer, as_scorer, check_scoring, excluded_ids
 from .._loss import Objective
 from .._proposals.base import Proposal, check_proposal
 from .._sampling.sampler import Scheme, as_scheme
+from .._sampling.sizes import count_kept, count_samples
 from .._torch.state_dict import pop_buffer
 
 # The options that a layer's repr shows only when they differ. SampledSoftmax gives their meaning.
@@ -79,6 +80,7 @@ class Head(MayBeSparse):
 
     def _set_up(self, proposal: Proposal, bias: bool, **kind: Any) -> None:
         """Make the part of the table that this process holds. ``kind`` is a device and a dtype."""
+        check_flags(bias=bias)
         check_proposal(proposal, rows := self._rows())
         self._scheme().check(proposal)
         self.proposal = proposal
@@ -126,7 +128,10 @@ class Head(MayBeSparse):
     def _scheme(self) -> Scheme:
         return as_scheme(self.num_samples, self.sampling, self.groups, self.num_classes)
 
-    def _objective(self) -> Objective:
+    def _kept(self) -> int | None:
+        return count_kept(self.gradient_samples, self.num_samples, self.num_classes)
+
+    def _objective(self, exclude: Tensor | None = None) -> Objective:
         return Objective(
             self.estimator,
             self.remove_accidental_hits,
@@ -135,11 +140,14 @@ class Head(MayBeSparse):
             self.reduction,
             self.sparse,
             self.ignore_index,
-            self.gradient_samples,
+            self._kept(),
+            exclude,
         ).under(self.sampling)
 
     def extra_repr(self) -> str:
         changed = [name for name, usual in _USUAL.items() if getattr(self, name) != usual]
         options = (f"{name}={getattr(self, name)!r}" for name in (*_ALWAYS_SHOWN, *changed))
         excluded = "" if self._excluded is None else f", {len(self._excluded)} excluded"
-        return f"{', '.join(options)}, bias={self.bias is not None}{excluded}"
+        m, k = count_samples("auto", self.num_classes), self._kept()
+        chosen = f" (m={m}, k={k})" if self.num_samples == "auto" else ""
+        return f"{', '.join(options)}, bias={self.bias is not None}{excluded}{chosen}"

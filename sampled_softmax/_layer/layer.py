@@ -14,7 +14,7 @@ from .._loss import ranking
 from .._proposals import LearnedUnigram, Proposal
 from .._torch.private import in_ddp_that_ignores_nothing
 from .head import Head
-from .source import Source, check_linear
+from .source import Source, check_linear, options_of_patch
 
 
 class SampledSoftmax(Head):
@@ -23,7 +23,8 @@ class SampledSoftmax(Head):
     Args:
         in_features: width d of the input.
         num_classes: number of classes V.
-        num_samples: candidates m for each row, or ``"all"`` for the true loss.
+        num_samples: candidates m for each row, ``"all"`` for the true loss, or ``"auto"``,
+            which chooses m from V, and ``gradient_samples`` too unless that is given.
         gradient_samples: k. Every candidate is scored, so the loss is the same, but only k for each
             row carry the gradient, which is right on average and costs far less. None is all.
         proposal: where candidates come from. None is ``LearnedUnigram(num_classes)``.
@@ -87,8 +88,10 @@ class SampledSoftmax(Head):
         proposal = LearnedUnigram(num_classes) if proposal is None else proposal
         self._set_up(proposal, bias, device=device, dtype=dtype)
 
-    def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        given = input, target, self._scorer(), self._objective()
+    def forward(self, input: Tensor, target: Tensor, *, exclude: Tensor | None = None) -> Tensor:
+        """``exclude`` (..., S) has ids that leave each row's softmax, with negative entries for
+        padding. A row's target never does."""
+        given = input, target, self._scorer(), self._objective(exclude)
         if not self.training:
             return _step.exact_loss(*given)
         if self.sparse and in_ddp_that_ignores_nothing():  # it would fail later, and not say why
@@ -163,18 +166,23 @@ class SampledSoftmax(Head):
         return {key: state[key] for key in state if key != "_source"}
 
     @classmethod
-    def from_linear(cls, linear: nn.Linear, num_samples: int | str = 512, **options: Any) -> Self:
+    def from_linear(
+        cls, linear: nn.Linear, num_samples: int | str | None = None, **options: Any
+    ) -> Self:
         """A layer that shares ``linear``'s parameters, so whatever was tied to them stays tied.
 
         It starts in ``linear``'s mode, and is no part of the model: make it a submodule, or call
         its ``train()`` and ``eval()`` yourself. Its input is ``linear``'s. If the model's layer
         later gets other parameters, or is replaced by one that has, the next call is an error.
+
+        Options that are not given are the layer's defaults, or those of ``linear``'s ``patch``.
         """
         check_linear(linear)
         if settled := sorted(options.keys() & {"bias", "device", "dtype"}):
             raise TypeError(f"from_linear takes {settled[0]} from linear, so it cannot be given")
         options |= {"bias": linear.bias is not None, "device": "meta"}
-        head = cls(linear.in_features, linear.out_features, num_samples, **options)
+        options |= {} if num_samples is None else {"num_samples": num_samples}
+        head = cls(linear.in_features, linear.out_features, **options_of_patch(linear) | options)
         head.weight, head.bias = linear.weight, linear.bias
         head._source = Source(linear)
         return head.train(linear.training)

@@ -2,6 +2,7 @@
 
 import warnings
 import weakref
+from typing import Any
 
 from torch import nn
 
@@ -17,8 +18,13 @@ def check_linear(linear: nn.Linear) -> None:
         raise TypeError(f"linear must be a torch.nn.Linear, got {kind}{advice}")
     if type(linear).forward is not nn.Linear.forward:
         raise TypeError(f"{kind} has a forward of its own, which the sampled layer would skip")
-    if has_forward_hooks(linear):
+    if has_forward_hooks(linear) or ("forward" in vars(linear) and not options_of_patch(linear)):
         warnings.warn("linear has forward hooks, which the sampled layer skips", stacklevel=3)
+
+
+def options_of_patch(linear: nn.Linear) -> dict[str, Any]:
+    """Those that a patched one trains with."""
+    return getattr(vars(linear).get("forward"), "as_layer", dict)()
 
 
 class Source:

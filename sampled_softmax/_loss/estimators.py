@@ -7,6 +7,7 @@ whether S keeps its draws of the target. The exact loss is "css" with every clas
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -52,7 +53,12 @@ def log_normaliser(log_sum: Tensor, target_logit: Tensor, batch: Batch, rule: Es
 
 
 def as_problem(
-    batch: Batch, scorer: Scorer, sample: Sample | None, rule: Estimator, hits: Tensor | None = None
+    batch: Batch,
+    scorer: Scorer,
+    sample: Sample | None,
+    rule: Estimator,
+    hits: Tensor | None = None,
+    exclude: Tensor | None = None,
 ) -> Problem:
     """``sample`` is None for every class.
 
@@ -64,12 +70,27 @@ def as_problem(
         sample = sample._replace(shared=sample.shared._replace(target_expected_counts=None))
     elif sample is not None and sample.shared.target_expected_counts is None:
         raise ValueError("estimator='logq' needs the candidates' target_expected_counts")
-    if sample is not None and (rows := sample.rows) is not None and not rule.keeps_row_hits:
+    if sample is not None and (rows := sample.rows) is not None:
         is_hit = (rows.row_ids[..., None] == hits[:, None]).any(2)
-        counts = rows.row_expected_counts.masked_fill(is_hit, math.inf)
-        sample = sample._replace(rows=rows._replace(row_expected_counts=counts))
+        is_out = None if rule.keeps_row_hits else is_hit
+        if exclude is not None:
+            is_excluded = slots_of(rows.row_ids, exclude.sort().values) >= 0
+            is_out = is_excluded & ~is_hit if is_out is None else is_excluded | is_out
+        if is_out is not None:
+            counts = rows.row_expected_counts.masked_fill(is_out, math.inf)
+            sample = sample._replace(rows=rows._replace(row_expected_counts=counts))
+    if exclude is not None and rule.keeps_hits:
+        exclude = without_targets(exclude, hits)
     dtype = matmul_dtype(batch.hidden, scorer.weight)
-    return Problem(batch, scorer, dtype, sample, None if rule.keeps_hits else hits)
+    return Problem(
+        batch, scorer, dtype, sample, None if rule.keeps_hits else hits, left_out=exclude
+    )
+
+
+def without_targets(exclude: Tensor, targets: Tensor) -> Tensor:
+    for each in targets.split(1, 1):
+        exclude = exclude.masked_fill(exclude == each, -1)
+    return exclude
 
 
 def distinct(terms: Tensor, batch: Batch) -> Tensor:
@@ -78,16 +99,21 @@ def distinct(terms: Tensor, batch: Batch) -> Tensor:
     return terms.where(batch.valid & ~same.tril(-1).any(2), -math.inf)
 
 
+def times_drawn(sample: Sample, ids: Tensor) -> Tensor:
+    """(times that c was in its row's group's sample) / e_c, for each c of ``ids`` (N, J)."""
+    shared = sample.shared
+    return _by_group(lambda x: weights_of(x, shared.ids, shared.expected_counts), sample, ids)
+
+
 def log_times_drawn(sample: Sample, batch: Batch) -> Tensor:
-    """log((times that y was in its group's sample) / e_y), (N, T)."""
-    shared, count = sample.shared, len(batch.target)
-    target = in_groups(batch.target, len(shared.ids), shared.order)
-
-    def by_row(grouped: Tensor) -> Tensor:
-        return out_of_groups(grouped.view(target.shape), count, shared.order)
-
-    weights = by_row(weights_of(target.flatten(1), shared.ids, shared.expected_counts))
+    """The log of that for the targets, under the row's own e_y."""
+    weights = times_drawn(sample, batch.target)
     if sample.rows is not None:
-        slots = by_row(slots_of(target.flatten(1), shared.ids))
+        slots = _by_group(lambda x: slots_of(x, sample.shared.ids), sample, batch.target)
         weights = weights * sample.rows.count_ratios.gather(1, slots.clamp(min=0))
     return weights.log()
+
+
+def _by_group(look_up: Callable[[Tensor], Tensor], sample: Sample, ids: Tensor) -> Tensor:
+    grouped = in_groups(ids, len(sample.shared.ids), order := sample.shared.order)
+    return out_of_groups(look_up(grouped.flatten(1)).view(grouped.shape), len(ids), order)

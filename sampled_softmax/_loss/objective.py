@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._core.batch import Batch
-from .._core.checks import check_choice, check_count
+from .._core.checks import MOST_DRAWN, check_choice, check_count, check_flags
 from .._core.sample import Sample
 from .._core.scorer import Scorer
 from .._kernels import autograd
@@ -28,17 +28,19 @@ class Objective(NamedTuple):
     sparse: bool = False
     ignore_index: int = -100
     gradient_samples: int | None = None
+    exclude: Tensor | None = None  # one call's, (N, S)
 
     def check(self, num_classes: int) -> None:
         check_choice("estimator", self.estimator, ESTIMATORS)
         check_choice("reduction", self.reduction, REDUCTIONS)
+        check_flags(sparse=self.sparse, remove_accidental_hits=self.remove_accidental_hits)
         if self.remove_accidental_hits is not None and self.estimator != "logq":
             raise ValueError(
                 "remove_accidental_hits is a choice for estimator='logq' only;"
                 f" {self.estimator!r} settles it by definition"
             )
         if self.gradient_samples is not None:
-            check_count("gradient_samples", self.gradient_samples)
+            check_count("gradient_samples", self.gradient_samples, MOST_DRAWN)
         if not 0 <= self.label_smoothing <= 1:
             raise ValueError(f"label_smoothing must be in [0, 1], got {self.label_smoothing}")
         if self.class_weight is not None and self.class_weight.shape != (num_classes,):
@@ -61,7 +63,7 @@ class Objective(NamedTuple):
         self, batch: Batch, scorer: Scorer, sample: Sample | None, hits: Tensor | None = None
     ) -> Problem:
         """``as_problem``, with a thinning that is drawn here."""
-        problem = as_problem(batch, scorer, sample, self.rule(), hits)
+        problem = as_problem(batch, scorer, sample, self.rule(), hits, self.exclude)
         if sample is None or not self.gradient_samples:
             return problem
         return problem._replace(thinning=draw_thinning(batch, self.gradient_samples))

@@ -5,7 +5,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from .._core.batch import Batch, as_batch
+from .._core.batch import Batch, as_batch, lists_of
 from .._core.checks import check_count, check_features, check_one_target, check_range, class_ids
 from .._core.dtypes import matmul_dtype, sum_dtype
 from .._core.scorer import Ids, Scorer
@@ -40,18 +40,6 @@ def check_k(k: int, num_classes: int) -> None:
     check_count("k", k)
     if k > num_classes:
         raise ValueError(f"k must be at most the {num_classes} classes, got {k}")
-
-
-def lists_of(exclude: Tensor | None, input: Tensor, num_classes: int) -> Tensor | None:
-    """The caller's ``exclude``, checked, as (N, S)."""
-    if exclude is None:
-        return None
-    ids = class_ids("exclude", exclude)
-    if ids.dim() == 0 or ids.shape[:-1] != input.shape[:-1]:
-        wanted = ", ".join([*map(str, input.shape[:-1]), "S"])
-        raise ValueError(f"exclude must have shape ({wanted}), got {tuple(ids.shape)}")
-    check_range("exclude", ids.clamp(min=0), num_classes)
-    return ids.to(input.device).reshape(-1, ids.shape[-1]) if ids.shape[-1] else None
 
 
 def choices_of(among: Ids | None, input: Tensor, num_classes: int) -> Tensor | None:

@@ -11,7 +11,14 @@ from .._core.sample import Sample
 from .._core.scorer import Scorer
 from .._core.sparsity import rows_of
 from .._kernels.records import Problem
-from .estimators import ESTIMATORS, Estimator, log_normaliser, log_times_drawn
+from .estimators import (
+    ESTIMATORS,
+    Estimator,
+    log_normaliser,
+    log_times_drawn,
+    times_drawn,
+    without_targets,
+)
 
 _SLICE = 4096  # classes whose capped logits are held at a time
 
@@ -26,7 +33,7 @@ def against_uniform(
 ) -> Tensor:
     """Σ_c w_c (log Z − s_c) / V, as Σ_{c∈S} w_c / e_c (log Ẑ − s_c) / V. (N, 1).
 
-    S is the group's sample, and V leaves out the excluded classes.
+    S is the group's sample. S and V leave out the excluded classes, and the row's own.
     """
     batch, scorer, sample = p.batch, p.scorer, p.sample
     vectors, bias, excluded = scorer.weight, scorer.bias, scorer.excluded
@@ -41,16 +48,40 @@ def against_uniform(
         masses = sample.shared.expected_counts.reciprocal()
         vectors = rows_of(vectors, ids, sparse)
         bias = None if bias is None else rows_of(bias, ids, sparse)
-        weights = None if weights is None else weights[ids]
-    masses = ((masses if weights is None else masses * weights) / size).to(dtype).unsqueeze(1)
+    if weights is not None:
+        masses = masses * (weights if sample is None else weights[sample.shared.ids])
+    masses = (masses / size).to(dtype).unsqueeze(1)
 
-    log_z = _log_z(log_sum, target_logit, batch, sample, rule)
+    of_rows = _log_z(log_sum, target_logit, batch, sample, rule)
     hidden, log_z = (
-        in_groups(each, len(masses), order) for each in (scorer.unit(real_rows(batch)), log_z)
+        in_groups(each, len(masses), order) for each in (scorer.unit(real_rows(batch)), of_rows)
     )
     bias = torch.zeros_like(masses) if bias is None else bias.to(dtype).unsqueeze(1)
     logit_sum = _logit_sum(scorer, hidden.to(dtype), scorer.unit(vectors.to(dtype)), bias, masses)
-    return out_of_groups(masses.sum(2, keepdim=True) * log_z - logit_sum, len(target_logit), order)
+    losses = out_of_groups(masses.sum(2, keepdim=True) * log_z - logit_sum, len(of_rows), order)
+    if p.left_out is None:
+        return losses
+    total, count = _of_left_out(p, p.left_out, of_rows, weights, sparse)
+    return (losses * size - total) / (size - count)
+
+
+def _of_left_out(
+    p: Problem, ids: Tensor, log_z: Tensor, weights: Tensor | None, sparse: bool
+) -> tuple[Tensor, Tensor]:
+    """Their part of the sum, and their number, (N, 1) each."""
+    batch, scorer, sample = p.batch, p.scorer, p.sample
+    ids = without_targets(ids, batch.target.where(batch.valid, -1)).sort().values
+    counted = (ids.diff(prepend=torch.full_like(ids[:, :1], -1)) > 0) & (ids >= 0)
+    counted = counted if scorer.excluded is None else counted & ~scorer.excludes(ids)
+    masses = counted * (1 if sample is None else times_drawn(sample, ids))
+    ids = ids.where(masses > 0, 0 if sample is None else sample.shared.ids[0, 0])  # no further row
+    masses = (masses if weights is None else masses * weights[ids]).to(log_z.dtype)
+    vectors = scorer.unit(rows_of(scorer.weight, ids, sparse))
+    products = (vectors * scorer.unit(real_rows(batch))[:, None]).sum(2)
+    logits = scorer.capped(
+        products + (0 if scorer.bias is None else rows_of(scorer.bias, ids, sparse))
+    )
+    return (masses * (log_z - logits)).sum(1, True), counted.sum(1, True)
 
 
 def logit_sums(hidden: Tensor, scorer: Scorer, weights: Tensor | None) -> Tensor:

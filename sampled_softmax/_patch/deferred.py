@@ -126,7 +126,7 @@ def _written(found: list[DeferredLogits], step: Step, result: Formula) -> Tensor
 def _reduced(found: list[DeferredLogits], call: Call) -> Any:
     logits, replay = found[0], found[0].replay
     only_if(len(found) == 1 and not call.place)
-    with torch.set_grad_enabled(_learns(logits)):
+    with torch.set_grad_enabled(_learns(logits)), replay.origin.layer.observer.drawing():
         result = REDUCTIONS[call.function](replay.origin, logits.formula, call)
     first = result[0] if isinstance(result, tuple) else result
     replay.is_passed_by |= replay.hooked(first).requires_grad

@@ -4,7 +4,7 @@ from types import MethodType
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .linear import Forward, forwards_of, with_product
 from .options import Options
@@ -15,6 +15,13 @@ def output_layers(model: Any) -> list[nn.Linear]:
     name = type(model).__name__
     if isinstance(model, nn.Linear):
         return [_checked(model)]
+    if isinstance(model, nn.Embedding | Tensor):
+        raise TypeError(
+            f"patch cannot see the product of a model that scores by h @ table.T, got {name}. In"
+            " place of that product and its cross-entropy, call"
+            " sampled_softmax.functional.sampled_cross_entropy(h, table, target, proposal,"
+            ' num_samples="auto"), with one proposal = LearnedUnigram(len(table)) for all steps'
+        )
     if not (isinstance(model, nn.Module) and hasattr(model, "get_output_embeddings")):
         raise TypeError(
             "patch needs an nn.Linear, a module with get_output_embeddings(), or a trainer of"
@@ -40,7 +47,7 @@ def install(linear: nn.Linear, options: Options) -> None:
 
 def uninstall(module: nn.Module) -> None:
     for forward in forwards_of(module) if isinstance(module, nn.Linear) else ():
-        forward.is_on, forward.proposal = False, None
+        forward.stop()
     if isinstance(vars(module).get(name := _attribute(module)), Forward):
         delattr(module, name)
         if name != "forward":

@@ -17,6 +17,7 @@ from .._proposals import Proposal, Uniform
 from .._torch.private import break_graph, has_old_backward_hooks, is_tracing, is_transforming
 from .deferred import deferred
 from .options import Options  # pickles look for it here
+from .origin import Observer
 from .proposal import PredictedUnigram
 from .replay import cannot_speed_up
 
@@ -31,6 +32,7 @@ class Forward:
     options: Options
     is_on = True  # or it was unpatched, but something else has wrapped it and calls it still
     reads_statistics = True
+    observer = Observer()
 
     def __init__(self, linear: nn.Linear, options: Options) -> None:
         self.__setstate__({"linear": linear})
@@ -39,6 +41,27 @@ class Forward:
     def start(self, options: Options) -> None:
         self.options, self.proposal = options, options.proposal
         self.is_on, self.is_used, self.warned = True, False, set[str]()
+        vars(self.linear())["extra_repr"] = self.extra_repr
+
+    def stop(self) -> None:
+        self.is_on, self.proposal = False, None
+        vars(self.linear()).pop("extra_repr", None)
+
+    def extra_repr(self) -> str:
+        linear: Any = self.linear()
+        m, k = (
+            self.options.scheme(linear.out_features).num_samples,
+            self.options.kept(linear.out_features),
+        )
+        return f"{type(linear).extra_repr(linear)}, patched: num_samples={m}, gradient_samples={k}"
+
+    def as_layer(self) -> dict[str, Any]:
+        """The options with which a ``SampledSoftmax`` trains as this does, on the same proposal."""
+        classes = len(self.linear().weight)  # type: ignore[union-attr]
+        options = self.options._asdict() | self.options.scheme(classes)._asdict()
+        has_one = self.proposal is not None and self.proposal.num_classes == classes
+        proposal = self.proposal if has_one else PredictedUnigram(classes)
+        return options | {"gradient_samples": self.options.kept(classes), "proposal": proposal}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"linear": self.linear()}
@@ -47,6 +70,8 @@ class Forward:
         vars(self).update(state)
         self.linear: weakref.ref[nn.Linear] = weakref.ref(state["linear"])
         _LIVING.add(self)
+        if self.is_on:  # an earlier release's pickle lacks it
+            vars(state["linear"])["extra_repr"] = self.extra_repr
 
     def __call__(self, input: Tensor) -> Tensor:
         if (linear := self.linear()) is None:
@@ -76,6 +101,7 @@ class Forward:
         self.is_used, given = True, [each for each in (input, weight, bias) if each is not None]
         if cause := _obstacle(self.linear(), given):
             self.warn(cannot_speed_up(cause))
+            self.observer.note(object(), f"all logits, since {cause}")
         elif any(each.requires_grad for each in given) and _is_plain_product(input, weight):
             if self.options.sparse:
                 expect_sparse_gradients(Scorer(weight, bias))
@@ -93,7 +119,7 @@ class Forward:
         if proposal is None or (proposal.num_classes != classes and self.options.proposal is None):
             if not len(hidden):
                 return Uniform(classes)
-            self.proposal = proposal = PredictedUnigram(hidden, scorer)
+            self.proposal = proposal = PredictedUnigram(classes).start(hidden, scorer)
         return proposal
 
 

@@ -28,8 +28,20 @@ from .options import Options
 from .weight import Weight, with_dense_gradient
 
 
+class Observer:
+    """What ``diagnostics.compare`` needs to see of a layer. This one does nothing."""
+
+    def note(self, call: object, use: str) -> None:
+        """What became of a use of this call's logits."""
+
+    def drawing(self) -> contextlib.AbstractContextManager[None]:
+        """All of the layer's random numbers are drawn in here."""
+        return contextlib.nullcontext()
+
+
 class Layer(Protocol):
     options: Options
+    observer: Observer
     reads_statistics: bool  # whether the user's code has asked its last call for any
 
     def proposal_for(self, hidden: Tensor, scorer: Scorer) -> Proposal: ...

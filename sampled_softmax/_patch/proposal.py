@@ -1,6 +1,7 @@
 """The proposal of a patched layer that was given none."""
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -16,15 +17,14 @@ _PSEUDOCOUNT = 1e-3
 
 
 class PredictedUnigram(LearnedUnigram):
-    """Has already counted V targets, as the model expects them after these rows.
+    """Starts as if it had counted V targets, as the model expects them after some rows.
 
     Most expected counts are far below 1, and they still tell a rare word from another language's.
     So they are not rounded, and the pseudocount is too small to hide them.
     """
 
     @torch.no_grad()
-    def __init__(self, hidden: Tensor, scorer: Scorer) -> None:
-        super().__init__(len(scorer.weight))
+    def start(self, hidden: Tensor, scorer: Scorer) -> Self:
         with outside_selective_checkpointing():
             rows = hidden[:: math.ceil(len(hidden) / _FIRST_ROWS)]
             wide = sum_dtype(scorer.weight.dtype)
@@ -34,6 +34,7 @@ class PredictedUnigram(LearnedUnigram):
             for part in rows.split(max(1, min(32, _MOST_LOGITS // self.num_classes))):
                 expected += scorer.logits(part).softmax(1, dtype=wide).nan_to_num_(0).sum(0)
             self.counts = expected.cpu().double().mul(self.num_classes / len(rows))
+        return self
 
     def weights(self) -> Tensor:
         return self.counts + _PSEUDOCOUNT

@@ -44,7 +44,7 @@ def _cross_entropy(origin: Origin, f: Formula, call: Call) -> Tensor:
         weights = torch.nn.functional.pad(
             weights.to(device), (s.classes.start, s.size - s.classes.stop)
         )
-    objective = origin.options.objective(class_weight=weights, **given)
+    objective = origin.options.objective(origin.count_classes(s), class_weight=weights, **given)
     objective.check(s.size)
     ids, counted = _counted(origin, s, target.flatten().to(device, torch.long), objective, call)
     numbers = None if f.has_every_row and counted is None else rows.flatten().to(device)
@@ -80,8 +80,10 @@ def _loss_of_rows(
     origin: Origin, s: Scoring, rows: Tensor | None, ids: Tensor, o: Objective, is_chunk: bool
 ) -> Tensor:
     options, classes, per_row = origin.options, origin.count_classes(s), o.reduction == "none"
-    is_sampled = not options.takes_all(classes) and not (per_row and options.num_samples is None)
-    if is_sampled and torch.is_grad_enabled():
+    is_sampled = not options.takes_all(classes) and not (per_row and options.is_chosen())
+    is_sampled = is_sampled and torch.is_grad_enabled()
+    origin.layer.observer.note(origin, f"{'sampled' if is_sampled else 'exact'} cross_entropy")
+    if is_sampled:
         if per_row:
             origin.layer.warn(_ESTIMATES)
         return origin.loss(s, rows, ids, o, is_chunk)
@@ -118,7 +120,9 @@ def _exact(reduction: Reduction) -> Reduction:
         origin.weight.check(name_of(call.function))
         origin.layer.reads_statistics = True
         with computed_once():
-            return reduction(origin, f, call)
+            result = reduction(origin, f, call)
+        origin.layer.observer.note(origin, f"exact {name_of(call.function)}")
+        return result
 
     return checked
 

@@ -74,6 +74,7 @@ class Replay:
             return
         self.origin.weight.check(operation)
         self.origin.layer.warn(cannot_speed_up(f"{operation} needs all its logits"))
+        self.origin.layer.observer.note(self.origin, f"all logits for {operation}")
         for each in (living := self.living()):
             first, *in_place = each.steps
             with computed_once():

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.batch import as_batch
-from .._core.scorer import Scorer, as_scorer
+from .._core.scorer import as_scorer
 from .._core.sparsity import expect_sparse_gradients
 from .._loss.smoothing import logit_sums
 from .._loss.statistics import statistics
@@ -35,7 +35,9 @@ class LogProbFunction:
         self.options: Options | None = None
 
     def apply(self, *given: Any) -> tuple[Tensor | None, ...]:
-        run = torch.compiler.disable(self._either) if torch.compiler.is_compiling() else self._either
+        run = (
+            torch.compiler.disable(self._either) if torch.compiler.is_compiling() else self._either
+        )
         return run(*given)  # type: ignore[no-any-return]
 
     def _either(self, *given: Any) -> Any:
@@ -84,16 +86,11 @@ class LogProbFunction:
                 "is_top1": lambda: values.argmax == targets,
                 "mean_logits": lambda: logit_sums(hidden, scorer, None) / len(weight),
                 "log_sum_sq_probs": lambda: (
-                    statistics(batch, _doubled(scorer), None)[0].logsumexp - 2 * values.logsumexp
+                    statistics(batch, scorer.doubled(), None)[0].logsumexp - 2 * values.logsumexp
                 ),
             }
             found |= {name: extras[name]() for name in extras if name in outputs}
         return tuple(map(found.get, _RESULTS))
-
-
-def _doubled(scorer: Scorer) -> Scorer:
-    softcap = scorer.softcap and 2 * scorer.softcap
-    return scorer._replace(temperature=scorer.temperature / 2, softcap=softcap)
 
 
 def is_trl(trainer: Any) -> bool:
@@ -149,6 +146,12 @@ def uninstall(model: nn.Module) -> None:
         forward.log_prob_function.options = None
         if forward is _wrappers(model)[0]:
             model.forward = MethodType(forward.__wrapped__, model)
+
+
+def function_of(model: nn.Module) -> LogProbFunction | None:
+    """If the model's is ours now."""
+    function = getattr(_ours(model), "log_prob_function", None)
+    return function if function is not None and function.options is not None else None
 
 
 def _wrappers(model: nn.Module) -> list[Any]:

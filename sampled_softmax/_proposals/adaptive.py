@@ -10,6 +10,7 @@ from .._core.batch import Batch, real_rows
 from .._core.checks import check_count, check_width
 from .._core.dtypes import without_autocast
 from .._core.groups import in_groups, slices
+from .._core.memory import filled
 from .._core.resizing import resized
 from .._core.scorer import Scorer
 from .base import Snapshot
@@ -69,7 +70,7 @@ class Adaptive(LearnedUnigram):
             "directions": (clusters - 1, in_features),
         }
         for name, shape in shapes.items():
-            self.register_table(name, torch.zeros(shape, dtype=torch.float32, device="cpu"))
+            self.register_table(name, filled(shape, 0, torch.float32))
         self._reserve_probs()
 
     def weights(self) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._core.batch import Batch
 from .._core.checks import check_count, on_host, require
 from .._core.devices import with_float64
-from .._core.memory import on_huge_pages
+from .._core.memory import filled, on_huge_pages
 from .._core.resizing import resized
 from .._kernels.records import Index
 from .._torch.state_dict import VersionedBuffers, from_first_release
@@ -168,8 +168,7 @@ class Proposal(VersionedBuffers):
 
     def _reserve_probs(self) -> None:
         """Tools list a module's buffers before ``weights`` can be called, so q starts uniform."""
-        uniform = torch.full(self._shape, 1 / self.num_classes, dtype=torch.float64, device="cpu")
-        self.register_table("probs", uniform)
+        self.register_table("probs", filled(self._shape, 1 / self.num_classes, torch.float64))
 
     def _resized_buffers(self, size: int) -> dict[str, Tensor]:
         return {

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.batch import Batch
-from .._core.checks import require
-from .._core.memory import on_huge_pages
+from .._core.memory import filled, on_huge_pages
 from .._core.resizing import resized
 from .base import Proposal
 from .classes import Classes
@@ -24,14 +24,20 @@ class Unigram(Proposal):
     counts: Tensor
 
     def __init__(self, counts: Tensor | Sequence[float], power: float = 0.75) -> None:
-        table = torch.as_tensor(counts, dtype=torch.float64, device="cpu").detach().clone()
-        if table.dim() != 1 or len(table) == 0:
-            raise ValueError(f"counts must have shape (num_classes,), got {tuple(table.shape)}")
-        require(table.isfinite() & (table >= 0), "counts must be finite and not negative")
-        require(table.sum() > 0, "counts must not all be zero")
-        super().__init__(len(table))
+        if isinstance(counts, Tensor):
+            counts = (counts.float() if counts.dtype == torch.bfloat16 else counts).numpy(
+                force=True
+            )  # type: ignore[assignment]
+        values = np.array(counts, np.float64)  # torch would start its threads
+        if values.ndim != 1 or len(values) == 0:
+            raise ValueError(f"counts must have shape (num_classes,), got {values.shape}")
+        if not (np.isfinite(values) & (values >= 0)).all():
+            raise ValueError("counts must be finite and not negative")
+        if not values.any():
+            raise ValueError("counts must not all be zero")
+        super().__init__(len(values))
         self.power = _checked_power(power)
-        self.register_table("counts", table)
+        self.register_table("counts", filled(values.shape, values, torch.float64))
 
     def weights(self) -> Tensor:
         return self.counts.clamp(min=self._smallest() / 2).pow_(self.power)
@@ -58,8 +64,7 @@ class LearnedUnigram(Proposal):
     def __init__(self, num_classes: int, power: float = 1.0) -> None:
         super().__init__(num_classes)
         self.power = _checked_power(power)
-        counts = torch.empty(num_classes, dtype=torch.float64, device="cpu")
-        self.register_table("counts", on_huge_pages(counts).zero_())
+        self.register_table("counts", filled((num_classes,), 0, torch.float64))
 
     def weights(self) -> Tensor:
         weights = on_huge_pages(torch.empty_like(self.counts))

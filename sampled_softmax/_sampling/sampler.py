@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._core.batch import Batch, real_rows
-from .._core.checks import check_choice, check_count
+from .._core.checks import MOST_DRAWN, check_choice, check_count
 from .._core.devices import finest_dtype
 from .._core.groups import in_groups
 from .._core.sample import Candidates, Sample
@@ -16,6 +16,7 @@ from .._kernels import dispatch
 from .._kernels.records import SAMPLINGS, RunningSums, Thinning
 from .._proposals.base import Proposal, Snapshot
 from .._torch.private import outside_selective_checkpointing
+from .sizes import count_samples
 
 _DISTRIBUTED = dist.is_available()
 _MOST_TRIES = 1 << 22  # for "unique", beyond 64 m
@@ -29,13 +30,15 @@ class Scheme(NamedTuple):
     groups: int | None
 
     def check(self, proposal: Proposal) -> None:
-        check_count("num_samples", self.num_samples)
         check_choice("sampling", self.sampling, SAMPLINGS)
+        is_iid = self.sampling == "iid"  # any other sample has at most V
+        check_count("num_samples", self.num_samples, MOST_DRAWN if is_iid else None)
         if proposal._row_samples(self.num_samples) and self.sampling == "unique":
             name = type(proposal).__name__
             raise ValueError(f"{name} needs exact expected counts, which sampling='unique' lacks")
         if self.groups is not None:
-            check_count("groups", self.groups)
+            each = min(self.num_samples, MOST_DRAWN if is_iid else proposal.num_classes)
+            check_count("groups", self.groups, min(MOST_DRAWN, (1 << 32) // each))
             if self.groups % proposal.clusters:
                 raise ValueError(
                     f"groups must be a multiple of the proposal's {proposal.clusters} clusters,"
@@ -57,17 +60,6 @@ def as_scheme(
     if num_samples == "all" and sampling == "iid":
         raise ValueError("num_samples='all' takes each class once, which sampling='iid' cannot do")
     return Scheme(count_samples(num_samples, num_classes), sampling, groups)
-
-
-def count_samples(num_samples: int | str, num_classes: int) -> int:
-    if not isinstance(num_samples, str):
-        check_count("num_samples", num_samples)
-        return num_samples
-    if num_samples != "all":
-        raise ValueError(
-            f"num_samples must be an integer of at least 1 or 'all', got {num_samples!r}"
-        )
-    return num_classes
 
 
 class Sampler(NamedTuple):

@@ -159,7 +159,7 @@ def forward_hooks(module: nn.Module) -> dict[int, Any]:
 
 
 def has_forward_hooks(module: nn.Module) -> bool:
-    return any(map(vars(module).get, ("_forward_hooks", "_forward_pre_hooks", "forward")))
+    return any(map(vars(module).get, ("_forward_hooks", "_forward_pre_hooks")))
 
 
 def has_old_backward_hooks(module: nn.Module) -> bool:

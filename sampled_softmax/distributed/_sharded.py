@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
 
-from .._core.batch import Batch, as_batch, real_rows
+from .._core.batch import Batch, as_batch, lists_of, real_rows
 from .._core.checks import check_features, check_one_target, check_range
 from .._core.scorer import Ids, Scorer, excluded_ids
 from .._core.sparsity import expect_sparse_gradients
 from .._kernels.autograd import terms
 from .._layer.head import Head
 from .._loss import ranking
-from .._loss.estimators import log_normaliser
+from .._loss.estimators import log_normaliser, without_targets
 from .._loss.objective import Objective, reduced, shaped
 from .._proposals import LearnedUnigram, Proposal
 from .._sampling.sampler import Scheme
@@ -118,7 +118,8 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         seed = int(torch.randint(1 << 62, ())) + self.classes.start
         return torch.Generator(self.weight.device).manual_seed(seed)
 
-    def forward(self, input: Tensor, target: Tensor) -> Tensor:
+    def forward(self, input: Tensor, target: Tensor, *, exclude: Tensor | None = None) -> Tensor:
+        """All ranks give an ``exclude``, or none does."""
         check_one_target(input, target)
         local = as_batch(input, target, self._scorer(), self.num_classes, self.ignore_index)
         check_range("target", local.target, self.num_classes)  # no shard would look it up
@@ -128,6 +129,8 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         here = ids >= 0
         batch = Batch(hidden, ids * here, here)
 
+        if (lists := self._all_lists(exclude, input, count)) is not None:
+            lists = without_targets(lists, ids)
         scorer, objective = self._shard_scorer(), self._objective()
         _training.share_overflows(self)
         if self.training:
@@ -136,7 +139,7 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
             problem = objective.problem(batch, scorer, None)
         # A row whose target is on another shard needs this one's sum too, and has no hit here.
         problem = problem._replace(every_row=True, hits=None if problem.hits is None else ids)
-        log_sum, logit = terms(problem, self.sparse)
+        log_sum, logit = terms(problem._replace(left_out=lists), self.sparse)
         log_z = log_normaliser(log_sum, logit, batch, objective.rule())
 
         # Each row's owner gets every shard's part of Ẑ, and the target's logit from one of them.
@@ -169,11 +172,7 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         ranking.check_k(k, self.num_classes)
         local = input.reshape(-1, self.in_features)
         (rows, count), scorer = self._all_rows(local), self._shard_scorer()
-        lists = ranking.lists_of(exclude, input, self.num_classes)
-        if exclude is not None:
-            lists = local.new_empty(len(local), 0, dtype=torch.long) if lists is None else lists
-            lists = padded(lists.t(), max(1, *row_counts(lists.t(), self._group)), -1).t()
-            lists = self._here(all_gather(padded(lists, count, -1), self._group).flatten(0, 1))
+        lists = self._all_lists(exclude, input, count)
         if (choices := ranking.choices_of(among, input, self.num_classes)) is not None:
             choices = self._here(choices)[self._here(choices) >= 0]
         filter = ranking.as_filter(scorer, lists, choices)
@@ -207,6 +206,15 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         count = max(1, *row_counts(hidden, self._group))
         copies = padded(hidden, count).expand(self._ranks, -1, -1)
         return exchange(copies, self._group, self._ranks).flatten(0, 1), count
+
+    def _all_lists(self, exclude: Tensor | None, input: Tensor, count: int) -> Tensor | None:
+        """Every rank's ``exclude``, as rows of this shard."""
+        if exclude is None:
+            return None
+        if (lists := lists_of(exclude, input, self.num_classes)) is None:
+            lists = input.new_empty(input.shape[:-1].numel(), 0, dtype=torch.long)
+        lists = padded(lists.t(), max(1, *row_counts(lists.t(), self._group)), -1).t()
+        return self._here(all_gather(padded(lists, count, -1), self._group).flatten(0, 1))
 
     def _to_owners(self, rows: Tensor, count: int) -> Tensor:
         # Dividing the gradient here and multiplying it in _all_rows averages only the table's.

@@ -19,8 +19,8 @@ NOT_NEGATIVE: Rule = ("at least 0", lambda value: 0 <= value < math.inf)
 FRACTION: Rule = ("at least 0 and below 1", lambda value: 0 <= value < 1)
 SEED: Rule = ("in [0, 2**32)", lambda value: 0 <= value < 2**32)
 SAMPLES: Rule = (
-    "positive, or all",
-    lambda value: value == "all" if isinstance(value, str) else value > 0,
+    "positive, auto or all",
+    lambda value: value in ("auto", "all") if isinstance(value, str) else value > 0,
 )
 
 
@@ -56,7 +56,7 @@ class Config:
     methods: tuple[str, ...] = key(
         ("full", "importance", "css", "tensorflow", "default", "indexed"), "the methods to compare"
     )
-    num_samples: int | str = key(512, "candidates for each row, or all", SAMPLES)
+    num_samples: int | str = key(512, "candidates for each row, or auto or all", SAMPLES)
     seeds: tuple[int, ...] = key((0,), "a run for each", SEED)
 
     steps: int = key(600, "training steps", POSITIVE)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .._core.checks import check_flags
 from .._core.dtypes import sum_dtype
 from .._core.owners import sparse_parameters
 from . import _dense, _rows
@@ -55,6 +56,7 @@ class RowAdam(torch.optim.Optimizer):
         if len(betas) != 2 or not all(0 <= beta < 1 for beta in betas):
             raise ValueError(f"betas must be two numbers in [0, 1), got {betas}")
         choices = {"decoupled_weight_decay": decoupled_weight_decay, "rowwise": rowwise}
+        check_flags(**choices)
         super().__init__(params, {**sizes, **choices, "betas": betas, "format": _FORMAT})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import itertools
 import os
 import warnings
 from datetime import timedelta
@@ -214,10 +215,10 @@ def test_the_sharded_layer_scores_and_filters_as_the_plain_one():
         torch.randn(2 + RANK, 4, requires_grad=True),
         torch.tensor([1, 30, 39])[: 2 + RANK],
     )
-    for training in (True, False):
-        losses = [each.train(training)(input, target) for each in (head, plain)]
-        assert_close(*([loss, *torch.autograd.grad(loss, input)] for loss in losses))
     filters = {"exclude": torch.randint(-1, V, (2 + RANK, 9 * RANK)), "among": range(0, V, 5)}
+    for training, lists in itertools.product((True, False), (None, filters["exclude"])):
+        losses = [each.train(training)(input, target, exclude=lists) for each in (head, plain)]
+        assert_close(*([loss, *torch.autograd.grad(loss, input)] for loss in losses))
     assert_close(head.topk(input, 8, **filters), plain.topk(input, 8, **filters))
     with pytest.raises(ValueError, match="Indexed's row candidates cannot be sharded"):
         ShardedSampledSoftmax(4, V, proposal=lambda size: Indexed(size, 4))

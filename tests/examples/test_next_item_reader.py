@@ -1,4 +1,4 @@
-"""examples/next_item.py reads interactions as people save them, and says what it leaves out."""
+"""examples/interactions.py reads interactions as people save them, and says what it leaves out."""
 
 import runpy
 from pathlib import Path
@@ -7,7 +7,7 @@ import pytest
 
 pytestmark = pytest.mark.cpu
 
-EXAMPLE = Path(__file__).parents[2] / "examples" / "next_item.py"
+EXAMPLE = Path(__file__).parents[2] / "examples" / "interactions.py"
 EXPECTED = [[0, 1, 2, 0], [1]], ["x", "y", "z"]
 
 
@@ -17,9 +17,9 @@ def lines(form):
 
 @pytest.fixture
 def read(tmp_path):
-    def read(text, encoding="utf-8"):
+    def read(text, encoding="utf-8", columns=None):
         (path := tmp_path / "clicks").write_bytes(text.encode(encoding))
-        return runpy.run_path(str(EXAMPLE))["read"](path)
+        return runpy.run_path(str(EXAMPLE))["read"](path, columns)
 
     return read
 
@@ -85,3 +85,54 @@ def test_other_columns_may_hold_any_text(review, read):
 def test_an_error_counts_every_line_of_the_file(read):
     with pytest.raises(ValueError, match="line 6 must have a user and an item"):
         read('sep=,\nClicks\nuser,item,review\na,x,"two\nlines"\na,,\n')
+
+
+LOG = [
+    (7, 30, 978300762),
+    (8, 20, 978300769),
+    (7, 10, 978300763),
+    (7, 10, 978300760),
+    (7, 20, 978300761),
+]
+
+
+def names_in(histories, names):
+    return [[names[item] for item in history] for history in histories]
+
+
+@pytest.mark.parametrize(
+    "header, form, columns",
+    [
+        (
+            "user_id:token\titem_id:token\trating:float\ttimestamp:float\n",
+            "{0}\t{1}\t4.0\t{2}.0",
+            None,
+        ),
+        ("", "{0}::{1}::4::{2}", None),
+        ("", "{0}\t{1}\t4\t{2}", None),
+        ("userId,movieId,rating,timestamp\n", "{0},{1},3.5,{2}", None),
+        ("", '{{"asin": "{1}", "reviewerID": {0}, "text": "a, b", "unixReviewTime": {2}}}', None),
+        ("", '{{"what": {1}, "who": {0}, "when": {2}}}', ["who", "what", "when"]),
+        ("date,item,user\n", "2024-05-31T12:00:0{3}Z,{1},{0}", None),
+        ("", "{1},{0},5.0,{2}", ["2", "1", "4"]),
+        ("when;what;who\n", "{2};{1};{0}", ["who", "what", "when"]),
+    ],
+)
+def test_logs_as_people_have_them_are_sorted_by_time(header, form, columns, read):
+    text = header + "\n".join(form.format(*event, event[2] % 10) for event in LOG)
+    assert names_in(*read(text, columns=columns)) == [["10", "20", "30", "10"], ["20"]]
+
+
+@pytest.mark.parametrize(
+    "header, form",
+    [
+        ("", "{1},{0},5.0,{2}"),
+        ("who,what\n", "{0},{1}"),
+        ("visitor,session,item\n", "{0},{0},{1}"),
+        ("", '{{"what": {1}, "who": {0}}}'),
+        ("user,item,date\n", "{0},{1},01/02/2024"),
+    ],
+)
+def test_what_is_ambiguous_names_the_flag(header, form, read):
+    with pytest.raises(ValueError, match="--columns"):
+        read(header + "\n".join(form.format(*event) for event in LOG))

@@ -56,3 +56,26 @@ def test_an_adapter_that_is_also_called_linear_is_told_apart():
     adapter.base_layer = nn.Linear(2, 5)
     with pytest.raises(TypeError, match=r"got lora\.Linear, which wraps one"):
         SampledSoftmax.from_linear(adapter)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sparse": "False"},
+        {"bias": "no"},
+        {"remove_accidental_hits": "False"},
+        {"groups": 10**9},
+        {"gradient_samples": 10**9},
+        {"num_samples": 10**12, "sampling": "iid"},
+    ],
+    ids=str,
+)
+def test_options_of_the_wrong_kind_or_size_are_refused_by_name(options):
+    with pytest.raises((TypeError, ValueError), match=f"{next(iter(options))} must be"):
+        SampledSoftmax(4, 60, **options)
+
+
+def test_zero_and_one_serve_as_flags():
+    head = SampledSoftmax(4, 60, 10**12, sparse=1, bias=0)
+    head(torch.randn(2, 4), torch.arange(2)).backward()
+    assert head.bias is None and head.weight.grad.is_sparse

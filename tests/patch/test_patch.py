@@ -48,7 +48,7 @@ def test_only_training_with_gradients_changes():
     model, input = copy.deepcopy(plain), torch.randn(3, 8)
     assert patch(model, 16) is model and samples(model)
     assert model.state_dict().keys() == plain.state_dict().keys()
-    assert type(model.head) is nn.Linear and repr(model) == repr(plain)
+    assert type(model.head) is nn.Linear and "num_samples=16, gradient_samples=None" in repr(model)
     with torch.no_grad():
         outputs = [model.train().head(input)]
     for output in (*outputs, model.eval().head(input)):
@@ -196,6 +196,7 @@ def quantised():
         (lambda: nn.LazyLinear(300), {}, "no weight yet"),
         (lambda: nn.Sequential(nn.Linear(8, 300)), {}, "the output layer itself"),
         (lambda: with_head(nn.Embedding(300, 8)), {}, "Embedding"),
+        (lambda: nn.Embedding(300, 8), {}, "sampled_cross_entropy"),
         (lambda: with_head(None), {}, "no output layer"),
         (Model, {"temperature": 2}, "no option temperature"),
         (Model, {"num_samples": 0}, "num_samples"),

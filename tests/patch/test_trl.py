@@ -14,6 +14,7 @@ from tiny_models import V, as_examples, counting, tiny_gpt2
 from torch.testing import assert_close
 
 from sampled_softmax import patch, unpatch
+from sampled_softmax.diagnostics import compare
 
 pytestmark = [pytest.mark.cpu, pytest.mark.filterwarnings("error:sampled_softmax.patch")]
 SIZES = {"vocab_size": V, "hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1}
@@ -208,3 +209,13 @@ def test_a_patched_model_is_freed_without_the_collector():
         assert not any(each() is not None for each in references)
     finally:
         gc.enable()
+
+
+def test_compare_takes_a_patched_trainers_model(build):
+    trainer = patch(build("DPO"))
+    batch = next(iter(trainer.get_train_dataloader()))
+    report = compare(
+        trainer.model, lambda: trainer.compute_loss(trainer.model, batch), [V], draws=3
+    )
+    assert report.rows[0].gradient_error.value < 1e-9 < report.rows[1].gradient_error.value < 0.5
+    assert report.calls == ["exact log-probabilities for TRL"]

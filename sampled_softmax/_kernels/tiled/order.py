@@ -33,6 +33,7 @@ def in_order(p: Problem) -> Problem:
         batch=Batch._make(ordered(p, each) for each in p.batch),
         sample=Sample(shared._replace(target_expected_counts=counts, order=None), rows),
         hits=ordered(p, p.hits),
+        left_out=ordered(p, p.left_out),
         thinning=p.thinning and p.thinning._replace(offsets=ordered(p, p.thinning.offsets)),
     )
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._core.dtypes import sum_dtype
+from ..._core.groups import slots_of
 from ..._core.scorer import Scorer
 
 
@@ -26,6 +27,24 @@ def score(
         return logits, None
     unit_capped = logits.div_(scorer.softcap).tanh_()
     return unit_capped * scorer.softcap, 1 - unit_capped.square()
+
+
+def leave_out(
+    values: Tensor, sought: Tensor, ids: Tensor | None, start: int, lowest: float
+) -> None:
+    """Adds ``lowest`` where a row's class is among its ``sought`` (G, n, S).
+
+    ``values`` are (G, n, m), for the classes ``ids`` (G, m), or those from ``start`` on. A repeated
+    id has its weight on its first slot.
+    """
+    if ids is None:
+        found = sought - start
+    else:
+        found = slots_of(sought.flatten(1), ids.contiguous()).view(sought.shape)
+    places = found.clamp(0, values.shape[2] - 1)
+    values.scatter_add_(
+        2, places, values.new_zeros(places.shape).masked_fill_(places == found, lowest)
+    )
 
 
 def score_by_row(

@@ -3,12 +3,14 @@
 import math
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core.batch import Batch
 from ..._core.checks import check_count, check_width
 from ..._core.dtypes import without_autocast
+from ..._core.memory import filled
 from ..._core.resizing import resized
 from ..._kernels import dispatch
 from ..._kernels.records import Codebooks, Index
@@ -84,12 +86,14 @@ class Indexed(LearnedUnigram):
             "recent": (_RECENT, in_features),
         }
         for name, shape in shapes.items():
-            self.register_table(name, torch.zeros(shape, dtype=torch.float32, device="cpu"))
-        self.register_table("next_masses", torch.zeros(i, j, dtype=torch.float64, device="cpu"))
+            self.register_table(name, filled(shape, 0, torch.float32))
+        self.register_table("next_masses", filled((i, j), 0, torch.float64))
         for name in ("homes", "next_homes"):  # row candidates are uniform until a sweep has ended
-            spread = torch.arange(num_classes, dtype=torch.int32, device="cpu") % (i * j)
+            spread = filled((num_classes,), np.arange(num_classes) % (i * j), torch.int32)
             self.register_table(name, spread)
-            self.register_table(name.replace("homes", "tickets"), torch.ones_like(spread))
+            self.register_table(
+                name.replace("homes", "tickets"), filled((num_classes,), 1, torch.int32)
+            )
 
     def observe(self, batch: Batch, classes: Classes) -> None:
         super().observe(batch, classes)

@@ -93,8 +93,10 @@ def parse_method(label: str, config: Config) -> Method:
 class FullSoftmax(lib.SampledSoftmax):
     """The exact loss in training too, on the same tiles and matmuls as the sampled one."""
 
-    def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        return lib.functional.exact_cross_entropy(input, self.weight, target, bias=self.bias)
+    def forward(self, input: Tensor, target: Tensor, **others: Any) -> Tensor:
+        return lib.functional.exact_cross_entropy(
+            input, self.weight, target, bias=self.bias, **others
+        )
 
 
 class AdaptiveSoftmax(nn.AdaptiveLogSoftmaxWithLoss):

@@ -83,7 +83,7 @@ class ByClass {
   };
   struct Packed : Span {
     Buffer by_row, by_feature;
-    std::vector<i64> hits;
+    std::vector<Hits> hits;
   };
 
   Span span_from(const Inputs& in, i64 first) const {
@@ -111,7 +111,7 @@ class ByClass {
         pack_by_row(p, p.blocks[b], products, span.by_row + base * p.padded);
       if (in.exponentials) continue;
       pack_by_feature(p, p.blocks[b], products, span.by_feature + base * p.padded);
-      find_hits(p, p.blocks[b], span.hits.data() + base * p.targets);
+      span.hits.emplace_back(p, p.blocks[b]);
     }
   }
 
@@ -128,8 +128,7 @@ class ByClass {
     for (i64 first = in.begin; first < in.end;) {
       const Span blocks = span_from(in, first);
       const i64 scored = in.exponentials ? 0 : blocks.lanes;
-      Packed span{blocks, Buffer(blocks.lanes * p.padded), Buffer(scored * p.padded),
-                  std::vector<i64>(scored * p.targets)};
+      Packed span{blocks, Buffer(blocks.lanes * p.padded), Buffer(scored * p.padded), {}};
       pack(in, products, span);
       const i64 group = p.blocks[first].group, last = p.first_slot(group, high);
       for (i64 slot = p.first_slot(group, low), next; slot < last; slot = next) {
@@ -238,7 +237,7 @@ class ByClass {
           u = panel + slot * lanes;
         } else {
           chunk.logits(span.by_feature + (base + lane) * p.padded, &p.row_in[block.lane + lane],
-                       lanes, span.hits.data() + (base + lane) * p.targets, logits, largest);
+                       lanes, span.hits[b - first].at(lane, slot), logits, largest);
           for (i64 j = 0; j < lanes; j += LANES)
             chunk.exponentiate(logits, lanes, j, load(log_sum + j));
         }

@@ -23,10 +23,9 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, flo
   double totals[BLOCK], moments[BLOCK];  // Σ u and Σ u·log u, with u = exp(logit − shift)
   std::fill_n(moments, entropy ? block.lanes : 0, 0);
   std::fill_n(shifts, block.lanes, LOWEST), std::fill_n(totals, block.lanes, 0);
-  std::vector<i64> hits(block.lanes * p.targets);
   for (i64 lane = 0; p.targets && lane < std::min(block.rows, 4096 / p.width); lane++)
     p.expect(p.target[p.row_in[block.lane + lane] * p.targets]);  // they are scored after the sweep
-  find_hits(p, block, hits.data());
+  const Hits hits(p, block);
   pack_by_feature(p, block, products, by_feature);
 
   Chunk chunk(p, products);
@@ -40,7 +39,7 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, flo
       chunk.expect_next(block.group, lane / PANEL, ceil_div(block.lanes, PANEL));
       float largest[PANEL], *sums = weighted + lane * p.padded;  // Σ u·w, (padded, lanes)
       chunk.logits(by_feature + lane * p.padded, &p.row_in[block.lane + lane], lanes,
-                   hits.data() + lane * p.targets, u, largest);
+                   hits.at(lane, slot), u, largest);
       watch(lane, lanes, slot, real, u, largest);
       for (i64 j = 0; j < lanes; j += LANES) {
         Vec shift = load(shifts + lane + j);

@@ -1,7 +1,7 @@
 // Up to CHUNK candidates, gathered from the table, and their logits for a panel of rows.
 #pragma once
 
-#include "problem.h"
+#include "hits.h"
 
 class Chunk {
   const Plan& p;
@@ -74,16 +74,16 @@ class Chunk {
 
   // Writes the corrected logits, (count, lanes), of the panel whose lanes hold `rows`, and each
   // lane's largest. The ratios of counts wait for `exponentiate`, where they need no logarithm.
-  void logits(const float* by_feature, const i64* rows, i64 lanes, const i64* hits, float* out,
+  void logits(const float* by_feature, const i64* rows, i64 lanes,
+              std::pair<const Hits::Entry*, const Hits::Entry*> hits, float* out,
               float* largest) const {
     products.multiply(left, by_feature, count, lanes, p.padded, out, lanes, false);
     for (i64 i = 0; p.softcap && i < count * lanes; i += LANES) {
       Vec s = load(out + i) * p.scale + biases[i / lanes];
       store(cap_derivatives + i, p.cap(s)), store(out + i, s);
     }
-    for (i64 i = 0; hits && i < lanes * p.targets; i++)
-      if (in_range(hits[i] - begin, real))
-        out[(hits[i] - begin) * lanes + i / p.targets] = -INFINITY;
+    for (const Hits::Entry* hit = hits.first; hit < hits.second; hit++)
+      if (in_range(hit->slot - begin, real)) out[(hit->slot - begin) * lanes + hit->lane] = -INFINITY;
     float offsets[CHUNK];
     for (i64 c = 0; c < count; c++) offsets[c] = corrections[c] + (p.softcap ? 0 : biases[c]);
     for (i64 j = 0; j < lanes; j += LANES) {

@@ -46,6 +46,7 @@ struct Problem {
   STRIDED(const float, bias, /*optional=*/true, classes);
   OPTIONAL(const i64, excluded, exclusions);
   OPTIONAL(const i64, hits, rows, targets);
+  OPTIONAL(const i64, left_out, rows, left_out_in_row);
   OPTIONAL(const i64, ids, groups, slots);
   OPTIONAL(const double, expected_counts, groups, slots);
   OPTIONAL(const double, target_expected_counts, rows, targets);
@@ -55,7 +56,8 @@ struct Problem {
   OPTIONAL(const float, count_ratios, rows, slots);
   OPTIONAL(const double, offsets, rows);
   i64 SIZE(rows), SIZE(width), SIZE(classes), SIZE(targets), SIZE(groups), SIZE(slots),
-      SIZE(row_samples), SIZE(exclusions), SIZE(padded_rows), SIZE(gradient_samples);
+      SIZE(row_samples), SIZE(exclusions), SIZE(padded_rows), SIZE(gradient_samples),
+      SIZE(left_out_in_row);
   NUMBER(double, temperature);
   NUMBER(double, softcap);  // 0 for no cap
   NUMBER(i64, normalize);

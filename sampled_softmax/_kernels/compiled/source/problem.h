@@ -87,6 +87,7 @@ struct Plan : Scorer {
   std::vector<i64> row_in;  // each lane's row, or −1. Rows of padding get no lane
   std::vector<Block> blocks;
   const float* gathered = nullptr;  // see GatheredSamples
+  std::vector<uint64_t> drawn;      // a bit for each class, if many ids will be looked up
 
   // `most_saved` bounds a block's saved floats, as far as a panel of lanes allows.
   explicit Plan(const Problem& problem, i64 most_saved = INT64_MAX) : Scorer{problem} {
@@ -99,6 +100,10 @@ struct Plan : Scorer {
     padded = round_up(width, lane_multiple), stride = padded + 16;
     saved_slots = round_up(slots, multiple), chunks = ceil_div(slots, CHUNK);
     scale = 1 / temperature;
+    if (ids && rows * left_out_in_row > classes / 64) {
+      drawn.resize(classes / 64 + 1);
+      for (i64 i = 0; i < groups * slots; i++) drawn[ids[i] / 64] |= uint64_t{1} << ids[i] % 64;
+    }
     // Each thread holds a thinned block's. Few rows keep them in the cache, but a sample that is
     // gathered for each block needs many rows to pay for that.
     if (gradient_samples)
@@ -128,6 +133,11 @@ struct Plan : Scorer {
   }
 
   i64 saved_size(i64 lanes) const { return lanes * (saved_slots + chunks); }
+
+  // False for padding, and for most ids that no sample has.
+  bool may_have(i64 id) const {
+    return in_range(id, classes) && (drawn.empty() || drawn[id >> 6] >> (id & 63) & 1);
+  }
 
   // Whether the samples are small enough to be gathered once for all blocks.
   bool gathers_once() const { return gradient_samples && groups * slots * stride <= 7 << 19; }
@@ -203,20 +213,4 @@ inline void pack_by_row(const Plan& p, const Block& block, const Products& produ
   each_panel(p.padded, [&](i64 first, i64 features) {
     products.right(to + first * block.lanes, block.lanes, features, to + first * block.lanes);
   });
-}
-
-// For each lane, the slots that its row leaves out of its sum: `targets` of them, −1 for none.
-inline void find_hits(const Plan& p, const Block& block, i64* slots) {
-  const i64 count = p.hits ? block.rows * p.targets : 0;
-  std::vector<i64> sought(count);
-  for (i64 lane = 0; p.hits && lane < block.rows; lane++)
-    std::copy_n(p.hits + p.row_in[block.lane + lane] * p.targets, p.targets,
-                sought.data() + lane * p.targets);
-  if (p.ids)
-    search(p.ids + block.group * p.slots, p.slots, sought.data(), count, slots, std::less{});
-  for (i64 i = 0; i < count; i++) {
-    const i64 slot = p.ids ? slots[i] : sought[i];
-    slots[i] = in_range(slot, p.slots) && p.id(block.group, slot) == sought[i] ? slot : -1;
-  }
-  std::fill(slots + count, slots + block.lanes * p.targets, -1);
 }

@@ -87,7 +87,7 @@ inline void swept_targets(const Plan& p, const Block& block, float* out) {
   each_panel(block.lanes, [&](i64 lane, i64 lanes) {
     const i64* rows = &p.row_in[block.lane + lane];
     chunk.gather(lanes, [&](i64 i) { return p.target[std::max<i64>(rows[i], 0)]; });
-    chunk.logits(by_feature + lane * p.padded, rows, lanes, nullptr, logits, largest);
+    chunk.logits(by_feature + lane * p.padded, rows, lanes, {}, logits, largest);
     for (i64 i = 0; i < lanes; i++) out[lane + i] = logits[i * lanes + i];
   });
 }

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from ...._core.groups import slots_of
 from ...records import LOWEST, Problem, Thinning
 from ...tiled.passes import Columns, Operands
-from ...tiled.scores import score
+from ...tiled.scores import leave_out, score
 from ...tiled.tiles import Tile, stretch_of
 
 _SMALL = 1 << 21  # logits, over which a pass costs less than the operators that would spare it
@@ -24,9 +23,14 @@ class Logits:
             logits += corrections[:, None]
         if (rows := p.row_candidates()) is not None:
             logits += tile.of(rows.count_ratios)[..., slots].log()
-        if p.hits is not None:
-            ids = None if p.sample is None else p.sample.shared.ids[tile.groups, slots]
-            _leave_out(logits, tile.of(p.hits), ids, slots)
+        ids = None if p.sample is None else p.sample.shared.ids[tile.groups, slots]
+        if p.hits is not None and ids is not None and logits.numel() <= _SMALL:
+            for each in tile.of(p.hits).split(1, 2):
+                logits.masked_fill_(ids[:, None] == each, LOWEST)
+        elif p.hits is not None:
+            leave_out(logits, tile.of(p.hits), ids, slots.start, LOWEST)
+        if p.left_out is not None:
+            leave_out(logits, tile.of(p.left_out), ids, slots.start, LOWEST)
 
         self.dtype, self.slots, self.probs = p.dtype, p.sizes()[2], logits.softmax(2)
         # Any part of a row gives its log_sum: the part's own, less the log of its probability.
@@ -95,20 +99,6 @@ def _entropy(probs: Tensor, logits: Tensor, top: Tensor) -> Tensor:
     if not probs.is_cpu:
         return torch.special.entr(probs).sum(1, True)  # type: ignore[no-any-return]
     return -probs.amax(1, True).log() - logits.sub_(top).mul_(probs).sum(1, True)
-
-
-def _leave_out(logits: Tensor, hits: Tensor, ids: Tensor | None, slots: slice) -> None:
-    """``hits`` are (groups, rows, T). A repeated id has its weight on its first slot."""
-    if ids is not None and logits.numel() <= _SMALL:
-        for each in hits.split(1, 2):
-            logits.masked_fill_(ids[:, None] == each, LOWEST)
-        return
-    if ids is None:
-        found = hits - slots.start
-    else:
-        found = slots_of(hits.flatten(1), ids.contiguous()).view(hits.shape)
-    places = found.clamp(0, logits.shape[2] - 1)
-    logits.scatter_add_(2, places, (places == found).to(logits.dtype).mul_(LOWEST))
 
 
 def _stretches_at(stretches: Tensor, numbers: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...records import Problem, Thinning
 from ...tiled.passes import Columns, Operands
+from ...tiled.scores import leave_out
 from ...tiled.tiles import Tile, stretch_of
 from ..language import LOWEST, at_least, capped, numbers_of
 from ..launch import blocks, launch
@@ -23,6 +24,10 @@ class Logits:
         vectors, offsets, corrections = (x if x is None else x[tile.groups] for x in columns[:3])
         assert vectors is not None
         self.products, self.slots = torch.bmm(tile.of(o.hidden), vectors.mT), p.sizes()[2]
+        if p.left_out is not None:  # too many to compare with each logit
+            slots = slice(columns.start, columns.start + vectors.shape[1])
+            ids = None if p.sample is None else p.sample.shared.ids[tile.groups, slots]
+            leave_out(self.products, tile.of(p.left_out), ids, columns.start, -torch.inf)
         hit_slots = None if o.hit_slots is None else o.hit_slots[tile.rows]
         stride = 0 if offsets is None or p.sample is None else offsets.stride(0)
         self.scoring: dict[str, Any] = {
@@ -153,11 +158,12 @@ def _load_logits(
     """The corrected logits, with LOWEST for what is left out, and the cap's derivatives."""
     inside = column < width
     x = tl.load(products + row * width + column, live & inside, other=0.0).to(tl.float32) * scale
-    derivative = tl.full(x.shape, 1.0, tl.float32)
+    derivative, is_left_out = tl.full(x.shape, 1.0, tl.float32), x == -float("inf")
     if offsets is not None:
         x += tl.load(offsets + group_start + column, inside, other=0.0)
     if softcap is not None:
         x, derivative = capped(x, softcap)
+        x = tl.where(is_left_out, LOWEST, x)
     if corrections is not None:
         x += tl.load(corrections + group_start + column, inside, other=0.0)
     if hit_slots is not None:

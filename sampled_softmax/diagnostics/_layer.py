@@ -1,37 +1,25 @@
 """How far a layer's sampled gradient is from the full softmax's."""
 
-import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ._core.batch import Batch, as_batch
-from ._core.dtypes import sum_dtype, without_autocast
-from ._core.sample import RowCandidates, Sample
-from ._core.scorer import Scorer
-from ._kernels.autograd import terms
-from ._layer import SampledSoftmax
-from ._loss.estimators import ESTIMATORS, as_problem, log_normaliser
-from ._loss.objective import loss
-from ._sampling.host import batch_for, sample_for
-from ._sampling.sampler import sampler_for
-from .montecarlo import Estimate, sample_mean
-
-__all__ = ["GradientError", "GradientReport", "gradient_error"]
-
-
-class GradientError(NamedTuple):
-    """The first three are divided by ``squared_norm``, the exact gradient's.
-
-    ``squared_bias`` is estimated without bias, so it can come out slightly negative.
-    """
-
-    squared_bias: Estimate
-    variance: Estimate
-    mse: Estimate
-    cosine: Estimate
-    squared_norm: float
+from .._core.batch import Batch, as_batch
+from .._core.devices import keeping_generators
+from .._core.dtypes import sum_dtype, without_autocast
+from .._core.sample import RowCandidates, Sample
+from .._core.scorer import Scorer
+from .._kernels.autograd import terms
+from .._layer import SampledSoftmax
+from .._loss.estimators import ESTIMATORS, as_problem, log_normaliser
+from .._loss.objective import loss
+from .._patch.linear import forwards_of
+from .._patch.proposal import PredictedUnigram
+from .._sampling.host import batch_for, sample_for
+from .._sampling.sampler import sampler_for
+from ..montecarlo import Estimate, sample_mean
+from ._errors import Errors, GradientError, check_draws
 
 
 class GradientReport(NamedTuple):
@@ -50,10 +38,11 @@ class GradientReport(NamedTuple):
 
 
 def gradient_error(
-    head: SampledSoftmax, input: Tensor, target: Tensor, draws: int = 100
+    head: SampledSoftmax | nn.Linear, input: Tensor, target: Tensor, draws: int = 100
 ) -> GradientReport:
     """Compare ``draws`` training-mode gradients on this batch with the exact one.
 
+    ``head`` may be a patched ``nn.Linear``, with the patch's options and proposal.
     The layer, its proposal, its gradients and the global generator are left as they were. Memory
     is a few copies of the weight, and a dozen numbers a draw. Half-precision layers are measured
     in float32, so the error is that of sampling alone.
@@ -63,16 +52,25 @@ def gradient_error(
         >>> gradient_error(head, input, target, draws=10).weight.cosine.value > 0.9
         True
     """
-    if draws < 3:
-        raise ValueError(f"draws must be at least 3, got {draws}")
-    device = head.weight.device
+    check_draws(draws)
     with (
-        torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type),
+        keeping_generators([head.weight.device]),
         without_autocast(input),
         torch.inference_mode(False),
         torch.enable_grad(),
     ):
-        return _measure(head, input, target, draws)
+        return _measure(_as_layer(head), input, target, draws)
+
+
+def _as_layer(head: SampledSoftmax | nn.Linear) -> SampledSoftmax:
+    if isinstance(head, SampledSoftmax):
+        return head
+    if not any(each.is_on for each in forwards_of(head)):
+        raise TypeError(
+            f"head must be a SampledSoftmax or a patched nn.Linear, got {type(head).__name__}."
+            " For a whole model, patched or not, use compare"
+        )
+    return SampledSoftmax.from_linear(head)
 
 
 def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) -> GradientReport:
@@ -85,17 +83,22 @@ def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) ->
     leaves = [batch.hidden.requires_grad_(), head.weight.detach().to(dtype).requires_grad_()]
     bias = None if head.bias is None else head.bias.detach().to(dtype)
     scorer = scorer._replace(weight=leaves[1], bias=bias)
-    scored = batch_for(head.proposal, batch, scorer)
+    proposal = head.proposal
+    if isinstance(proposal, PredictedUnigram) and not proposal.counts.any():  # as a patch starts it
+        proposal = PredictedUnigram(head.num_classes).start(
+            batch.hidden[batch.valid.any(1)], scorer
+        )
+    scored = batch_for(proposal, batch, scorer)
     reduction = "sum" if head.reduction == "none" else head.reduction
     objective = head._objective()._replace(reduction=reduction, sparse=False)
-    sampler = sampler_for(head.proposal, scored, head._scheme(), scorer.excluded)
+    sampler = sampler_for(proposal, scored, head._scheme(), scorer.excluded)
 
     def gradients(sample: Sample | None) -> tuple[Tensor, ...]:
         return torch.autograd.grad(
             loss(objective.problem(batch, scorer, sample), objective), leaves
         )
 
-    errors = [_Errors(exact) for exact in gradients(None)]
+    errors = [Errors(exact) for exact in gradients(None)]
     log_z, scalars = _log_z(batch, scorer, None, head.estimator), []
     for _ in range(draws):
         sample = sample_for(batch, sampler.draw(scored))
@@ -106,49 +109,6 @@ def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) ->
         scalars.append([float(x.mean()) for x in (miss, miss**2, miss.expm1() ** 2, sizes)])
     means = map(sample_mean, torch.tensor(scalars, dtype=torch.float64).unbind(1))
     return GradientReport(errors[0].summary(), errors[1].summary(), *means)
-
-
-class _Errors:
-    """Statistics of the errors x_i = sampled − exact, from their running sum alone."""
-
-    def __init__(self, exact: Tensor) -> None:
-        self.exact, self.total = exact.flatten(), torch.zeros_like(exact).flatten()
-        self.norm = _dot(self.exact, self.exact)
-        self.rows: list[tuple[float, float, float]] = []
-
-    def add(self, gradient: Tensor) -> None:
-        error = gradient.flatten().sub_(self.exact)
-        square, along = _dot(error, error), _dot(error, self.exact)
-        length = math.sqrt(max(0, self.norm + 2 * along + square) * self.norm)
-        cosine = (self.norm + along) / length if length else 0.0
-        self.rows.append((square, _dot(error, self.total), cosine))
-        self.total += error
-
-    def summary(self) -> GradientError:
-        squares, crosses, cosines = torch.tensor(self.rows, dtype=torch.float64).unbind(1)
-        squares, crosses, n = squares / self.norm, crosses / self.norm, len(squares)
-        # x_i · x_j has mean bias² for i ≠ j, and crosses[i] is its sum over j < i.
-        squared_bias, mse = float(crosses.sum()) / math.comb(n, 2), sample_mean(squares)
-        # The standard errors are the jackknife's spread, with each draw's mean product with the
-        # earlier draws standing in for that with all others. That errs on the large side.
-        products = crosses[1:] / torch.arange(1, n)
-        weights = torch.arange(1, n) / math.comb(n, 2)
-
-        def with_error(value: float, influence: Tensor) -> Estimate:
-            centred = influence - weights.double() @ influence
-            return Estimate(value, math.sqrt(float(weights.double() @ centred**2) / (n - 2)), n)
-
-        return GradientError(
-            with_error(squared_bias, 2 * products),
-            with_error(mse.value - squared_bias, squares[1:] - 2 * products),
-            mse,
-            sample_mean(cosines),
-            self.norm,
-        )
-
-
-def _dot(a: Tensor, b: Tensor) -> float:
-    return float((a * b).sum())  # summed pairwise; BLAS's running sum loses digits on a large table
 
 
 @torch.no_grad()
@@ -166,10 +126,8 @@ def _sample_sizes(batch: Batch, scorer: Scorer, sample: Sample) -> Tensor:
     shared = shared._replace(expected_counts=shared.expected_counts**2)
     if rows is not None:
         rows = RowCandidates(rows.row_ids, rows.row_expected_counts**2, rows.count_ratios**2)
-    cap = None if scorer.softcap is None else 2 * scorer.softcap
-    doubled = scorer._replace(temperature=scorer.temperature / 2, softcap=cap)
     log_sum, log_squares = (
         terms(as_problem(batch, *each, ESTIMATORS["importance"]), sparse=False)[0].cpu().double()
-        for each in ((scorer, sample), (doubled, Sample(shared, rows)))
+        for each in ((scorer, sample), (scorer.doubled(), Sample(shared, rows)))
     )
     return (2 * log_sum - log_squares).exp()[batch.valid.any(1).cpu()]

@@ -1,0 +1,164 @@
+"""A model's output layers, of any kind, for as long as ``compare`` has them."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .. import _step
+from .._layer import SampledSoftmax
+from .._layer.head import Head
+from .._patch import layers, trl
+from .._patch.linear import Forward, forwards_of
+from .._patch.options import Options
+from .._patch.origin import Observer
+from .._proposals import Proposal
+
+
+class Sizes(NamedTuple):
+    num_samples: int | str | None
+    gradient_samples: int | None
+
+
+EXACT = Sizes("all", None)
+
+
+class Recorder(Observer):
+    def enter(self, input: Tensor) -> None:
+        """A layer is called."""
+
+
+class Output(NamedTuple):
+    classes: int
+    sizes: Sizes  # as it trains
+    use: Callable[[Sizes | None], None]  # None is the full softmax, as the model would compute it
+
+
+@contextlib.contextmanager
+def borrowed(model: nn.Module, recorder: Recorder) -> Iterator[list[Output]]:
+    """In ``train()``, with proposals that learn nothing. Afterwards all is as it was."""
+    with contextlib.ExitStack() as stack:
+        for module in (modules := list(model.modules())):
+            stack.enter_context(_restored(module))
+            if isinstance(module, Head) and not isinstance(module, SampledSoftmax):
+                raise TypeError("compare runs in one process, so it cannot take a sharded layer")
+        forwards = [x for module in modules for x in forwards_of(module) if x.is_on]
+        heads = [x for x in modules if isinstance(x, SampledSoftmax)]
+        for linear in () if forwards or heads else _could_be_patched(model):
+            layers.install(linear, Options(None))
+            forwards += forwards_of(linear)
+            stack.callback(layers.uninstall, linear)
+        outputs = [_of_layer(stack, each, recorder) for each in heads]
+        outputs += [_of_patch(stack, each, recorder) for each in forwards]
+        for module in modules:
+            if (function := trl.function_of(module)) is not None:
+                outputs.append(_of_trl(stack, function, recorder, outputs[-1].classes))
+        model.train()
+        yield outputs
+
+
+def _could_be_patched(model: nn.Module) -> list[nn.Linear]:
+    """A model that does not name its output layer is taken to end in its widest one."""
+    if hasattr(model, "get_output_embeddings"):
+        return layers.output_layers(model)
+    if not (found := [each for each in model.modules() if isinstance(each, nn.Linear)]):
+        raise TypeError(f"{type(model).__name__} holds no SampledSoftmax and no nn.Linear")
+    return layers.output_layers(max(reversed(found), key=lambda each: each.out_features))
+
+
+def _of_layer(stack: contextlib.ExitStack, head: SampledSoftmax, recorder: Recorder) -> Output:
+    sampled, logits, is_exact = head.forward, head.logits, False
+
+    def use(sizes: Sizes | None) -> None:
+        nonlocal is_exact
+        if not (is_exact := sizes in (None, EXACT)):
+            head.num_samples, head.gradient_samples = sizes  # type: ignore[assignment]
+
+    def forward(input: Tensor, target: Tensor, **others: Any) -> Tensor:
+        recorder.enter(input)
+        samples = head.training and not head._scheme().takes_all(head.num_classes)
+        recorder.note(object(), f"{'sampled' if samples else 'exact'} loss")
+        with recorder.drawing():
+            if is_exact:
+                return _step.exact_loss(input, target, head._scorer(), head._objective(**others))
+            return sampled(input, target, **others)
+
+    def all_logits(input: Tensor) -> Tensor:
+        recorder.enter(input)
+        recorder.note(object(), "all logits for logits or log_prob")
+        return logits(input)
+
+    vars(head).update(forward=forward, logits=all_logits)
+    _frozen(stack, head.proposal)
+    return Output(head.num_classes, Sizes(head.num_samples, head._kept()), use)
+
+
+def _of_patch(stack: contextlib.ExitStack, forward: Forward, recorder: Recorder) -> Output:
+    stack.enter_context(_restored(forward))
+    linear: Any = forward.linear()
+    options, proposal_for, product = forward.options, forward.proposal_for, forward._product
+
+    def use(sizes: Sizes | None) -> None:
+        forward.is_on, forward.options = sizes is not None, _with(options, sizes or EXACT)
+
+    def entered(input: Tensor, *others: Any, **named: Any) -> Tensor:
+        recorder.enter(input)
+        return product(input, *others, **named)
+
+    freeze = functools.cache(functools.partial(_frozen, stack))
+    vars(forward).update(observer=recorder, warn=lambda _: None, _product=entered)
+    vars(forward).update(proposal_for=lambda *given: freeze(proposal_for(*given)))
+    return Output(linear.out_features, Sizes(*options[:2]), use)
+
+
+def _of_trl(stack: contextlib.ExitStack, function: Any, recorder: Recorder, classes: int) -> Output:
+    stack.enter_context(_restored(function))
+    options, apply = function.options, function.apply
+
+    def use(sizes: Sizes | None) -> None:
+        function.options = sizes and _with(options, sizes)
+
+    def entered(hidden: Tensor, *others: Any) -> Any:
+        recorder.enter(hidden)
+        recorder.note(object(), "exact log-probabilities for TRL")
+        with recorder.drawing():
+            return apply(hidden, *others)
+
+    function.apply = entered
+    return Output(classes, Sizes(*options[:2]), use)
+
+
+def _with(options: Options, sizes: Sizes) -> Options:
+    options = options._replace(**sizes._asdict())
+    return Options(*sizes) if sizes == EXACT else options
+
+
+def _frozen(stack: contextlib.ExitStack, proposal: Proposal) -> Proposal:
+    """It would otherwise learn the one batch that it is measured on."""
+    stack.enter_context(_restored(proposal))
+    vars(proposal)["_learn"] = lambda *_: None
+    return proposal
+
+
+@contextlib.contextmanager
+def _restored(given: object) -> Iterator[None]:
+    """Its attributes, and a module's own buffers and gradients."""
+    attributes, module = dict(vars(given)), given if isinstance(given, nn.Module) else nn.Module()
+    buffers = [(name, x, x.detach().clone()) for name, x in module.named_buffers(recurse=False)]
+    grads = [(each, each.grad) for each in module.parameters(recurse=False)]
+    try:
+        yield
+    finally:
+        vars(given).clear()
+        vars(given).update(attributes)
+        for name, buffer, values in buffers:
+            if getattr(module, name) is not buffer:
+                setattr(module, name, buffer)
+            if not (buffer.is_meta or buffer.is_sparse or buffer.equal(values)):
+                with torch.no_grad():
+                    buffer.copy_(values)
+        for parameter, grad in grads:
+            parameter.grad = grad
