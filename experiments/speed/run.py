@@ -39,6 +39,9 @@ RUNS = {
     "thinned-exact": bench(
         "--shapes 1024,128,33278,33278 --rounds 15", "ours-thinned ours-thinned-dense ours-exact"
     ),
+    "excluding": bench(
+        "--shapes F --rounds 31", "ours ours-excluding ours-thinned ours-thinned-excluding"
+    ),
     "whole-step": bench("--suite step --shapes A B D E --rounds 5", "ours-step"),
     "step": bench("--suite step --rounds 6", "ours-step"),
     "indexed": bench(

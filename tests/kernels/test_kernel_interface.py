@@ -94,6 +94,7 @@ def test_it_uses_torchs_threads_and_no_others():
 def problem(**changes):
     target, ids = torch.tensor([[0], [4]]), torch.tensor([[1, 3]])
     fields = {"hidden": torch.zeros(2, 3), "target": target, "valid": target >= 0, "hits": target}
+    fields["left_out"] = None
     fields |= {
         "weight": torch.zeros(5, 3).requires_grad_(),
         "bias": torch.zeros(5),

@@ -95,6 +95,7 @@ def test_what_follows_a_checkpointed_draw_gets_the_same_random_numbers():
 
 
 @pytest.mark.parametrize("reduction", ["mean", "none"])
+@pytest.mark.long
 def test_selective_checkpointing(head, reduction, kernel):
     def choose(context, op, *args, **kwargs):
         return CheckpointPolicy.MUST_SAVE if op in products else CheckpointPolicy.PREFER_RECOMPUTE

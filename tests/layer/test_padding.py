@@ -40,6 +40,7 @@ def test_no_targets_at_all(rows, reduction, sampling, smoothing):
 
 @pytest.mark.parametrize("sampling", ["stratified", "bernoulli"])
 @pytest.mark.parametrize("reduction", ["mean", "none"])
+@pytest.mark.long
 def test_padding_touches_no_row(sampling, reduction, kernel):
     """Nor does a slot that an empty Bernoulli sample leaves unused."""
     proposal, options = Unigram([1e-12, *[1] * 49], power=1), {"sampling": sampling, "groups": 2}
@@ -56,6 +57,7 @@ def test_padding_touches_no_row(sampling, reduction, kernel):
 @pytest.mark.parametrize("training", [True, False])
 @pytest.mark.parametrize("options", [{}, {"label_smoothing": 0.1}, {"reduction": "none"}], ids=str)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_an_ignored_row_may_hold_anything(kind, options, training, value, kernel):
     head, input = make(kind, **options).train(training), torch.randn(12, 4)
     target, results = torch.arange(12).index_fill(0, torch.tensor(5), -100), []

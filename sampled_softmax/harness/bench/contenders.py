@@ -33,6 +33,9 @@ def _ours(precision: torch.dtype = torch.float32, kind: str = "", **options: Any
         proposal: lib.Proposal | None = lib.LogUniform(shape.classes) if kind == "fixed" else None
         proposal = lib.Adaptive(shape.classes, shape.width) if kind == "adaptive" else proposal
         head = lib.SampledSoftmax(*shape[1:], proposal=proposal, **options)
+        if kind == "excluding":  # ids by Zipf's law, so most are in the sample
+            seen = (shape.classes ** torch.rand(shape.rows, 200)).long() - 1
+            return forward_backward(shape, head, partial(head, exclude=seen))
         if precision == torch.float32:
             return forward_backward(shape, head, head)
         return forward_backward(
@@ -183,6 +186,10 @@ SUITES = {
         "ours-thinned-bfloat16": Contender(_ours(torch.bfloat16, sparse=True, gradient_samples=32)),
         "ours-thinned-dense": Contender(_ours(gradient_samples=32), tables=2),
         "ours-thinned-torch": Contender(_THINNED, environment={KERNEL: "torch"}),
+        "ours-excluding": Contender(_ours(kind="excluding", sparse=True)),
+        "ours-thinned-excluding": Contender(
+            _ours(kind="excluding", sparse=True, gradient_samples=32)
+        ),
         "ours-triton": Contender(_SPARSE, **TRITON),
         "ours-thinned-triton": Contender(_THINNED, **TRITON),
         # With no refresh of the proposal, peak memory does not depend on the number of steps.

@@ -83,7 +83,8 @@ class Chunk {
       store(cap_derivatives + i, p.cap(s)), store(out + i, s);
     }
     for (const Hits::Entry* hit = hits.first; hit < hits.second; hit++)
-      if (in_range(hit->slot - begin, real)) out[(hit->slot - begin) * lanes + hit->lane] = -INFINITY;
+      if (const i64 c = hit->slot - begin % CHUNK; in_range(c, real))
+        out[c * lanes + hit->lane] = -INFINITY;
     float offsets[CHUNK];
     for (i64 c = 0; c < count; c++) offsets[c] = corrections[c] + (p.softcap ? 0 : biases[c]);
     for (i64 j = 0; j < lanes; j += LANES) {

@@ -9,25 +9,43 @@
 class Hits {
  public:
   struct Entry {
-    i64 slot, lane;  // the lane counts from its panel's first
+    uint8_t slot, lane;  // from the first of its chunk, and of its panel
   };
 
   Hits(const Plan& p, const Block& block) : chunks(p.chunks) {
-    std::vector<Entry> found;
-    for (auto [lists, size] : {std::pair{p.hits, p.targets}, {p.left_out, p.left_out_in_row}})
-      if (lists) find(p, block, lists, size, found);
-    if (found.empty()) return;
-    starts.resize(ceil_div(block.lanes, PANEL) * chunks + 2), entries.resize(found.size());
-    for (const Entry& each : found) starts[place(each.lane, each.slot) + 2]++;
-    std::partial_sum(starts.begin(), starts.end(), starts.begin());
-    for (const Entry& each : found)
-      entries[starts[place(each.lane, each.slot) + 1]++] = {each.slot, each.lane % PANEL};
+    if (!p.hits && !p.left_out) return;
+    const i64 each = p.targets + p.left_out_in_row;
+    std::vector<i64> sought(PANEL * each), slots(sought.size());
+    std::vector<Entry> found(sought.size());
+    starts.resize(ceil_div(block.lanes, PANEL) * chunks + 2);
+    each_panel(block.rows, [&](i64 first, i64 lanes) {
+      i64 count = 0;
+      for (i64 lane = 0; lane < lanes; lane++)
+        for (auto [lists, size] : {std::pair{p.hits, p.targets}, {p.left_out, p.left_out_in_row}})
+          for (i64 i = 0, row = p.row_in[block.lane + first + lane]; lists && i < size; i++) {
+            sought[count] = lists[row * size + i], found[count].lane = lane;
+            count += in_range(sought[count], p.classes);
+          }
+      look_up(p, block.group, sought.data(), count, slots.data());
+      i64 kept = 0;
+      for (i64 i = 0; i < count; i++)
+        found[kept] = {uint8_t(slots[i] % CHUNK), found[i].lane}, sought[kept] = slots[i] / CHUNK,
+        kept += slots[i] >= 0;
+      // A counting sort, in which each chunk's start moves up to the next one's.
+      i64* start = &starts[first / PANEL * chunks + 1];
+      std::fill_n(start, chunks + 1, 0), start[0] = entries.size();
+      for (i64 i = 0; i < kept; i++) start[sought[i] + 1]++;
+      std::partial_sum(start, start + chunks + 1, start);
+      entries.resize(entries.size() + kept);
+      for (i64 i = 0; i < kept; i++) entries[start[sought[i]]++] = found[i];
+    });
+    std::fill(starts.begin() + ceil_div(block.rows, PANEL) * chunks, starts.end(), entries.size());
   }
 
   // Those of this lane's panel, in this slot's chunk.
   std::pair<const Entry*, const Entry*> at(i64 lane, i64 slot) const {
     if (entries.empty()) return {};
-    const i64* start = &starts[place(lane, slot)];
+    const i64* start = &starts[lane / PANEL * chunks + slot / CHUNK];
     return {entries.data() + start[0], entries.data() + start[1]};
   }
 
@@ -36,22 +54,15 @@ class Hits {
   std::vector<i64> starts;
   std::vector<Entry> entries;
 
-  i64 place(i64 lane, i64 slot) const { return lane / PANEL * chunks + slot / CHUNK; }
-
-  static void find(const Plan& p, const Block& block, const i64* lists, i64 size,
-                   std::vector<Entry>& found) {
-    std::vector<i64> sought(block.rows * size + 1), lanes(sought.size()), slots(sought.size());
-    i64 count = 0;
-    for (i64 lane = 0; lane < block.rows; lane++) {
-      const i64* ids = lists + p.row_in[block.lane + lane] * size;
-      for (i64 i = 0; i < size; i++)
-        sought[count] = ids[i], lanes[count] = lane, count += p.may_have(ids[i]);
+  // Each id's first slot, or −1.
+  static void look_up(const Plan& p, i64 group, const i64* ids, i64 count, i64* slots) {
+    if (!p.ids) {
+      std::copy_n(ids, count, slots);
+    } else if (!p.slot_maps.empty()) {
+      for (i64 i = 0; i < count; i++) slots[i] = p.slot_maps[group][ids[i]];
+    } else {
+      search(p.ids + group * p.slots, p.slots, ids, count, slots, std::less{});
+      for (i64 i = 0; i < count; i++) slots[i] = p.id(group, slots[i]) == ids[i] ? slots[i] : -1;
     }
-    if (p.ids)
-      search(p.ids + block.group * p.slots, p.slots, sought.data(), count, slots.data(),
-             std::less{});
-    for (i64 i = 0; i < count; i++)
-      if (const i64 slot = p.ids ? slots[i] : sought[i]; p.id(block.group, slot) == sought[i])
-        found.push_back({slot, lanes[i]});
   }
 };

@@ -87,7 +87,7 @@ struct Plan : Scorer {
   std::vector<i64> row_in;  // each lane's row, or −1. Rows of padding get no lane
   std::vector<Block> blocks;
   const float* gathered = nullptr;  // see GatheredSamples
-  std::vector<uint64_t> drawn;      // a bit for each class, if many ids will be looked up
+  std::vector<SlotMap> slot_maps;   // each group's, if enough ids will be looked up to pay for them
 
   // `most_saved` bounds a block's saved floats, as far as a panel of lanes allows.
   explicit Plan(const Problem& problem, i64 most_saved = INT64_MAX) : Scorer{problem} {
@@ -100,10 +100,8 @@ struct Plan : Scorer {
     padded = round_up(width, lane_multiple), stride = padded + 16;
     saved_slots = round_up(slots, multiple), chunks = ceil_div(slots, CHUNK);
     scale = 1 / temperature;
-    if (ids && rows * left_out_in_row > classes / 64) {
-      drawn.resize(classes / 64 + 1);
-      for (i64 i = 0; i < groups * slots; i++) drawn[ids[i] / 64] |= uint64_t{1} << ids[i] % 64;
-    }
+    for (i64 g = 0; ids && g < groups && size * left_out_in_row > classes / 64 + slots; g++)
+      slot_maps.emplace_back(ids + g * slots, slots, classes);
     // Each thread holds a thinned block's. Few rows keep them in the cache, but a sample that is
     // gathered for each block needs many rows to pay for that.
     if (gradient_samples)
@@ -133,11 +131,6 @@ struct Plan : Scorer {
   }
 
   i64 saved_size(i64 lanes) const { return lanes * (saved_slots + chunks); }
-
-  // False for padding, and for most ids that no sample has.
-  bool may_have(i64 id) const {
-    return in_range(id, classes) && (drawn.empty() || drawn[id >> 6] >> (id & 63) & 1);
-  }
 
   // Whether the samples are small enough to be gathered once for all blocks.
   bool gathers_once() const { return gradient_samples && groups * slots * stride <= 7 << 19; }

@@ -63,18 +63,17 @@ inline void top(const Top& out) {
       }
     };
   };
-  by_row(p, 0, p.blocks.size(), {out.log_z}, nullptr, watcher,
-         [&](const Block& block, auto) {
-           for (i64 lane = 0; lane < block.rows; lane++) {
-             const i64 row = p.row_in[block.lane + lane];
-             Entry* all = &heaps[row * parts * k];
-             std::sort(all, all + parts * k);
-             for (i64 i = 0; i < k; i++) {
-               out.top_logits[row * k + i] = all[i].logit;
-               out.top_ids[row * k + i] = all[i].id == INT64_MAX ? -1 : all[i].id;
-             }
-           }
-         });
+  by_row(p, 0, p.blocks.size(), {out.log_z}, nullptr, watcher, [&](const Block& block, auto) {
+    for (i64 lane = 0; lane < block.rows; lane++) {
+      const i64 row = p.row_in[block.lane + lane];
+      Entry* all = &heaps[row * parts * k];
+      std::sort(all, all + parts * k);
+      for (i64 i = 0; i < k; i++) {
+        out.top_logits[row * k + i] = all[i].logit;
+        out.top_ids[row * k + i] = all[i].id == INT64_MAX ? -1 : all[i].id;
+      }
+    }
+  });
 }
 
 // The targets' logits, by lane. They are rounded as the sweep rounds them, so that ties are ties.
@@ -127,10 +126,9 @@ inline void rank(const Rank& out) {
     };
   };
   std::fill_n(out.ranks, p.rows, 0);
-  by_row(p, 0, p.blocks.size(), {log_z.data()}, nullptr, watcher,
-         [&](const Block& block, auto) {
-           for (i64 lane = block.lane; lane < block.lane + block.rows; lane++)
-             for (i64 part = 0; part < parts; part++)
-               out.ranks[p.row_in[lane]] += ahead[part * size + lane];
-         });
+  by_row(p, 0, p.blocks.size(), {log_z.data()}, nullptr, watcher, [&](const Block& block, auto) {
+    for (i64 lane = block.lane; lane < block.lane + block.rows; lane++)
+      for (i64 part = 0; part < parts; part++)
+        out.ranks[p.row_in[lane]] += ahead[part * size + lane];
+  });
 }

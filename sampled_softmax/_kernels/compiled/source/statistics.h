@@ -14,17 +14,17 @@ inline void statistics(const Statistics& out) {
 
   auto watcher = [&](const Block& block, i64 part) {
     const i64 first = part * size + block.lane;
-    return [&, first](i64 lane, i64 lanes, i64 slot, i64 count, const float* s,
-                      const float* largest) {
-      float* top = &tops[first + lane];
-      for (i64 j = 0; j < lanes; j += LANES) {
-        if (!any(load(largest + j) > load(top + j))) continue;
-        for (i64 i = j; i < j + LANES; i++)
-          for (i64 c = 0; c < count && largest[i] > top[i]; c++)
-            if (s[c * lanes + i] == largest[i])
-              top[i] = largest[i], top_slots[first + lane + i] = slot + c;
-      }
-    };
+    return
+        [&, first](i64 lane, i64 lanes, i64 slot, i64 count, const float* s, const float* largest) {
+          float* top = &tops[first + lane];
+          for (i64 j = 0; j < lanes; j += LANES) {
+            if (!any(load(largest + j) > load(top + j))) continue;
+            for (i64 i = j; i < j + LANES; i++)
+              for (i64 c = 0; c < count && largest[i] > top[i]; c++)
+                if (s[c * lanes + i] == largest[i])
+                  top[i] = largest[i], top_slots[first + lane + i] = slot + c;
+          }
+        };
   };
   write_terms(p, out, out.entropy, out.points, watcher);
 
