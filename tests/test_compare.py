@@ -119,6 +119,20 @@ def test_reentrant_checkpointing_and_the_live_proposal():
     assert error() < cold / 10
 
 
+def test_the_recommendation_is_the_least_m_with_little_error():
+    model = Model("plain")
+    model.head.weight.data.mul_(8)
+    patch(model.head, 16)
+    report = compare(model, model, [400, 2, V])
+    assert report.rows[1].gradient_error.value > 1 / 8 > report.rows[0].gradient_error.value
+    assert report.recommended == 400 and "num_samples=400" in str(report)
+    assert compare(model, model, [2]).recommended is None
+    assert (
+        compare(model, lambda: model.head(model.body(TOKENS)).logsumexp(1).sum()).recommended
+        is None
+    )
+
+
 def test_bad_arguments():
     model, batches = Model("plain"), iter(range(99))
     with pytest.raises(ValueError, match="keep to one batch"):

@@ -1,4 +1,4 @@
-"""``compare`` on a trained model of each of three studies, at the values of m that they tried."""
+"""``compare`` on a trained model of each of four studies, at the values of m that they tried."""
 
 import argparse
 import importlib.util
@@ -64,4 +64,12 @@ def linux(_, flags):
     return compared(run.model, lambda: run.model.head(run.model(context), target), sizes)
 
 
-STUDIES = {"wikitext-2": wikitext, "beauty": beauty, "linux": linux}
+def distilgpt2(*_):
+    """As it was published, under ``patch``."""
+    study = module("experiments/pretrained/tuning")
+    run = study.Run(study.TASKS["distilgpt2"], 0)
+    tokens = run.batches[0]
+    return compared(run.model, lambda: run.model(tokens, labels=tokens).loss, [1024, 4096, 16_384])
+
+
+STUDIES = {"wikitext-2": wikitext, "beauty": beauty, "linux": linux, "distilgpt2": distilgpt2}

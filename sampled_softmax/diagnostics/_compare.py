@@ -101,7 +101,8 @@ def _measure(steps: "_Steps", tried: list[Sizes], draws: int) -> Comparison:
         losses, seconds = zip(*found, strict=True)
         measured = sample_mean(losses), errors.summary().mse, statistics.median(seconds)
         rows.append(Row(*sizes, *measured))  # type: ignore[arg-type]
-    return Comparison(rows, true_loss, exact_seconds, max(0.0, 1 - rest / exact_seconds), calls)
+    rest = min(rest, exact_seconds, *(row.seconds for row in rows))  # each has it, noise aside
+    return Comparison(rows, true_loss, exact_seconds, 1 - rest / exact_seconds, calls)
 
 
 class _Steps(Recorder):

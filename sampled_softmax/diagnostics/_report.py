@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from ..montecarlo import Estimate
 
+ENOUGH = 1 / 8  # of gradient error. experiments/gradient-error sets it beside the quality reached
+
 
 class Row(NamedTuple):
     num_samples: int
@@ -35,6 +37,19 @@ class Comparison(NamedTuple):
     output_share: float
     calls: list[str]
 
+    @property
+    def recommended(self) -> int | None:
+        """The smallest m tried whose error without thinning is at most 1/8, if a loss is sampled.
+
+        It holds only for a model that has trained: an untrained one's softmax is easy to sample.
+        """
+        unthinned = (row for row in self.rows if row.gradient_samples is None)
+        enough = [row.num_samples for row in unthinned if row.gradient_error.value <= ENOUGH]
+        return min(enough) if enough and self._samples() else None
+
+    def _samples(self) -> bool:
+        return any("sampled" in uses for uses in self.calls)
+
     def __str__(self) -> str:
         table = [("m", "k", "loss", "gradient error", "step, ms", "speed-up")]
         table += [("exact", "", f"{self.true_loss:.4g}", "", _ms(self.exact_seconds), "")]
@@ -45,10 +60,17 @@ class Comparison(NamedTuple):
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
         lines += [
-            f"The output layer takes {self.output_share:.0%} of the exact step, so a step can be at"
+            f"The output layer takes {self.output_share:.1%} of the exact step, so a step can be at"
             f" most {1 / (1 - self.output_share):.1f} times as fast."
         ]
         lines += [f"{n} call{'s' * (n > 1)}: {uses}" for uses, n in Counter(self.calls).items()]
+        if self.recommended:
+            lines += [
+                f"Recommended: num_samples={self.recommended} or more, the least with an error of at"
+                " most 1/8. That holds only if this model has trained already."
+            ]
+        elif self._samples():
+            lines += ["No m here has an error of at most 1/8: try larger ones."]
         return "\n".join(lines)
 
     def plot(self, path: str | PathLike[str] | None = None) -> Any:

@@ -1,0 +1,90 @@
+"""The study on training from scratch. A run that has finished is not repeated."""
+
+import argparse
+import functools
+import multiprocessing
+import statistics
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent))
+from study import SEEDS, Results, add_folders, best_rate, row, searched  # noqa: E402
+from timing import timed_in_turns  # noqa: E402
+from training import STEPS, Run  # noqa: E402
+
+RATES = 0.003, 0.006, 0.012
+METHODS = ["patch", "ending", "thinned", "exact", "own"]
+
+
+def trained(results, method, lr, seed):
+    def measure():
+        torch.set_num_threads(1)
+        warnings.filterwarnings("error", "sampled_softmax.patch")
+        run = Run(method, lr, seed)
+        for _ in range(STEPS):
+            run.step()
+        scores = {split: run.evaluate(split) for split in ("valid", "test")}
+        print(method, lr, seed, scores["valid"], flush=True)
+        return scores
+
+    return results.kept(f"{method}/lr{lr:g}/seed{seed}", measure)
+
+
+def tuned(results, method):
+    return searched(lambda lr: trained(results, method, lr, 0)["valid"]["perplexity"], RATES)
+
+
+def seeds(results, method):
+    lr = best_rate(tuned(results, method))
+    return [trained(results, method, lr, seed) for seed in SEEDS]
+
+
+def timed():
+    def stepper(method):
+        run = Run(method, RATES[1], 0)
+        return lambda steps: [run.step() for _ in range(steps)]
+
+    names = "own", "exact", "patch", "thinned"
+    return timed_in_turns({name: stepper(name) for name in names}, steps=5, turns=12, warmup=10)
+
+
+def report(results):
+    step = results.kept("time")["step_seconds"]
+    step["ending"] = 0.9 * step["patch"] + 0.1 * step["thinned"]
+    for method in METHODS:
+        runs, cells = seeds(results, method), []
+        for split in ("valid", "test"):
+            values = [run[split]["perplexity"] for run in runs]
+            cells.append(f"{statistics.fmean(values):.1f} ± {statistics.stdev(values):.1f}")
+        bands = zip(*(run["valid"]["losses"] for run in runs), strict=True)
+        cells.append(f"{STEPS * step[method.partition(':')[0]]:.0f}")
+        cells += [f"{statistics.fmean(each):.2f}" for each in bands]
+        row(f"`{method}`", best_rate(tuned(results, method)), *cells)
+    print("Shares of the bands:", runs[0]["valid"]["shares"])
+    for method in METHODS:
+        row(f"`{method}`", *(f"{lr:g}: {x:.1f}" for lr, x in tuned(results, method).items()))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("phase", choices=["train", "time", "report"])
+    parser.add_argument("--only", nargs="+", default=METHODS, help="methods to train")
+    parser.add_argument("--jobs", type=int, default=2, help="one-thread runs at a time")
+    add_folders(parser, "from-scratch")
+    args = parser.parse_args()
+    results = Results(args.results, read_only=args.phase == "report")
+    if args.phase == "train":
+        with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
+            pool.map(functools.partial(seeds, results), args.only, chunksize=1)
+    elif args.phase == "time":
+        results.kept("time", timed)
+    else:
+        report(results)
+
+
+if __name__ == "__main__":
+    main()
