@@ -1,7 +1,7 @@
 """Logits that are computed only for an operation that is neither a view nor a reduction."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -74,9 +74,17 @@ def _call(function: Function, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
         call = Call(function, args, kwargs, places[0])
         for rules, serve in ((_QUESTIONS, _answered), (VIEWS, _viewed), (REDUCTIONS, _reduced)):
             if function in rules:
-                with contextlib.suppress(NeedsLogits):
+                with contextlib.suppress(NeedsLogits), _for_later_gradients():
                     return serve(found, call)
     return _on_real_logits(found, Call(function, args, kwargs))
+
+
+@contextlib.contextmanager
+def _for_later_gradients() -> Iterator[None]:
+    """What is made in inference mode could not serve a later call that has gradients."""
+    grad = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(grad):
+        yield
 
 
 def _answered(found: list[DeferredLogits], call: Call) -> Any:

@@ -94,8 +94,7 @@ class Origin:
             is_out = self.hidden.new_ones(s.size, dtype=torch.bool)
             inside = slice(s.classes.start, s.classes.stop)
             is_out[inside] = False if s.masked is None else s.masked[inside]
-            with torch.inference_mode(False):
-                ids = is_out.nonzero()[:, 0]
+            ids = is_out.nonzero()[:, 0]
             self._excluded[key] = ids if len(ids) else None, s.masked
         only_if(s.masked is None or s.fill <= NEGLIGIBLE)
         found = self._excluded[key][0]
@@ -134,7 +133,7 @@ class Origin:
         learns = k is not None or torch.is_grad_enabled() or (s.key(), True) in self._known
         known = self._known.get(key := (s.key(), learns), (None,))[0]
 
-        with torch.inference_mode(False), torch.set_grad_enabled(learns), self.autocast.again():
+        with torch.set_grad_enabled(learns), self.autocast.again():
             is_missing = rows.new_zeros(len(self.hidden), dtype=torch.bool).index_fill_(
                 0, rows, True
             )

@@ -31,16 +31,13 @@ class Weight:
     def for_use(self, is_main: bool) -> tuple[Tensor, bool]:
         """The weight, and whether this use should give it a sparse gradient. A main one has most of
         the call's rows, and the first such makes the dense gradient itself."""
-        if self.stays_sparse:
-            return self.first, True
+        if self.stays_sparse or not torch.is_grad_enabled():
+            return self.first, self.stays_sparse
         if is_main and not self.is_used:
             self.is_used = True
             return self.first, False
-        with torch.enable_grad():
-            weight, self.chain = _link(self.chain, self.first, ends_dense=False)
-        return (
-            weight if torch.is_grad_enabled() else weight.detach()
-        ), weight.device.type in _SPARSE
+        weight, self.chain = _link(self.chain, self.first, ends_dense=False)
+        return weight, weight.device.type in _SPARSE
 
     def keep(self, operation: str) -> None:
         """From now on, read a copy."""

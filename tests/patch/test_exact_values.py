@@ -230,3 +230,15 @@ def test_under_autocast_no_probability_is_above_one(first):
         if first == "logsumexp":
             logits.logsumexp(1)
         assert (logits.gather(1, best)[:, 0] - logits.logsumexp(1)).max() < 1e-4
+
+
+@pytest.mark.parametrize("options", [("all",), (3, 20_000)], ids=str)
+def test_metrics_in_inference_mode_leave_the_gradient_whole(options):
+    def use(logits, _):
+        with torch.inference_mode():
+            sums = logits[0].sum(-1) + logits.gather(2, Y[..., None])[0, :, 0] + logits[1].argmax(1)
+        return sum(each.logsumexp(-1) for each in logits.unbind()) + sums.clone()
+
+    ours, theirs = (outcome(linear, use) for linear in twins(*options))
+    assert_close(ours[0], theirs[0], rtol=0, atol=1e-3)
+    assert not ours[1]
