@@ -66,8 +66,8 @@ class Comparison(NamedTuple):
         lines += [f"{n} call{'s' * (n > 1)}: {uses}" for uses, n in Counter(self.calls).items()]
         if self.recommended:
             lines += [
-                f"Recommended: num_samples={self.recommended} or more, the least with an error of at"
-                " most 1/8. That holds only if this model has trained already."
+                f"Recommended: num_samples={self.recommended} or more, the least with an error of"
+                " at most 1/8. That holds only if this model has trained already."
             ]
         elif self._samples():
             lines += ["No m here has an error of at most 1/8: try larger ones."]
