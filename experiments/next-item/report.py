@@ -9,7 +9,7 @@ from sampled_softmax.harness.reports import figures
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from run import METHODS, PAIRS, run_name  # noqa: E402
+from run import EXCLUDING, METHODS, PAIRS, run_name  # noqa: E402
 from study import SEEDS, Results, row  # noqa: E402
 
 TITLES = {"beauty": "Beauty", "video-games": "Video Games"}
@@ -91,3 +91,9 @@ for method in PAIRS:
     each, (name, m) = Row("beauty", method, "thinned-time"), method.split(":")
     young = mean_and_deviation([run["valid_ndcg_by_epoch"][1] for run in each.runs])
     row(f"`{name}`", m, young, each.cell("valid"), each.cell(), f"{each.epoch:.1f}")
+
+print("Excluding a user's history, on Beauty")
+for method in ("default:4096", *EXCLUDING):
+    runs = [results.kept(run_name("beauty", method, seed)) for seed in SEEDS]
+    columns = ("valid", "ndcg"), ("test", "hr"), ("test", "ndcg")
+    row(f"`{method}`", *(mean_and_deviation([run[a][b] for run in runs]) for a, b in columns))
