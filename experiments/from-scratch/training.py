@@ -13,7 +13,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "pretrained"))
 import tuning
 
 TASK = tuning.TASKS["distilgpt2"]  # for its tokens
-STEPS, WARMUP, SEQUENCES = 1000, 50, 8
+STEPS, WARMUP, SEQUENCES = 1000, 100, 8
 THINNED = {"num_samples": "all", "gradient_samples": 32}
 # patch's options for the first nine tenths of the steps, and for the last. None is no patch.
 METHODS = {
@@ -41,7 +41,7 @@ class Run:
         eps = float(self.cure.removeprefix("eps=")) if self.cure.startswith("eps=") else 1e-8
         others = [each for each in self.model.parameters() if each is not self.table]
         groups = {"params": others}, {"params": [self.table], "eps": eps}
-        self.optimizer = torch.optim.AdamW(groups, lr, fused=True)
+        self.optimizer = torch.optim.AdamW(groups, lr, (0.9, 0.95), fused=True)
         rows = tuning.addresses(TASK, "train")
         order = torch.randperm(len(rows), generator=tuning.seeded(seed))
         self.batches = rows[order[: STEPS * SEQUENCES]].view(STEPS, SEQUENCES, -1)
