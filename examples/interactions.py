@@ -64,6 +64,10 @@ def places_in(header, columns):
             raise ValueError(
                 f"the {role} may be {' or '.join(header[i] for i in places)}: {ADVICE}"
             )
+    if not found["time"] and len(header) > 2:
+        print(
+            f"no column of times is known, so the file's order holds. Or {ADVICE}", file=sys.stderr
+        )
     return [places[0] for places in found.values() if places]
 
 
@@ -145,13 +149,8 @@ def without_header(text, rows):
     """The places and the width."""
     number, first = rows[0] if rows else (1, ["", ""])
     for place, field in enumerate(first):
-        below = [row[place] for _, row in rows[1:100] if len(row) > place]
-        if (
-            len(below) > 3
-            and not re.search(r"\d", field)
-            and all(map(str.isdecimal, below))
-            and field
-        ):
+        below = [re.search(r"\d", row[place]) for _, row in rows[1:100] if len(row) > place]
+        if len(below) > 3 and all(below) and re.fullmatch(r"\D+", field):
             raise ValueError(f"line {number} seems to be a header, {first!s:.60}: {ADVICE}")
     if not any(first[2:]):
         return [0, 1], 2

@@ -3,7 +3,8 @@
     python examples/next_item.py interactions.txt
 
 The file is CSV or JSON lines, with a user, an item and perhaps a time: see interactions.py. The
-last item of each user is the test, and the one before it the validation.
+last item of each user is the test, and the one before it the validation. Items that a user has
+seen are not recommended again. If the test is such an item, it is ranked all the same.
 """
 
 import argparse
@@ -145,12 +146,15 @@ def fit(model, histories, epochs=100, patience=4, lr=0.001, excludes=False):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+        usage="%(prog)s file [--epochs N] [--columns USER ITEM [TIME]]",
+        description=__doc__,
+        formatter_class=argparse.RawTextHelpFormatter,
     )
     parser.add_argument("file")
     parser.add_argument("--epochs", type=int, default=100, help="at most")
     parser.add_argument("--columns", nargs="+", metavar="NAME", help="USER ITEM [TIME]")
-    args = parser.parse_args()
+    if (args := parser.parse_args()).epochs < 1:
+        parser.error("--epochs must be at least 1")
     try:
         histories, names = read(args.file, args.columns)
     except (OSError, ValueError) as error:

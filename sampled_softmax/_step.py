@@ -66,8 +66,8 @@ def log_probs(
     if torch.compiler.is_compiling():
         break_graph("log_probs runs uncompiled: use fullgraph=False")
         return _uncompiled(log_probs)(input, target, scorer, k, ignore_index)  # type: ignore[no-any-return]
-    batch = as_batch(input, target, scorer, scorer.weight.shape[0], ignore_index)
     check_one_target(input, target)
+    batch = as_batch(input, target, scorer, scorer.weight.shape[0], ignore_index)
     if k is not None:
         check_count("gradient_samples", k, MOST_DRAWN)
     values, _ = statistics(batch, scorer, None if k is None else draw_thinning(batch, k))

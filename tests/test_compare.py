@@ -127,10 +127,23 @@ def test_the_recommendation_is_the_least_m_with_little_error():
     assert report.rows[1].gradient_error.value > 1 / 8 > report.rows[0].gradient_error.value
     assert report.recommended == 400 and "num_samples=400" in str(report)
     assert compare(model, model, [2]).recommended is None
-    assert (
-        compare(model, lambda: model.head(model.body(TOKENS)).logsumexp(1).sum()).recommended
-        is None
-    )
+
+
+def test_k_is_varied_where_every_value_is_exact():
+    def loss():
+        return F.cross_entropy(model.head(model.body(TOKENS)), TARGET, reduction="none").mean()
+
+    report = compare(model := Model("plain"), loss)
+    assert [row[:2] for row in report.rows] == [(V, 8), (V, 32), (V, 128)]
+    few, some, many = (row.gradient_error.value for row in report.rows)
+    assert few > 2 * some > 4 * many and report.recommended is None
+    assert report.calls == ["exact cross_entropy for each row"]
+
+
+def test_a_hidden_layer_does_not_pass_for_the_output_layer():
+    model = nn.Sequential(nn.Embedding(V, 6), nn.Linear(6, 6))
+    with pytest.raises(ValueError, match="with 6 outputs, may not be the output layer"):
+        compare(model, lambda: F.cross_entropy(model(TOKENS) @ model[0].weight.T, TARGET))
 
 
 def test_bad_arguments():

@@ -51,13 +51,18 @@ def lists_of(exclude: Tensor | None, input: Tensor, num_classes: int) -> Tensor 
     """The caller's ``exclude``, checked, as (N, S)."""
     if exclude is None:
         return None
-    ids = class_ids("exclude", exclude)
-    if ids.dim() == 0 or ids.shape[:-1] != input.shape[:-1]:
-        wanted = ", ".join([*map(str, input.shape[:-1]), "S"])
-        raise ValueError(f"exclude must have shape ({wanted}), got {tuple(ids.shape)}")
+    ids, rows = class_ids("exclude", exclude), input.shape[:-1]
+    if ids.dim() != input.dim() or any(ids.shape[i] not in (1, n) for i, n in enumerate(rows)):
+        wanted = ", ".join([*map(str, rows), "S"])
+        raise ValueError(
+            f"exclude must have shape ({wanted}), with 1 where rows share a list;"
+            f" got {tuple(ids.shape)}"
+        )
     if ids.numel():
         check_range("exclude", ids.amax().clamp(min=0), num_classes)
-    return ids.to(input.device).reshape(-1, ids.shape[-1]) if ids.shape[-1] else None
+    return (
+        ids.to(input.device).expand(*rows, -1).reshape(-1, ids.shape[-1]) if ids.shape[-1] else None
+    )
 
 
 def real_rows(batch: Batch) -> Tensor:

@@ -50,7 +50,10 @@ def check_tensor(name: str, value: object) -> None:
 def check_features(input: Tensor, in_features: int) -> None:
     check_tensor("input", input)
     if input.dim() == 0 or input.shape[-1] != in_features:
-        raise ValueError(f"input must have shape (..., {in_features}), got {tuple(input.shape)}")
+        raise ValueError(
+            f"input must have shape (..., {in_features}), got {tuple(input.shape)}: the weight is"
+            f" taken as (classes, {in_features})"
+        )
 
 
 def check_width(proposal: object, hidden: Tensor, in_features: int) -> None:
@@ -78,6 +81,8 @@ def check_range(name: str, ids: Tensor, num_classes: int) -> None:
 
 
 def check_one_target(input: Tensor, target: Tensor) -> None:
+    check_tensor("input", input)
+    check_tensor("target", target)
     if target.shape != input.shape[:-1]:
         rows, shape = tuple(input.shape[:-1]), tuple(target.shape)
         raise ValueError(f"target must have shape {rows}, one target a row, got {shape}")

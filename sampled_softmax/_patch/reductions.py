@@ -82,7 +82,8 @@ def _loss_of_rows(
     options, classes, per_row = origin.options, origin.count_classes(s), o.reduction == "none"
     is_sampled = not options.takes_all(classes) and not (per_row and options.is_chosen())
     is_sampled = is_sampled and torch.is_grad_enabled()
-    origin.layer.observer.note(origin, f"{'sampled' if is_sampled else 'exact'} cross_entropy")
+    name = "cross_entropy for each row" if per_row else "cross_entropy"
+    origin.layer.observer.note(origin, f"{'sampled' if is_sampled else 'exact'} {name}")
     if is_sampled:
         if per_row:
             origin.layer.warn(_ESTIMATES)

@@ -59,7 +59,7 @@ class Weight:
             )
         changed = TooLateError(
             f"{start} the weight has since been changed in place, as by an optimizer's step. Read"
-            " them before that, or keep logits.detach(), which holds a copy of the weight"
+            " them before that. Or call logits.detach() before it, which keeps a copy of the weight"
         )
         if version_of(self.given) != self.version:
             raise changed

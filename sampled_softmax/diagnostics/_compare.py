@@ -14,7 +14,7 @@ from .._sampling.sizes import GRADIENT_SAMPLES, count_samples
 from ..montecarlo import sample_mean
 from ._errors import Errors, check_draws
 from ._outputs import EXACT, Output, Recorder, Sizes, borrowed
-from ._report import Comparison, Row
+from ._report import Comparison, Row, depends_on_m
 
 _TIMED = 3  # exact steps
 
@@ -36,7 +36,8 @@ def compare(
         model: one that holds a ``SampledSoftmax``, a patched one, or one that could be patched.
         loss_fn: runs the model on one batch, always the same, and returns the loss.
         num_samples: the values of m. By default a few around ``"auto"``'s, and the model's own.
-        draws: steps for each row of the table.
+            If only exact values are read, as under TRL, a few values of k are tried instead.
+        draws: steps for each row of the table, at least 3.
 
     Example:
         >>> model, input, target = nn.Linear(8, 1000), torch.randn(32, 8), torch.arange(32)
@@ -55,13 +56,18 @@ def compare(
     check_draws(draws)
     steps = _Steps(model, loss_fn)
     with torch.inference_mode(False), torch.enable_grad(), borrowed(model, steps) as steps.outputs:
-        report = _measure(steps, _sizes_to_try(steps.outputs, num_samples), draws)
+        report = _measure(steps, num_samples, draws)
     print(report)
     return report
 
 
-def _sizes_to_try(outputs: list[Output], given: Sequence[int | str] | None) -> list[Sizes]:
-    classes, (own, k), _ = max(outputs, key=lambda each: each.classes)
+def _sizes_to_try(
+    output: Output, calls: list[str], given: Sequence[int | str] | None
+) -> list[Sizes]:
+    classes, (own, k) = output.classes, output.sizes
+    if given is None and not depends_on_m(calls):
+        usual = GRADIENT_SAMPLES
+        return [Sizes(classes, x) for x in sorted({usual // 4, usual, 4 * usual, k or usual})]
     if given is None:
         usual, live = (count_samples(m or "auto", classes) for m in (None, own))
         given = sorted(
@@ -73,15 +79,27 @@ def _sizes_to_try(outputs: list[Output], given: Sequence[int | str] | None) -> l
     return [Sizes(m, kept) for kept in (None, k or GRADIENT_SAMPLES) for m in sizes]
 
 
-def _measure(steps: "_Steps", tried: list[Sizes], draws: int) -> Comparison:
-    steps.warm_up()
-    rest = statistics.median(steps.without_output_layer() for _ in range(_TIMED))
-    calls = [", ".join(uses) for uses in steps.uses.values()]
+def _check_calls(steps: "_Steps", output: Output) -> None:
+    instead = "For h @ table.T or functional's losses, use a SampledSoftmax that shares the table"
     if not steps.inputs:
         raise ValueError(
             "loss_fn never calls the model's output layer in train(). Under TRL, call"
-            " patch(trainer) first. For functional's losses, use SampledSoftmax in their place"
+            f" patch(trainer) first. {instead}"
         )
+    uses = [use for of_call in steps.uses.values() for use in of_call]
+    if output.is_guessed and uses and all(use.startswith("all logits") for use in uses):
+        raise ValueError(
+            f"the widest nn.Linear, with {output.classes:,} outputs, may not be the output layer:"
+            f" the loss needs {uses[0]}. If it is, patch it first. {instead}"
+        )
+
+
+def _measure(steps: "_Steps", num_samples: Sequence[int | str] | None, draws: int) -> Comparison:
+    steps.warm_up()
+    rest = statistics.median(steps.without_output_layer() for _ in range(_TIMED))
+    calls = [", ".join(uses) for uses in steps.uses.values()]
+    _check_calls(steps, largest := max(steps.outputs, key=lambda each: each.classes))
+    tried = _sizes_to_try(largest, calls, num_samples)
     true_loss, exact = steps.take(EXACT)[0], steps.gradient()
     if not 0 < float(exact.norm()) < torch.inf:
         raise ValueError(

@@ -35,6 +35,7 @@ class Output(NamedTuple):
     classes: int
     sizes: Sizes  # as it trains
     use: Callable[[Sizes | None], None]  # None is the full softmax, as the model would compute it
+    is_guessed: bool = False  # nothing says that it is the output layer
 
 
 @contextlib.contextmanager
@@ -47,6 +48,7 @@ def borrowed(model: nn.Module, recorder: Recorder) -> Iterator[list[Output]]:
                 raise TypeError("compare runs in one process, so it cannot take a sharded layer")
         forwards = [x for module in modules for x in forwards_of(module) if x.is_on]
         heads = [x for x in modules if isinstance(x, SampledSoftmax)]
+        is_guessed = not (forwards or heads or _names_its_output(model))
         for linear in () if forwards or heads else _could_be_patched(model):
             layers.install(linear, Options(None))
             forwards += forwards_of(linear)
@@ -57,12 +59,16 @@ def borrowed(model: nn.Module, recorder: Recorder) -> Iterator[list[Output]]:
             if (function := trl.function_of(module)) is not None:
                 outputs.append(_of_trl(stack, function, recorder, outputs[-1].classes))
         model.train()
-        yield outputs
+        yield [each._replace(is_guessed=is_guessed) for each in outputs]
+
+
+def _names_its_output(model: nn.Module) -> bool:
+    return isinstance(model, nn.Linear) or hasattr(model, "get_output_embeddings")
 
 
 def _could_be_patched(model: nn.Module) -> list[nn.Linear]:
     """A model that does not name its output layer is taken to end in its widest one."""
-    if hasattr(model, "get_output_embeddings"):
+    if _names_its_output(model):
         return layers.output_layers(model)
     if not (found := [each for each in model.modules() if isinstance(each, nn.Linear)]):
         raise TypeError(f"{type(model).__name__} holds no SampledSoftmax and no nn.Linear")

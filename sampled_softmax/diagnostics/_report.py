@@ -9,6 +9,12 @@ from ..montecarlo import Estimate
 ENOUGH = 1 / 8  # of gradient error. experiments/gradient-error sets it beside the quality reached
 
 
+def depends_on_m(calls: list[str]) -> bool:
+    """Whether a loss is sampled, or would be with a smaller m."""
+    uses = {use for call in calls for use in call.split(", ")}
+    return any(x.startswith("sampled") or x in ("exact loss", "exact cross_entropy") for x in uses)
+
+
 class Row(NamedTuple):
     num_samples: int
     gradient_samples: int | None
@@ -21,7 +27,7 @@ class Comparison(NamedTuple):
     """A step is ``loss_fn()`` and its backward pass, without an optimizer.
 
     Attributes:
-        rows: one for each m without thinning, and then one for each with it. A row has
+        rows: one for each m without ``gradient_samples``, and then each with it. A row has
             ``num_samples``, ``gradient_samples``, ``loss``, a step's ``seconds``, and
             ``gradient_error``: the mean squared error over all trained parameters, divided by the
             exact gradient's squared norm.
@@ -39,16 +45,13 @@ class Comparison(NamedTuple):
 
     @property
     def recommended(self) -> int | None:
-        """The smallest m tried whose error without thinning is at most 1/8, if a loss is sampled.
+        """The smallest m tried whose error without thinning is at most 1/8, if m matters.
 
         It holds only for a model that has trained: an untrained one's softmax is easy to sample.
         """
         unthinned = (row for row in self.rows if row.gradient_samples is None)
         enough = [row.num_samples for row in unthinned if row.gradient_error.value <= ENOUGH]
-        return min(enough) if enough and self._samples() else None
-
-    def _samples(self) -> bool:
-        return any("sampled" in uses for uses in self.calls)
+        return min(enough) if enough and depends_on_m(self.calls) else None
 
     def __str__(self) -> str:
         table = [("m", "k", "loss", "gradient error", "step, ms", "speed-up")]
@@ -64,13 +67,17 @@ class Comparison(NamedTuple):
             f" most {1 / (1 - self.output_share):.1f} times as fast."
         ]
         lines += [f"{n} call{'s' * (n > 1)}: {uses}" for uses, n in Counter(self.calls).items()]
+        if any("all logits" in uses for uses in self.calls):
+            lines += ["A call that needs all logits gains little or nothing."]
         if self.recommended:
             lines += [
                 f"Recommended: num_samples={self.recommended} or more, the least with an error of"
                 " at most 1/8. That holds only if this model has trained already."
             ]
-        elif self._samples():
+        elif depends_on_m(self.calls):
             lines += ["No m here has an error of at most 1/8: try larger ones."]
+        else:
+            lines += ["No m is recommended, since no mean or summed cross-entropy is taken."]
         return "\n".join(lines)
 
     def plot(self, path: str | PathLike[str] | None = None) -> Any:
@@ -87,14 +94,20 @@ class Comparison(NamedTuple):
             values = [
                 x.gradient_error.value if x.gradient_error.value > 1e-9 else "nan" for x in rows
             ]
-            errors.loglog(sizes, [*map(float, values)], "o-", label=label)  # 0 has no logarithm
+            errors.loglog(sizes, [*map(float, values)], "o-")  # 0 has no logarithm
             times.plot(sizes, [1000 * x.seconds for x in rows], "o-", label=label)
         times.axhline(1000 * self.exact_seconds, color="black", label="full softmax")
         rest = 1000 * self.exact_seconds * (1 - self.output_share)
         times.axhline(rest, color="grey", linestyle=":", label="without the output layer")
-        errors.set(xlabel="num_samples", ylabel="relative squared error of the gradient")
+        errors.set(xlabel="num_samples", ylabel="gradient error")
         times.set(xlabel="num_samples", ylabel="milliseconds a step", ylim=(0, None))
-        times.legend()
+        errors.axhline(ENOUGH, color="black", linestyle="--", label="an error of 1/8")
+        sizes = sorted({row.num_samples for row in self.rows})
+        errors.set_xticks(sizes, [f"{m:,}" for m in sizes])
+        errors.set_xticks([], minor=True)
+        for axes in (errors, times):
+            axes.tick_params("x", labelrotation=90)
+        figure.legend(loc="outside upper center", ncols=6, frameon=False)
         if path is not None:
             figure.savefig(path, dpi=150)
         return figure

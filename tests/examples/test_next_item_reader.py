@@ -82,6 +82,11 @@ def test_other_columns_may_hold_any_text(review, read):
     assert read("user,item,review\n" + lines("{user},{item}," + review)) == EXPECTED
 
 
+def test_it_says_when_another_column_might_be_the_time(read, capsys):
+    assert read("user,item,ordered_on\n" + lines("{user},{item},5")) == EXPECTED
+    assert "the file's order holds" in capsys.readouterr().err
+
+
 def test_an_error_counts_every_line_of_the_file(read):
     with pytest.raises(ValueError, match="line 6 must have a user and an item"):
         read('sep=,\nClicks\nuser,item,review\na,x,"two\nlines"\na,,\n')
@@ -128,6 +133,7 @@ def test_logs_as_people_have_them_are_sorted_by_time(header, form, columns, read
     [
         ("", "{1},{0},5.0,{2}"),
         ("who,what\n", "{0},{1}"),
+        ("visitor,page\n", "v{0},p{1}"),
         ("visitor,session,item\n", "{0},{0},{1}"),
         ("", '{{"what": {1}, "who": {0}}}'),
         ("user,item,date\n", "{0},{1},01/02/2024"),

@@ -127,6 +127,15 @@ def test_a_tower_and_the_compiler():
     assert_close(functional.tower_cross_entropy(*given, num_samples=8, exclude=lists), true)
 
 
+def test_the_rows_of_a_sequence_may_share_a_list():
+    input, weight, target = torch.randn(2, 3, 4), torch.randn(9, 4), torch.randint(5, (2, 3))
+    lists = torch.tensor([[[5, 6]], [[8, -1]]])
+    logits = input @ weight.T
+    logits[0, :, 5:7] = logits[1, :, 8] = -math.inf
+    found = functional.exact_cross_entropy(input, weight, target, exclude=lists)
+    assert_close(found, F.cross_entropy(logits.transpose(1, 2), target))
+
+
 @pytest.mark.cpu
 def test_bad_lists():
     given = torch.randn(3, 4), torch.randn(9, 4), torch.arange(3)
