@@ -100,8 +100,10 @@ def for_all(examples=60, **strategies):
     return decorate
 
 
-def sizes_from(*choices, interpreted):
+def capped(size, interpreted):
     """Triton's interpreter takes milliseconds for each program, so its sizes are capped."""
-    return st.sampled_from(choices).map(
-        lambda x: min(x, interpreted) if kernel() == "triton" else x
-    )
+    return min(size, interpreted) if kernel() == "triton" else size
+
+
+def sizes_from(*choices, interpreted):
+    return st.sampled_from(choices).map(lambda x: capped(x, interpreted))

@@ -6,7 +6,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from hypothesis import strategies as st
-from layers import device_type, for_all, sizes_from, skewed, threads, tiles_of
+from layers import capped, device_type, for_all, sizes_from, skewed, threads, tiles_of
 from reference import assert_mean, gradients
 from torch.testing import assert_close
 from torch.utils.flop_counter import FlopCounterMode
@@ -97,9 +97,10 @@ def test_the_mean_over_all_offsets_is_the_true_gradient(kernel, scoring, has_tar
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_thinned_gradient_is_right_on_average(name):
-    input, weight, _ = operands(1, 6, 3000, scale=3)
-    rows, target = input.detach().expand(4000, -1).clone().requires_grad_(), torch.tensor([7])
-    found = log_probs(rows, weight, target.expand(4000), gradient_samples=16)
+    n, v = capped(4000, interpreted=200), capped(3000, interpreted=300)
+    input, weight, _ = operands(1, 6, v, scale=3)
+    rows, target = input.detach().expand(n, -1).clone().requires_grad_(), torch.tensor([7])
+    found = log_probs(rows, weight, target.expand(n), gradient_samples=16)
     (samples,) = gradients(FUNCTIONS[name](found).sum(), rows)
     (true,) = gradients(FUNCTIONS[name](true_values(input, weight, target)).sum(), input)
     assert_mean(samples, true)
