@@ -19,7 +19,7 @@ import sampled_softmax
 
 DEVICE, OUT = torch.device(sys.argv[1]), Path(sys.argv[2])
 if DEVICE.type == "cpu":
-    V, WIDTH, LAYERS, BATCH, LENGTH, STEPS, RATE, SAMPLES = 256, 32, 1, 2, 8, 24, 0.01, 64
+    V, WIDTH, LAYERS, BATCH, LENGTH, STEPS, RATE, SAMPLES = 256, 32, 1, 6, 8, 24, 0.01, 64
 else:
     V, WIDTH, LAYERS, BATCH, LENGTH, STEPS, RATE, SAMPLES = (
         151_936,
@@ -76,6 +76,7 @@ def train(options):
     if options is not None:
         sampled_softmax.patch(model, **options)
     optimizer = torch.optim.AdamW(model.parameters(), RATE, fused=True)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, STEPS)  # for a steady last loss
     before, batches, rounds = held_out_loss(model), [*map(text, range(STEPS))], []
     model.train()
     if DEVICE.type == "cuda":
@@ -86,6 +87,7 @@ def train(options):
             loss_of(model, tokens).backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             optimizer.step()
+            schedule.step()
             optimizer.zero_grad()
         rounds.append(1000 * (wait() - start) / each)
     peak = torch.cuda.max_memory_allocated() / 1e6 if DEVICE.type == "cuda" else None
