@@ -17,7 +17,11 @@ from timing import timed_in_turns  # noqa: E402
 from training import STEPS, Run  # noqa: E402
 
 RATES = 0.003, 0.006, 0.012
-METHODS = ["patch", "ending", "thinned", "exact", "own"]
+EPSILONS = "1e-6", "1e-5", "1e-4"
+PLAIN = ["patch", "ending", "thinned", "exact", "own"]
+# Each method that is given another eps, and the method on which that eps is chosen.
+CURED = {"patch": "patch", "ending": "patch", "thinned": "exact", "exact": "exact"}
+METHODS = [*PLAIN, *(f"{name}:eps" for name in CURED)]
 
 
 def trained(results, method, lr, seed):
@@ -34,11 +38,25 @@ def trained(results, method, lr, seed):
     return results.kept(f"{method}/lr{lr:g}/seed{seed}", measure)
 
 
+def trial(results, method, lr=RATES[1]):
+    return trained(results, method, lr, 0)["valid"]
+
+
+def with_eps(results, method):
+    """The method, where a bare ":eps" is given its best value."""
+    name, _, cure = method.partition(":")
+    if cure != "eps":
+        return method
+    best = min(EPSILONS, key=lambda eps: trial(results, f"{CURED[name]}:eps={eps}")["perplexity"])
+    return f"{method}={best}"
+
+
 def tuned(results, method):
-    return searched(lambda lr: trained(results, method, lr, 0)["valid"]["perplexity"], RATES)
+    return searched(lambda lr: trial(results, method, lr)["perplexity"], RATES)
 
 
 def seeds(results, method):
+    method = with_eps(results, method)
     lr = best_rate(tuned(results, method))
     return [trained(results, method, lr, seed) for seed in SEEDS]
 
@@ -55,17 +73,21 @@ def timed():
 def report(results):
     step = results.kept("time")["step_seconds"]
     step["ending"] = 0.9 * step["patch"] + 0.1 * step["thinned"]
-    for method in METHODS:
+    methods = [with_eps(results, method) for method in METHODS]
+    for method in methods:
         runs, cells = seeds(results, method), []
         for split in ("valid", "test"):
             values = [run[split]["perplexity"] for run in runs]
             cells.append(f"{statistics.fmean(values):.1f} ± {statistics.stdev(values):.1f}")
-        bands = zip(*(run["valid"]["losses"] for run in runs), strict=True)
         cells.append(f"{STEPS * step[method.partition(':')[0]]:.0f}")
-        cells += [f"{statistics.fmean(each):.2f}" for each in bands]
         row(f"`{method}`", best_rate(tuned(results, method)), *cells)
-    print("Shares of the bands:", runs[0]["valid"]["shares"])
-    for method in METHODS:
+    row("Share of the targets", "", *(f"{x:.1%}" for x in trial(results, "exact")["shares"]))
+    for name in ("exact", "patch"):
+        cures = [":centred"] * (name == "exact") + [f":eps={eps}" for eps in EPSILONS]
+        for method in (name + cure for cure in ("", *cures)):
+            run = trial(results, method)
+            row(f"`{method}`", f"{run['perplexity']:.1f}", *(f"{x:.2f}" for x in run["losses"]))
+    for method in methods:
         row(f"`{method}`", *(f"{lr:g}: {x:.1f}" for lr, x in tuned(results, method).items()))
 
 
@@ -80,6 +102,7 @@ def main():
     if args.phase == "train":
         with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
             pool.map(functools.partial(seeds, results), args.only, chunksize=1)
+        trial(results, "exact:centred")
     elif args.phase == "time":
         results.kept("time", timed)
     else:
