@@ -99,10 +99,10 @@ class _Terms:
         if self.needs.table:
             given = {name: saved.get(name) for name in _SAVED}
             given |= {"grad_log_sum": grad_log_sum, "grad_target_logits": grad_logits}
-            ids, weight, bias = _table_rows("backward", _with_units(p), **given)
-            if p.sample is not None:
-                table, sparse = p.scorer.weight, self.needs.sparse
-                weight, bias = (as_gradient(table, ids, each, sparse) for each in (weight, bias))
+            table, sparse = p.scorer.weight, self.needs.sparse and p.sample is not None
+            ids, weight, bias = _table_rows("backward", _with_units(p), not sparse, **given)
+            weight = as_gradient(table, ids, weight, sparse) if sparse else weight
+            bias = bias if p.sample is None else as_gradient(table, ids, bias, sparse)
         return Gradients(hidden, weight, None if p.scorer.bias is None else bias)
 
 
@@ -130,7 +130,8 @@ class _ReducedLoss:
         table = p.scorer.weight
         loss = table.new_empty(())  # the caller's, so from torch's own allocator
         hidden = from_numpy(recycled(table, "log_sum_gradient", *p.batch.hidden.shape))
-        ids, weight, bias = _table_rows("fused", p, loss=loss, grad_hidden=hidden, **self.formula)
+        out = {"loss": loss, "grad_hidden": hidden}
+        ids, weight, bias = _table_rows("fused", p, dense=False, **out, **self.formula)
         grads = {"grad_hidden": hidden, "grad_weight": weight, "grad_bias": bias}
         return (loss,), {"weight": table, "ids": ids, **grads}
 
@@ -159,17 +160,22 @@ def _with_units(p: Problem) -> Problem:
     return p._replace(batch=p.batch._replace(hidden=unit(p.real_hidden())))
 
 
-def _table_rows(name: str, p: Problem, **given: Any) -> tuple[np.ndarray, Tensor, Tensor]:
-    """The distinct, sorted ids (1, U) that get a gradient, and their weight's and bias's rows."""
+def _table_rows(
+    name: str, p: Problem, dense: bool, **given: Any
+) -> tuple[np.ndarray, Tensor, Tensor]:
+    """The distinct, sorted ids (1, U) that get a gradient, and their weight's and bias's rows.
+
+    With ``dense`` the weight's gradient has all V rows.
+    """
     table, sample, ids = p.scorer.weight, p.sample, np.empty((1, 0), np.int64)
     room, d = _most_classes(p), p.batch.hidden.shape[1]
     if sample is not None:
         given["distinct_ids"] = from_numpy(ids := np.empty((1, room), np.int64))
-    weight = recycled(table, "table" if sample is None else "rows", room, d)
+    weight = recycled(table, "table", *table.shape) if dense else recycled(table, "rows", room, d)
     bias = np.empty(room, np.float32)
     out = {"grad_weight": from_numpy(weight), "grad_bias": from_numpy(bias)}
-    count = call(name, **arguments(p), **given, **out)
-    return ids[:, :count], from_numpy(weight[:count]), from_numpy(bias[:count])
+    count = call(name, **arguments(p), **given, **out, dense=dense)
+    return ids[:, :count], from_numpy(weight if dense else weight[:count]), from_numpy(bias[:count])
 
 
 def _most_classes(p: Problem) -> int:

@@ -20,6 +20,8 @@ class ByClass {
 
   ByClass(const Plan& plan, const TableGradients& out, const i64* kept_ids)
       : p(plan), out(out), count(p.classes) {
+    require(out.weight_room >= (out.dense ? p.classes : out.room),
+            "ValueError: too little room for the gradient");
     if (!p.ids) {
       require(out.room >= count, "ValueError: too little room for the gradient");
       return;
@@ -53,6 +55,8 @@ class ByClass {
 
   // The blocks' share of the gradients. Those from block 0 on overwrite, and later ones add.
   void add(const Inputs& in) const {
+    if (p.ids && out.dense && in.begin == 0)
+      zero_around(out.distinct_ids, count, out.grad_weight, p.classes, p.width, [](i64) {});
     if (each) add_by_place(in);
     if (!p.gradient_samples) add_shared(in);
     if (in.end == i64(p.blocks.size()) && p.normalize)
@@ -60,6 +64,11 @@ class ByClass {
   }
 
  private:
+  i64 class_at(i64 place) const { return p.ids ? out.distinct_ids[place] : place; }
+  float* row_at(i64 place) const {
+    return out.grad_weight + (out.dense ? class_at(place) : place) * p.width;
+  }
+
   void add_shared(const Inputs& in) const {
     const i64 work = p.row_in.size() * p.slots * p.width;
     const i64 per_thread = std::clamp<i64>(p.slots / (threads() * 10 * CHUNK), 1, 8);
@@ -153,13 +162,13 @@ class ByClass {
         if (id < low || id >= high || !p.valid[index]) continue;
         const i64 place = p.ids ? places[drawn + index] : id;
         const float grad = of_target(in, index);
-        blend(out.grad_weight + place * p.width, 1, p.hidden + row * p.width, grad, p.width);
+        blend(row_at(place), 1, p.hidden + row * p.width, grad, p.width);
         out.grad_bias[place] += grad;
       }
   }
 
   void clear(i64 low, i64 high) const {
-    std::fill(out.grad_weight + low * p.width, out.grad_weight + high * p.width, 0.f);
+    for (i64 place = low; place < high; place++) std::fill_n(row_at(place), p.width, 0.f);
     std::fill(out.grad_bias + low, out.grad_bias + high, 0.f);
   }
 
@@ -190,7 +199,7 @@ class ByClass {
         out.grad_bias[place] = total, ends[place - low] = rows.size();
       }
       for (i64 place = low; place < high; place++)
-        rows.sum(out.grad_weight + place * p.width, in.begin, ends[place - low]);
+        rows.sum(row_at(place), in.begin, ends[place - low]);
     });
   }
 
@@ -199,8 +208,8 @@ class ByClass {
     const Buffer w(p.width);
     for (i64 place = low; place < high; place++) {
       if (p.ids && place + 8 < high) p.expect(out.distinct_ids[place + 8]);
-      copy(w, p.vector(p.ids ? out.distinct_ids[place] : place), p.width, 0, p.weight_strides[1]);
-      p.undo_normalizing(out.grad_weight + place * p.width, w);
+      copy(w, p.vector(class_at(place)), p.width, 0, p.weight_strides[1]);
+      p.undo_normalizing(row_at(place), w);
     }
   }
 
@@ -263,7 +272,7 @@ class ByClass {
     for (i64 c = 0; c < real; c++) {
       const i64 place = place_of(group, slot + c);
       if (place < 0) continue;
-      blend(out.grad_weight + place * p.width, 1, sums + c * p.stride, 1, p.width);
+      blend(row_at(place), 1, sums + c * p.stride, 1, p.width);
       out.grad_bias[place] += sum(totals[c]);
     }
   }

@@ -88,12 +88,14 @@ struct Statistics : Forward {
   OPTIONAL(i64, points, rows, gradient_samples);
 };
 
-// For a sample, a row for each distinct class, in order. Without one, a row for every class.
+// For a sample, a row for each distinct class, in order. Without one, a row for every class, as
+// the weight's also has if it is `dense`.
 struct TableGradients {
   OPTIONAL(i64, distinct_ids, 1, room);
-  TENSOR(float, grad_weight, room, width);
+  TENSOR(float, grad_weight, weight_room, width);
   TENSOR(float, grad_bias, room);
-  i64 SIZE(room);
+  i64 SIZE(room), SIZE(weight_room);
+  NUMBER(i64, dense);
   i64 distinct = 0;  // the result: how many rows were written
 };
 

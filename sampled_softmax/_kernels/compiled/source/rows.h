@@ -78,17 +78,26 @@ inline void merge(Merge& m) {
   });
 }
 
+// Zeros the rows of `dense` that are not among the rising ids, and calls visit(i) for each that is.
+template <class Visit>
+void zero_around(const i64* ids, i64 count, float* dense, i64 classes, i64 width, Visit visit) {
+  const i64 piece = std::max(ceil_div(classes, 4 * threads()), 4 * PIECE / (width + 1));
+  in_pieces(classes, piece, [&](i64 low, i64 high) {
+    for (i64 i = std::lower_bound(ids, ids + count, low) - ids; low < high; i++) {
+      const i64 next = i < count ? std::min(ids[i], high) : high;
+      std::memset(dense + low * width, 0, (next - low) * width * sizeof(float));
+      if (next < high) visit(i);
+      low = next + 1;
+    }
+  });
+}
+
 // dense = rows, and 0 elsewhere.
 inline void spread(const Spread& rows) {
   check_merged(rows);
-  in_pieces(
-      rows.classes, std::max(ceil_div(rows.classes, 4 * threads()), 4 * PIECE / (rows.width + 1)),
-      [&](i64 low, i64 high) {
-        std::memset(rows.dense + low * rows.width, 0, (high - low) * rows.width * sizeof(float));
-        for (i64 i = std::lower_bound(rows.ids, rows.ids + rows.count, low) - rows.ids;
-             i < rows.count && rows.ids[i] < high; i++)
-          copy(rows.dense + rows.ids[i] * rows.width, rows.values + i * rows.width, rows.width, 0);
-      });
+  zero_around(rows.ids, rows.count, rows.dense, rows.classes, rows.width, [&](i64 i) {
+    copy(rows.dense + rows.ids[i] * rows.width, rows.values + i * rows.width, rows.width, 0);
+  });
 }
 
 // The joint 2-norm of arrays of floats, each given as its address and its size.
