@@ -17,7 +17,7 @@ from timing import timed_in_turns  # noqa: E402
 from training import STEPS, Run  # noqa: E402
 
 RATES = 0.003, 0.006, 0.012
-EPSILONS = "1e-6", "1e-5", "1e-4"
+EPSILONS = "1e-5", "1e-4", "1e-3"
 PLAIN = ["patch", "ending", "thinned", "exact", "own"]
 # Each method that is given another eps, and the method on which that eps is chosen.
 CURED = {"patch": "patch", "ending": "patch", "thinned": "exact", "exact": "exact"}
