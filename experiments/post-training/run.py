@@ -21,18 +21,15 @@ import trainers  # noqa: E402
 from study import SEEDS, Results, add_folders, in_own_process  # noqa: E402
 
 OURS, TRIED = f"patch:{GRADIENT_SAMPLES}", ("patch:8", "patch:32", "patch:128")
-GRPO_SEEDS = range(5)
+GRPO_SEEDS = range(20)
 RUNS = [
     *((kind, method, 0) for kind in ("sft", "dpo") for method in TRIED if method != OURS),
     *((kind, x, seed) for kind in ("sft", "dpo") for x in ("trl", OURS) for seed in SEEDS),
     *(("grpo", method, seed) for method in ("trl", OURS) for seed in GRPO_SEEDS),
     ("sft", "before", 0),
 ]
-TIMED, TURNS, LARGER = (
-    ("trl", "trl:256", OURS),
-    12,
-    (1, 4),
-)  # the last: batches, against the study's
+TIMED, TURNS = ("trl", "trl:256", OURS), 12
+LARGER = 1, 4  # the timed batches, against the study's
 LOGGED = {"sft": ["loss", "grad_norm"], "dpo": ["loss", "grad_norm"], "grpo": ["reward", "entropy"]}
 ACCURACY = {"sft": "eval_mean_token_accuracy", "dpo": "eval_rewards/accuracies"}
 
