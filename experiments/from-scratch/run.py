@@ -52,7 +52,16 @@ def with_eps(results, method):
 
 
 def tuned(results, method):
-    return searched(lambda lr: trial(results, method, lr)["perplexity"], RATES)
+    """The validation perplexity at each rate. The leader gets all seeds, until one leads with all.
+
+    One seed is not enough: the best rate for it can be unstable with another.
+    """
+    scores, repeated = searched(lambda lr: trial(results, method, lr)["perplexity"], RATES), set()
+    while (lr := best_rate(scores)) not in repeated:
+        runs = [trained(results, method, lr, seed) for seed in SEEDS]
+        scores[lr] = statistics.fmean(run["valid"]["perplexity"] for run in runs)
+        repeated.add(lr)
+    return scores
 
 
 def seeds(results, method):
