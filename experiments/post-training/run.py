@@ -21,7 +21,7 @@ import trainers  # noqa: E402
 from study import SEEDS, Results, add_folders, in_own_process  # noqa: E402
 
 OURS, TRIED = f"patch:{GRADIENT_SAMPLES}", ("patch:8", "patch:32", "patch:128")
-GRPO_SEEDS = range(20)
+GRPO_SEEDS = range(60)
 RUNS = [
     *((kind, method, 0) for kind in ("sft", "dpo") for method in TRIED if method != OURS),
     *((kind, x, seed) for kind in ("sft", "dpo") for x in ("trl", OURS) for seed in SEEDS),
