@@ -53,16 +53,20 @@ for kind in ("sft", "dpo"):
 print()
 
 figure = Figure(figsize=(7, 3.6), layout="constrained")
-axes = figure.subplots()
+axes, over_the_run = figure.subplots(), {}
 for method, label in (("trl", "TRL"), (OURS, "patch(trainer)")):
     rewards = np.array([run["reward"] for run in runs("grpo", method, GRPO_SEEDS)])
+    over_the_run[method] = rewards.mean(1)
     steps = 10 * np.arange(1, rewards.shape[1] + 1)
-    row(f"`{method}`", *(spread(rewards[:, step // 10 - 1], ".2f") for step in (50, 100, 150, 300)))
-    axes.plot(steps, rewards.mean(0), label=label)
-    axes.fill_between(steps, rewards.min(0), rewards.max(0), alpha=0.2)
-axes.set(xlabel="GRPO step", ylabel="reward: the mean and the range of five seeds")
+    cells = (spread(rewards[:, step // 10 - 1], ".2f") for step in (50, 100, 150, 200, 300))
+    row(f"`{method}`", *cells, (rewards[:, -1] < 0.95).sum())
+    axes.plot(steps, rewards.mean(0), label=label, linewidth=2.5)
+    axes.fill_between(steps, *np.quantile(rewards, (0.25, 0.75), axis=0), alpha=0.2)
+axes.set(xlabel="GRPO step", ylabel="reward: the seeds' mean and middle half")
 axes.legend()
 figure.savefig(results.folder / "rewards.png", dpi=150)
+lead = over_the_run[OURS] - over_the_run["trl"]
+row("Our lead over the run", f"{lead.mean():.3f} ± {lead.std(ddof=1) / math.sqrt(len(lead)):.3f}")
 print()
 
 for kind in ("sft", "dpo"):
@@ -71,17 +75,14 @@ for kind in ("sft", "dpo"):
         gains = (speed_up(turns[method], turns[OURS]) for method in TIMED[:-1])
         row(kind, times, f"{statistics.geometric_mean(turns[OURS]):.2f} s", *gains)
 print()
-timed = {
-    classes: results.kept(f"function/{classes}/time")["turns"] for _, classes in function.SHAPES
-}
-for name in next(iter(timed.values())):
-    cells = []
-    for classes, turns in timed.items():
+for _, classes in function.SHAPES:
+    turns = results.kept(f"function/{classes}/time")["turns"]
+    for name, seconds in turns.items():
         peak = name in function.WITH_MEMORY and results.kept(f"function/{classes}/memory/{name}")
-        ratio = "" if name == "log_probs" else speed_up(turns[name], turns["log_probs"])
-        cells += [
-            f"{statistics.median(turns[name]):.2f}",
-            ratio,
+        row(
+            f"{classes:,}",
+            f"`{name}`",
+            f"{statistics.median(seconds):.2f}",
+            "" if name == "log_probs" else speed_up(seconds, turns["log_probs"]),
             f"{peak['peak_mb']:,.0f}" if peak else "",
-        ]
-    row(f"`{name}`", *cells)
+        )
