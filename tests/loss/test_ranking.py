@@ -55,11 +55,12 @@ def test_against_sorting(n, v, seen, among, flags, count):
 
 
 @pytest.mark.parametrize("autocast", [False, True])
-def test_a_model_that_cannot_tell_classes_apart_ranks_last(autocast, kernel):
-    head, input = SampledSoftmax(72, 500, temperature=0.3), torch.randn(130, 72)
-    head.weight.data[:], head.bias.data[:] = head.weight[0].clone(), 0.1
+@pytest.mark.parametrize("n, d", [(130, 72), (1, 300), (7, 768)])
+def test_a_model_that_cannot_tell_classes_apart_ranks_last(n, d, autocast, kernel):
+    head, input = SampledSoftmax(d, 500, temperature=0.3), torch.rand(n, d)
+    head.weight.data[:], head.bias.data[:] = head.weight[0].abs(), 0.1
     with torch.autocast(device_type(), enabled=autocast):
-        assert (head.rank(input, torch.randint(500, (130,))) == 499).all()
+        assert (head.rank(input, torch.randint(500, (n,))) == 499).all()
 
 
 def test_nan_and_padding_are_never_hits(kernel):

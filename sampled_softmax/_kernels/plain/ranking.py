@@ -67,18 +67,26 @@ def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
     return best.masked_fill(best <= LOWEST, -math.inf), ids, log_z
 
 
+def _lowest_tie(p: Problem, classes: Columns, rows: slice) -> Tensor:
+    """The least logit that a copy of each row's target could get, (n, 1).
+
+    Products of different shapes add their terms in different orders, and so round differently.
+    """
+    target, hidden = p.batch.target[rows, 0], p.batch.hidden[rows]
+    offsets = None if classes.offsets is None else classes.offsets[:, target]
+    among, slots = Columns(classes.vectors[:, target], offsets, None), slice(0, target.shape[0])
+    logits = _logits(p, among, rows, slots).diagonal()
+    terms = (hidden * cut(p, among, slots).vectors[0]).abs_().sum(1) / p.scorer.temperature
+    return (logits - 16 * torch.finfo(logits.dtype).eps * (terms + logits.abs())).unsqueeze(1)
+
+
 def rank(p: Problem, filter: Filter) -> Tensor:
     """How many classes that pass the filter do not score below the target, (N,)."""
     classes, ranks = every_class(p, p.scorer.weight.shape[0]), []
     for rows, parts in _tiles(p, 1):
-        # The targets go through the same product as the classes, so that ties are ties.
-        target = p.batch.target[rows, 0]
-        offsets = None if classes.offsets is None else classes.offsets[:, target]
-        among = Columns(classes.vectors[:, target], offsets, None)
-        target_logit = _logits(p, among, rows, slice(0, target.shape[0])).diagonal().unsqueeze(1)
-        ahead = torch.zeros_like(target)
+        lowest, ahead = _lowest_tie(p, classes, rows), torch.zeros_like(p.batch.target[rows, 0])
         for slots in parts:
-            below = _logits(p, classes, rows, slots) < target_logit
+            below = _logits(p, classes, rows, slots) < lowest
             ahead += _filtered(~below, filter, rows, slots, 0).sum(1)
         ranks.append(ahead)
     return torch.cat(ranks)
