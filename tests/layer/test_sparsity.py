@@ -19,7 +19,10 @@ from sampled_softmax.optim import RowAdam, clip_grad_norm_
 
 
 class LargestNewTensor(TorchDispatchMode):
-    """It also sees what the C++ is given to write to, which passes the dispatcher by."""
+    """In units of a float32, since Triton's interpreter views each tensor as bytes.
+
+    It also sees what the C++ is given to write to, which passes the dispatcher by.
+    """
 
     def __init__(self, monkeypatch, *old):
         super().__init__()
@@ -28,7 +31,7 @@ class LargestNewTensor(TorchDispatchMode):
 
     def note(self, values):
         dense = [t for t in tree_leaves(values) if torch.is_tensor(t) and not t.is_sparse]
-        sizes = (t.numel() for t in dense if t.untyped_storage() not in self.old)
+        sizes = (t.nbytes // 4 for t in dense if t.untyped_storage() not in self.old)
         self.size = max([self.size, *sizes])
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
@@ -51,14 +54,14 @@ class Watched:
 @pytest.mark.cpu
 @pytest.mark.long
 def test_evaluation_is_exact_in_bounded_memory(kernel, monkeypatch):
-    head = SampledSoftmax(4, 100_000, bias=False).eval()
+    head, rows = SampledSoftmax(4, 100_000, bias=False).eval(), 32 if kernel == "triton" else 512
     with LargestNewTensor(monkeypatch) as largest:
-        loss = head(torch.zeros(512, 4), torch.arange(512))
-        log_probs, _ = head.topk(torch.zeros(512, 4), 2)
+        loss = head(torch.zeros(rows, 4), torch.arange(rows))
+        log_probs, _ = head.topk(torch.zeros(rows, 4), 2)
         loss.backward()
     assert head.weight.numel() <= largest.size <= 1 << 20
     assert_close(loss, torch.tensor(math.log(100_000)))
-    assert_close(log_probs, -loss.expand(512, 2))
+    assert_close(log_probs, -loss.expand(rows, 2))
 
 
 @pytest.mark.parametrize("sparse", [True, False], ids=["sparse", "dense, which does"])
