@@ -2,11 +2,14 @@
 
 ``--device`` becomes torch's default device. The fixture ``kernel`` runs a test on each back end
 that the device has, or on the one that SAMPLED_SOFTMAX_KERNEL names, which all other tests use.
+Triton's interpreter is slow, and runs only when it is named.
 """
 
 import contextlib
+import gc
 import importlib.util
 import os
+import uuid
 
 import pytest
 import torch
@@ -47,20 +50,17 @@ def pytest_generate_tests(metafunc):
     if "kernel" in metafunc.fixturenames:
         device = metafunc.config.option.device
         names = [*(library.available()[0] if device == "cpu" else ()), "torch"]
-        names += ["triton"] * (
-            device in ("cpu", "cuda") and bool(importlib.util.find_spec("triton"))
-        )
+        names += ["triton"] * (device == "cuda" and bool(importlib.util.find_spec("triton")))
         metafunc.parametrize(
             "kernel", [setting.forced()] if setting.forced() else names, indirect=True
         )
 
 
 def pytest_collection_modifyitems(config, items):
+    gc.freeze()  # or each full collection walks through all that has been imported
+
     def is_left_out(item):
-        if config.option.device != "cpu":
-            return item.get_closest_marker("cpu")
-        kernel = getattr(item, "callspec", None) and item.callspec.params.get("kernel")
-        return kernel == "triton" and not setting.forced() and item.get_closest_marker("long")
+        return config.option.device != "cpu" and item.get_closest_marker("cpu")
 
     config.hook.pytest_deselected(items=[*filter(is_left_out, items)])
     items[:] = [item for item in items if not is_left_out(item)]
@@ -82,7 +82,8 @@ def seeded():
 
 @pytest.fixture(autouse=True)
 def own_cache(tmp_path_factory, monkeypatch):
-    monkeypatch.setenv("SAMPLED_SOFTMAX_CACHE", str(tmp_path_factory.mktemp("cache")))
+    folder = tmp_path_factory.getbasetemp() / uuid.uuid4().hex  # made by the few tests that use it
+    monkeypatch.setenv("SAMPLED_SOFTMAX_CACHE", str(folder))
 
 
 @pytest.fixture(params=KINDS)

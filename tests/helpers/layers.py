@@ -1,7 +1,6 @@
 """Small layers of each kind, and a few steps on them."""
 
 import contextlib
-import os
 
 import pytest
 import torch
@@ -14,7 +13,6 @@ from sampled_softmax._kernels.tiled import tiles
 
 SAMPLINGS = ["iid", "unique", "bernoulli", "stratified"]
 ESTIMATORS = ["importance", "css", "logq"]
-ONLY_KERNEL = os.environ.get("SAMPLED_SOFTMAX_KERNEL")
 KINDS = ["dense", "sparse", "adaptive", "indexed", "thinned"]
 
 
@@ -91,7 +89,7 @@ def for_all(examples=60, **strategies):
 
     def decorate(check):
         def test(kernel):
-            count = examples // (6 if ONLY_KERNEL else 20) if kernel == "triton" else examples
+            count = examples // 6 if kernel == "triton" else examples
             settings(max_examples=count)(given(**strategies)(check))()
 
         test.__name__, test.__doc__ = check.__name__, check.__doc__
