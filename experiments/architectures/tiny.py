@@ -109,7 +109,7 @@ def built(kind, name):
     raise errors[0]
 
 
-def agree(ours, theirs):
+def agree(ours, theirs, tolerance=3e-4):
     pairs = [(a, b) for a, b in zip(ours[1], theirs[1], strict=True) if b is not None]
     if any(a is None for a, _ in pairs):
         return False
@@ -117,7 +117,7 @@ def agree(ours, theirs):
         sum(x.square().sum() for x in each)
         for each in zip(*((a - b, b) for a, b in pairs), strict=True)
     )
-    return bool(torch.allclose(ours[0], theirs[0], rtol=1e-4) and error <= 1e-7 * size)
+    return bool(torch.allclose(ours[0], theirs[0], rtol=1e-4) and error <= tolerance**2 * size)
 
 
 def outcome(make, kind):
@@ -135,6 +135,7 @@ def outcome(make, kind):
             return "refused", str(error)
         every, few = step(every, kind), step(few, kind)
     said = [text for each in caught if "patch" in (text := str(each.message))]
-    if not agree(every, true) or not (said or not agree(few, true)):
+    # Where one class has nearly all the probability, a sample's gradient is nearly the true one.
+    if not agree(every, true) or (not said and agree(few, every, 1e-5)):
         return "wrong", ""
     return ("exact", said[0]) if said else ("sampled", "")
