@@ -58,6 +58,7 @@ def pytest_generate_tests(metafunc):
 
 def pytest_collection_modifyitems(config, items):
     gc.freeze()  # or each full collection walks through all that has been imported
+    config.add_cleanup(gc.unfreeze)
 
     def is_left_out(item):
         return config.option.device != "cpu" and item.get_closest_marker("cpu")
