@@ -9,7 +9,9 @@ import pytest
 import torch
 from releases import (
     FIRST,
+    FOURTH,
     LATER_LAYERS,
+    LATER_PATCHES,
     LAYERS,
     PATCHES,
     SECOND,
@@ -26,7 +28,9 @@ from sampled_softmax.harness.cli import main
 
 pytestmark = pytest.mark.cpu
 
-SAMPLES = [(FIRST, name) for name in LAYERS] + [(SECOND, name) for name in LAYERS | LATER_LAYERS]
+SAMPLES = [(FIRST, name) for name in LAYERS]
+SAMPLES += [(sample, name) for sample in (SECOND, FOURTH) for name in LAYERS | LATER_LAYERS]
+PATCHED = [(THIRD, name) for name in PATCHES] + [(FOURTH, name) for name in PATCHES | LATER_PATCHES]
 
 
 def test_a_layers_state_dict():
@@ -70,16 +74,16 @@ def test_a_layer_and_its_optimizer_go_on_as_they_did(sample, name, form):
     assert_close(train(head, optimizer, 5), later, rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize("name", PATCHES)
-def test_a_patched_model_goes_on_as_it_did(name):
-    model = torch.load(THIRD / f"patched-{name}.pickle", weights_only=False)
-    later = torch.load(THIRD / f"patched-{name}.later.pt")
+@pytest.mark.parametrize("sample, name", PATCHED, ids=lambda each: Path(each).name)
+def test_a_patched_model_goes_on_as_it_did(sample, name):
+    model = torch.load(sample / f"patched-{name}.pickle", weights_only=False)
+    later = torch.load(sample / f"patched-{name}.later.pt")
     assert (model.head.weight - later).abs().max() > 0.01
     assert_close(tune(model, 5), later, rtol=0, atol=1e-4)
     assert b"sampled_softmax" not in pickle.dumps(unpatch(model))
 
 
-@pytest.mark.parametrize("sample", [FIRST, SECOND])
+@pytest.mark.parametrize("sample", [FIRST, SECOND, FOURTH])
 def test_the_public_records(sample):
     loaded = torch.load(sample / "records.pickle", weights_only=False)
     assert [*map(type, loaded)] == [*map(type, records())]

@@ -5,9 +5,9 @@ from torch import nn
 
 
 class Tied(nn.Module):
-    def __init__(self):
+    def __init__(self, classes=20):
         super().__init__()
-        self.embedding, self.head = nn.Embedding(20, 3), nn.Linear(3, 20)
+        self.embedding, self.head = nn.Embedding(classes, 3), nn.Linear(3, classes)
         self.head.weight = self.embedding.weight
 
     def get_input_embeddings(self):

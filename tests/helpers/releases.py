@@ -21,7 +21,7 @@ from sampled_softmax.optim import RowAdam
 
 DATA = Path(__file__).parents[1] / "data"
 FIRST, SECOND = DATA / "format-1", DATA / "format-1-d37cf14"  # the first is commit 324ad7b's
-THIRD = DATA / "format-1-e8b4c7b"
+THIRD, FOURTH = DATA / "format-1-e8b4c7b", DATA / "format-1-1c721c9"
 COSINE = {"normalize": True, "softcap": 9.0, "temperature": 0.2}
 PADDED = {"excluded": [0, 19], "ignore_index": 0}
 LAYERS = {
@@ -45,6 +45,7 @@ PATCHES = {
     "exact": lambda: lib.patch(Tied()),
     "linear": lambda: (model := Tied(), lib.patch(model.head, 6, sampling="bernoulli"))[0],
 }
+LATER_PATCHES = {"large": lambda: lib.patch(Tied(16_384))}  # the fewest classes that were sampled
 SHARDED = {FIRST: {}, SECOND: PADDED}
 RUN = "compare --data text.txt --width 2 --num-samples 3 --batch-size 2 --sequence-length 4"
 RUN += " --steps 12 --evals 2 --methods full default --threads 1"
@@ -93,9 +94,9 @@ def tune(model, steps):
     return model.head.weight.detach().clone()
 
 
-def make_patches():
-    for name, make in PATCHES.items():
-        tune(model := make(), 0 if name == "unused" else 9)
+def make_patches(patches):
+    for name, make in patches.items():
+        tune(model := make(), 0 if name in ("unused", "large") else 9)
         torch.save(model, f"patched-{name}.pickle")
         torch.save(tune(model, 5), f"patched-{name}.later.pt")
 
@@ -139,6 +140,9 @@ elif __name__ == "__main__" and Path.cwd() == FIRST:
     make_layers(LAYERS)
     make_runs()
 elif __name__ == "__main__" and Path.cwd() == THIRD:
-    make_patches()
+    make_patches(PATCHES)
+elif __name__ == "__main__" and Path.cwd() == FOURTH:
+    make_layers(LAYERS | LATER_LAYERS)
+    make_patches(PATCHES | LATER_PATCHES)
 elif __name__ == "__main__":
     make_layers(LAYERS | LATER_LAYERS)
