@@ -18,6 +18,10 @@ POSITIVE: Rule = ("positive", lambda value: 0 < value < math.inf)
 NOT_NEGATIVE: Rule = ("at least 0", lambda value: 0 <= value < math.inf)
 FRACTION: Rule = ("at least 0 and below 1", lambda value: 0 <= value < 1)
 SEED: Rule = ("in [0, 2**32)", lambda value: 0 <= value < 2**32)
+TUNABLE: Rule = (
+    "positive or auto",
+    lambda value: value == "auto" if isinstance(value, str) else 0 < value < math.inf,
+)
 SAMPLES: Rule = (
     "positive, auto or all",
     lambda value: value in ("auto", "all") if isinstance(value, str) else value > 0,
@@ -26,6 +30,13 @@ SAMPLES: Rule = (
 
 def count_or_name(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def one_of(*choices: str) -> Rule:
@@ -56,14 +67,15 @@ class Config:
     methods: tuple[str, ...] = key(
         ("full", "importance", "css", "tensorflow", "default", "indexed"), "the methods to compare"
     )
-    num_samples: int | str = key(512, "candidates for each row, or auto or all", SAMPLES)
+    num_samples: int | str = key("auto", "candidates for each row", SAMPLES)
     seeds: tuple[int, ...] = key((0,), "a run for each", SEED)
 
     steps: int = key(600, "training steps", POSITIVE)
     seconds: float = key(0.0, "train for this long instead of for --steps", NOT_NEGATIVE)
     batch_size: int = key(32, "sequences in a step, over all processes", POSITIVE)
     sequence_length: int = key(32, "tokens in a sequence", POSITIVE)
-    lr: float = key(0.01, "learning rate at the start; it falls linearly to 0", POSITIVE)
+    lr: float | str = key(0.01, "learning rate, which falls linearly to 0; auto tunes it", TUNABLE)
+    eps: float | str = key(1e-8, "Adam's eps on the tables; auto tunes it", TUNABLE)
     clip: float = key(1.0, "largest gradient norm", POSITIVE)
     evals: int = key(4, "validation passes in a run, evenly spaced", POSITIVE)
     test: bool = key(True, "report perplexity on the test split at the end")

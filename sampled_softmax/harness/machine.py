@@ -26,11 +26,15 @@ def ranks() -> int:
 
 
 def from_all(value: Any) -> list[Any]:
-    """Every rank's value. All ranks wait here for each other."""
+    """Every rank's value."""
     values = [value] * ranks()
     if ranks() > 1:
         dist.all_gather_object(values, value)
     return values
+
+
+def wait_for_all() -> None:
+    from_all(None)
 
 
 def usable_device(name: str) -> torch.device:

@@ -33,7 +33,8 @@ def out(tmp_path):
 
 @pytest.fixture
 def flags(text_file, out):
-    small = "--steps 40 --width 16 --lr 0.04 --num-samples 8 --batch-size 8 --sequence-length 16"
+    small = "--steps 40 --width 16 --num-samples 8 --batch-size 8 --sequence-length 16"
+    small += " --lr 0.04 --eps 1e-8"
     return ["--data", str(text_file), "--out", str(out), "--threads", "1", *small.split()]
 
 
@@ -132,9 +133,7 @@ def test_resuming_ends_with_the_numbers_of_an_unbroken_run(stop, flags, out, tmp
     assert process.returncode != 0 and len(runs(out)) == 1
     main([*flags, "--out", str(unbroken := tmp_path / "unbroken")])
     trained, train = [], comparison.train
-    monkeypatch.setattr(
-        comparison, "train", lambda t, folder: trained.append(t) or train(t, folder)
-    )
+    monkeypatch.setattr(comparison, "train", lambda t, *rest: trained.append(t) or train(t, *rest))
     main(["compare", "--resume", "--out", str(out)])
     assert [trainer.method.name for trainer in trained] == ["adaptive"]
 
@@ -201,6 +200,7 @@ def test_evaluating_a_checkpoint_on_other_text(flags, out, tmp_path, capsys):
         ("--steps 0", "steps must be positive"),
         ("--steps x", "invalid int"),
         ("--lr nan", "lr must be positive"),
+        ("--eps best", "eps must be positive or auto"),
         ("--method tensorflo", "nearest valid one is 'tensorflow'"),
         ("--method css:groups=0", "groups must be"),
         ("--method css:sample=1", "'sampling'"),

@@ -18,9 +18,6 @@ def write(results: dict[str, Any], out: Path) -> str:
     """Write the figure and the page, and return the table as text."""
     rows = table(results["runs"])
     plot(results["runs"], out / "perplexity.png")
-    cells = "\n".join(
-        "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in rows
-    )
     settings = {key: results[key] for key in ("config", "versions", "hardware")}
     title = html.escape(results["config"]["data"] or "State of the Union addresses")
     page = f"""<!doctype html>
@@ -29,15 +26,35 @@ def write(results: dict[str, Any], out: Path) -> str:
 td {{padding: .2em 1em}} td + td {{text-align: right}} tr:first-child {{font-weight: bold}}</style>
 <h1>{title}</h1>
 <p>{html.escape(corpus_line(results["corpus"]))}</p>
-<table>{cells}</table>
-<p>Perplexities are exact, over every held-out token. Training time leaves out evaluation and
-checkpoints. With several seeds, cells give the mean ± the standard deviation.</p>
+{_html_table(rows)}
+<p>Perplexities are exact, over every held-out token. Training time leaves out the search,
+evaluation and checkpoints. lr is the learning rate, and eps is Adam's on the tables.
+With several seeds, cells give the mean ± the standard deviation.</p>
 <img src="perplexity.png" alt="Validation perplexity against steps and against training time">
+{_search_section(results["trials"])}
 <pre>{html.escape(json.dumps(settings, indent=1, ensure_ascii=False))}</pre>
 </html>
 """
     (out / "report.html").write_text(page, "utf-8", "replace")
     return figures.text_table(rows)
+
+
+def _html_table(rows: list[list[str]]) -> str:
+    lines = ["".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in rows]
+    return "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def _search_section(trials: Sequence[Run]) -> str:
+    if not trials:
+        return ""
+    rows = [["method", "lr", "eps", "valid perplexity"]]
+    for trial in trials:
+        perplexity = trial["valid_perplexity"]
+        outcome = f"{perplexity:.1f}" if perplexity else "diverged"
+        rows.append([trial["method"], f"{trial['lr']:g}", f"{trial['eps']:g}", outcome])
+    return f"""<h2>The search</h2>
+<p>Each trial is a whole run with the first seed. A method's best trial gives its setting above.</p>
+{_html_table(rows)}"""
 
 
 def corpus_line(corpus: dict[str, Any]) -> str:
@@ -56,7 +73,8 @@ def by_method(runs: Sequence[Run]) -> dict[str, list[Run]]:
 
 
 def table(runs: Sequence[Run]) -> list[list[str]]:
-    rows = [["method", "seeds", "valid perplexity", "test perplexity", "steps", "train seconds"]]
+    heads = ["method", "seeds", "valid perplexity", "test perplexity", "steps", "train seconds"]
+    rows = [[*heads, "lr", "eps"]]
     for method, all_runs in by_method(runs).items():
         sound = [run for run in all_runs if not run["diverged"]]
         valid = mean_and_spread([run["valid_perplexity"] for run in sound]) if sound else "diverged"
@@ -65,7 +83,8 @@ def table(runs: Sequence[Run]) -> list[list[str]]:
         test = mean_and_spread([run["test_perplexity"] for run in sound if run["test_perplexity"]])
         steps = f"{statistics.fmean(run['steps'] for run in sound or all_runs):.0f}"
         seconds = mean_and_spread([run["train_seconds"] for run in sound or all_runs])
-        rows.append([method, str(len(all_runs)), valid, test, steps, seconds])
+        lr, eps = f"{all_runs[0]['lr']:g}", f"{all_runs[0]['eps']:g}"
+        rows.append([method, str(len(all_runs)), valid, test, steps, seconds, lr, eps])
     return rows
 
 

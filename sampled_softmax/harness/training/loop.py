@@ -19,7 +19,7 @@ from .trainer import Trainer
 _LOG_EVERY = 20  # steps
 
 
-def train(trainer: Trainer, folder: Path) -> dict[str, Any]:
+def train(trainer: Trainer, folder: Path, test: bool) -> dict[str, Any]:
     """Train to the end, from the folder's checkpoint if it has one. Returns the run's results."""
     config, checkpoint = trainer.config, folder / "checkpoint.pt"
     records: list[dict[str, Any]] = []
@@ -69,10 +69,11 @@ def train(trainer: Trainer, folder: Path) -> dict[str, Any]:
         raise KeyboardInterrupt
 
     history = [record for record in records if "valid_perplexity" in record]
-    tested = config.test and "test" in trainer.corpus.splits and not diverged
+    tested = test and "test" in trainer.corpus.splits and not diverged
     return {
         "method": trainer.method.label,
         "seed": trainer.seed,
+        **trainer.method.setting._asdict(),
         "diverged": diverged,
         "valid_perplexity": None if diverged else history[-1]["valid_perplexity"],
         "test_perplexity": _perplexity(trainer, "test") if tested else None,

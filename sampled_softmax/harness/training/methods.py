@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 import sampled_softmax as lib
 
-from ..config import Config, checked, count_or_name
+from ..config import Config, checked, count_or_name, number_or_name
 from ..errors import UserError, unknown
+from .search import FACTORS, Setting
 
 METHODS: dict[str, dict[str, Any]] = {
     "full": {},
@@ -29,7 +30,8 @@ for _published in ("importance", "css", "css-bernoulli", "tensorflow"):
 UNSAMPLED = ("full", "adaptive-softmax")
 _PROPOSALS = ("uniform", "log-uniform", "unigram", "learned-unigram", "adaptive", "indexed")
 _OPTIONS: dict[str, Any] = {
-    "lr": float,
+    "lr": number_or_name,
+    "eps": number_or_name,
     "num_samples": count_or_name,
     "gradient_samples": int,
     "estimator": str,
@@ -43,14 +45,17 @@ _OPTIONS: dict[str, Any] = {
 }
 # The proposals' own options, and how the names of those that have them end
 _OWNERS = {"power": "unigram", "clusters": "adaptive", "cells": "indexed", "row_samples": "indexed"}
+# Where a search starts. Below this eps most methods hardly change, so no step would show the way.
+_START = Setting(lr=0.02, eps=1e-6)
 
 
 @dataclass(frozen=True)
 class Method:
     label: str  # as the user wrote it
     name: str
-    lr: float
-    options: dict[str, Any]
+    setting: Setting
+    tuned: tuple[str, ...]  # the parts of `setting` that a search has yet to choose
+    options: dict[str, Any]  # the layer's
 
 
 def parse_methods(labels: Iterable[str], config: Config) -> list[Method]:
@@ -66,13 +71,14 @@ def parse_method(label: str, config: Config) -> Method:
     name, _, changes = label.partition(":")
     if name not in METHODS:
         raise unknown("method", name, METHODS)
-    options = {"lr": config.lr, "num_samples": config.num_samples, **METHODS[name]}
+    defaults = {"lr": config.lr, "eps": config.eps, "num_samples": config.num_samples}
+    options = defaults | METHODS[name]
     for change in filter(None, changes.split(",")):
         option, _, value = change.partition("=")
         option = option.replace("-", "_")
         if option not in _OPTIONS:
             raise unknown("method option", option, _OPTIONS)
-        if name in UNSAMPLED and option != "lr":
+        if name in UNSAMPLED and option not in Setting._fields:
             raise UserError(f"method {name} draws no samples, so it has no option {option}")
         try:
             options[option] = _OPTIONS[option](value)
@@ -87,7 +93,10 @@ def parse_method(label: str, config: Config) -> Method:
             raise UserError(f"{label}: the {proposal} proposal has no option {option}")
     if name == "adaptive-softmax" and config.tied:
         raise UserError("adaptive-softmax has tables of several widths, so it cannot be tied")
-    return Method(label, name, checked("lr", options.pop("lr")), options)
+    values = {key: checked(key, options.pop(key)) for key in FACTORS}
+    given = {key: value for key, value in values.items() if value != "auto"}
+    tuned = tuple(key for key in values if key not in given)
+    return Method(label, name, _START._replace(**given), tuned, options)
 
 
 class FullSoftmax(lib.SampledSoftmax):

@@ -40,8 +40,11 @@ class Trainer:
         # Sparse tables get no momentum. Dense ones get none either, so all methods share one rule.
         body = list(self.model.body.parameters())
         tables = [param for param in self.model.parameters() if param not in set(body)]
-        groups: list[dict[str, Any]] = [{"params": body}, {"params": tables, "betas": (0.0, 0.999)}]
-        self.optimizer = RowAdam(groups, method.lr)
+        groups: list[dict[str, Any]] = [
+            {"params": body},
+            {"params": tables, "betas": (0.0, 0.999), "eps": method.setting.eps},
+        ]
+        self.optimizer = RowAdam(groups, method.setting.lr)
         self.scaler = torch.GradScaler(self.device.type, enabled=config.precision == "float16")
         self.state = State()
         self.steps, self.seconds = 0, 0.0
@@ -58,7 +61,7 @@ class Trainer:
             self.state = State()
         tokens, targets = (each.to(self.device) for each in self.batches[self.steps])
         for group in self.optimizer.param_groups:
-            group["lr"] = self.method.lr * (1 - self.progress)
+            group["lr"] = self.method.setting.lr * (1 - self.progress)
         self.steps += 1
 
         dtype = getattr(torch, self.config.precision)

@@ -76,7 +76,10 @@ def variance(settings: dict[str, Any], checkpoint: Path | None, plan: Plan, out:
 
 
 def _stages(config: Config, corpus: Corpus) -> Iterator[tuple[str, LanguageModel]]:
-    trainer = Trainer(config, corpus, parse_method(config.method, config), config.seeds[0])
+    method = parse_method(config.method, config)
+    if method.tuned:
+        raise UserError(f"variance tunes nothing: give --{method.tuned[0]} a number")
+    trainer = Trainer(config, corpus, method, config.seeds[0])
     for name, step in (("start", 0), ("middle", config.steps // 2), ("end", config.steps)):
         for _ in tqdm(range(trainer.steps, step), "training", leave=False, disable=None):
             if not abs(trainer.step()) < torch.inf:
