@@ -125,9 +125,15 @@ def evaluate(model, histories):
     return {"hr": float(hit.mean()), "ndcg": float(gain.mean())}
 
 
-def fit(model, histories, epochs=100, patience=4, lr=0.001, excludes=False):
-    """Yields a record of each epoch, and leaves the model as it was at its best on validation."""
-    optimizer, seconds, best = RowAdam(model.parameters(), lr), 0.0, (-1.0, 0, None)
+def fit(model, histories, epochs=100, patience=4, lr=0.001, eps=1e-8, excludes=False):
+    """Yields a record of each epoch, and leaves the model as it was at its best on validation.
+
+    ``eps`` is Adam's on the item table.
+    """
+    table = model.items.weight
+    others = [param for param in model.parameters() if param is not table]
+    optimizer = RowAdam([{"params": [table], "eps": eps}, {"params": others}], lr)
+    seconds, best = 0.0, (-1.0, 0, None)
     training = [history[:-2] for history in histories if len(history) > 3]
     validation = [history[:-1] for history in histories if len(history) > 2]
     validation = random.Random(0).sample(validation, min(len(validation), 10_000))

@@ -13,14 +13,16 @@ from typing import NamedTuple
 
 from filelock import FileLock  # comes with torch
 
+from sampled_softmax.harness.training.search import Setting, best, search
 from sampled_softmax.montecarlo import sample_mean
 
 HERE = Path(__file__).resolve().parent
-RATES, SEEDS = (0.007, 0.014, 0.028), (0, 1, 2)
+SEEDS = 0, 1, 2
+START = Setting(lr=0.014, eps=1e-6)  # of a language model's search
 
 
-def with_rate(method, lr):
-    return f"{method}{',' if ':' in method else ':'}lr={lr:g}"
+def with_setting(method, setting):
+    return f"{method}{',' if ':' in method else ':'}lr={setting.lr:g},eps={setting.eps:g}"
 
 
 def best_rate(scores):
@@ -146,26 +148,29 @@ class Study(NamedTuple):
             words += ["--resume"] * (out / "results.json").exists()
             command(*words, stdout=subprocess.DEVNULL)
             results = json.loads((out / "results.json").read_text())
+            shutil.rmtree(out)
             return {key: results[key] for key in ("hardware", "runs")}
 
         return self.results.kept(folder, measure)["runs"]
 
-    def one(self, folder, method, lr, seed, *flags):
+    def one(self, folder, method, setting, seed, *flags):
         """A run on one thread, unless the flags say otherwise."""
-        label = with_rate(method, lr)
+        label = with_setting(method, setting)
         flags = "--method", label, "--seed", seed, "--threads", 1, "--evals", 1, *flags
         return self.runs("train", f"{folder}/{label}-{seed}", *flags)[0]
 
     def tuned(self, method, *flags):
-        """Validation perplexity at each rate."""
-        flags = "--no-test", *flags
-        return searched(
-            lambda lr: self.one("tune", method, lr, 0, *flags)["valid_perplexity"], RATES
-        )
+        """Validation perplexity at each setting of the search."""
+
+        def score(setting):
+            run = self.one("tune", method, setting, 0, "--no-test", *flags)
+            return run["valid_perplexity"] or math.inf
+
+        return search(score, START)
 
     def seeds(self, folder, method, scores, *flags):
-        """A run for each seed, at the rate that has the best of ``scores``."""
-        return [self.one(folder, method, best_rate(scores), seed, *flags) for seed in SEEDS]
+        """A run for each seed, at the setting that has the best of ``scores``."""
+        return [self.one(folder, method, best(scores), seed, *flags) for seed in SEEDS]
 
 
 def add_folders(parser, name):

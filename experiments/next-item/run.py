@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 import sampled_softmax as lib
+from sampled_softmax.harness.training.search import Setting, best, search
 
 HERE = Path(__file__).resolve().parent
 sys.path[:0] = str(HERE.parent), str(HERE.parents[1] / "examples")
@@ -26,6 +27,9 @@ PAIRS = [f"{name}:{m}" for m in (32, 128, 512, 4096) for name in ("default", "th
 PAIRS += ["thinned:8192"]  # which takes about as long as default:4096
 THINNED = [method for method in PAIRS if method not in METHODS]  # on Beauty only
 EXCLUDING = ["excluding:4096"]  # on Beauty only, and not timed
+PUBLISHED = Setting(lr=0.001, eps=1e-8)
+START = PUBLISHED._replace(eps=1e-6)  # of every search
+TUNED = ["full", "default:4096", "tensorflow:4096", "uniform:3000", "default:512", "indexed:128"]
 
 
 class Full(lib.SampledSoftmax):
@@ -33,8 +37,9 @@ class Full(lib.SampledSoftmax):
         return lib.functional.exact_cross_entropy(input, self.weight, target, exclude=exclude)
 
 
-def run_name(data, method, seed):
-    return f"{data}/{method.replace(':', '-')}-seed{seed}"
+def run_name(data, method, seed, setting=PUBLISHED):
+    optimizer = "" if setting == PUBLISHED else f"-lr{setting.lr:g}-eps{setting.eps:g}"
+    return f"{data}/{method.replace(':', '-')}{optimizer}-seed{seed}"
 
 
 def build(method, size):
@@ -67,20 +72,40 @@ def load(folder, data):
     return [[ids[item] for item in history] for history in histories], len(names)
 
 
-def train(folder, data, method, seed):
+def train(folder, data, method, seed, setting):
     torch.set_num_threads(1)
     histories, size = load(folder, data)
     torch.manual_seed(seed)
     model = build(method, size)
-    history = list(example.fit(model, histories, excludes=method.startswith("excluding")))
+    excludes = method.startswith("excluding")
+    history = list(example.fit(model, histories, excludes=excludes, **setting._asdict()))
     held_out = [each for each in histories if len(each) > 2]
-    result = {"method": method, "seed": seed}
+    result = {"method": method, "seed": seed, **setting._asdict()}
     result["best_epoch"] = max(history, key=lambda record: record["ndcg"])["epoch"]
     result["valid"] = example.evaluate(model, [each[:-1] for each in held_out])
     result["test"] = example.evaluate(model, held_out)
     result["valid_ndcg_by_epoch"] = [round(record["ndcg"], 5) for record in history]
-    print(data, method, seed, result["best_epoch"], result["valid"], flush=True)
+    print(data, method, seed, setting, result["best_epoch"], result["valid"], flush=True)
     return result
+
+
+def trained(results, folder, data, method, seed, setting=PUBLISHED):
+    measure = functools.partial(train, folder, data, method, seed, setting)
+    return results.kept(run_name(data, method, seed, setting), measure)
+
+
+def tuned(results, folder, data, method):
+    """Validation NDCG@10 at each setting, negated, since the search takes the least."""
+
+    def score(setting):
+        return -trained(results, folder, data, method, 0, setting)["valid"]["ndcg"]
+
+    return search(score, START)
+
+
+def at_its_best(results, folder, data, method):
+    setting = best(tuned(results, folder, data, method))
+    return [trained(results, folder, data, method, seed, setting) for seed in SEEDS]
 
 
 def timed(folder, data, methods):
@@ -104,7 +129,7 @@ def timed(folder, data, methods):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("phase", choices=["train", "time"])
+    parser.add_argument("phase", choices=["train", "tune", "time"])
     parser.add_argument("data", type=Path, help="the folder with beauty.txt and video-games.txt")
     parser.add_argument("--sets", nargs="+", default=DATA)
     parser.add_argument("--methods", nargs="+", default=METHODS + GROUPED + THINNED + EXCLUDING)
@@ -130,14 +155,14 @@ def main():
                 "beauty-thinned-time", functools.partial(timed, args.data, "beauty", PAIRS)
             )
         return
-    jobs = [
-        (run_name(data, method, seed), functools.partial(train, args.data, data, method, seed))
-        for data in args.sets
-        for method in methods[data]
-        for seed in args.seeds
-    ]
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
-        pool.starmap(results.kept, jobs, chunksize=1)
+        pairs = [(data, method) for data in args.sets for method in methods[data]]
+        if args.phase == "tune":
+            jobs = [(data, method) for data, method in pairs if method in TUNED]
+            pool.starmap(functools.partial(at_its_best, results, args.data), jobs, chunksize=1)
+        else:
+            jobs = [(data, method, seed) for data, method in pairs for seed in args.seeds]
+            pool.starmap(functools.partial(trained, results, args.data), jobs, chunksize=1)
 
 
 if __name__ == "__main__":

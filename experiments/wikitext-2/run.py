@@ -8,10 +8,11 @@ from pathlib import Path
 
 from sampled_softmax.harness.reports import perplexity as report
 from sampled_softmax.harness.training.methods import UNSAMPLED
+from sampled_softmax.harness.training.search import best
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from study import best_rate, parse, row, with_rate  # noqa: E402
+from study import parse, row, with_setting  # noqa: E402
 from timing import step_seconds  # noqa: E402
 
 EPOCH = 2039  # steps
@@ -48,7 +49,7 @@ def seeds(study, method):
 
 def timed(study):
     methods = [*TIMED, *reversed(UNSAMPLED)]
-    labels = [with_rate(each, best_rate(tuned(study, each))) for each in methods]
+    labels = [with_setting(each, best(tuned(study, each))) for each in methods]
     return study.runs("compare", "timed", "--methods", *labels)
 
 
