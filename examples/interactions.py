@@ -3,14 +3,18 @@
 A header names the columns, as in RecBole's .inter files or MovieLens' ratings.csv, and titles may
 stand above it. Without one, a line is a user and an item, or else one of MovieLens' older ratings.
 If there is a time, each user's items are sorted by it. If not, they stay in the file's order.
+Lines that were exported more than once count once.
 """
 
+import collections
 import csv
 import gzip
+import itertools
 import json
 import math
 import re
 import sys
+import unicodedata
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -20,7 +24,9 @@ NAMES = {
     "item": ["item", "movie product asin parentasin track article book sku iid"],
     "time": ["timestamp unixreviewtime", "time ts date datetime eventtime createdat"],
 }
+MISSING = {"NA", "N/A", "#N/A", "<NA>", "NULL", "null", "None", "NaN", "nan", "\\N"}
 ADVICE = "name them with --columns USER ITEM [TIME], by their headers or by numbers from 1"
+QUOTED = re.compile(r'(?<![^\t])"(?:[^"]|"")*"(?=[\t\n])')  # a whole field, between tabs
 # A line, which goes on past any line break inside a quoted field
 LINE = re.compile(r'(?:(?<![^\t;,|\n])(?:"[^"]*")+(?=[\t;,|\n])|.)*\n')
 
@@ -32,20 +38,44 @@ def read(path, columns=None):
     data = Path(path).read_bytes()
     data = gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data
     text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    text = re.sub(r"\r\n?", "\n", text) + "\n"
-    events, items = {}, {}
+    text = unicodedata.normalize("NFC", re.sub(r"\r\n?", "\n", text)) + "\n"
+    events, items, unnamed = {}, {}, collections.Counter()
     reader = from_json if re.match(r'\s*\[?\s*\{\s*"', text) else from_table
     for number, (user, item, *time) in reader(text, columns):
         if not (user and item):
             raise ValueError(f"line {number} must have a user and an item")
-        seconds = as_seconds(time[0], number) if time else 0
+        if item in MISSING:
+            unnamed["items, and are not read"] += 1
+            continue
+        if user in MISSING:  # nothing says that two such lines are one person's
+            unnamed["users, and each is a user of its own"] += 1
+            user = number
+        seconds = as_seconds(time[0], number) if time else None
         events.setdefault(user, []).append((seconds, items.setdefault(item, len(items))))
-    histories = [
-        [item for _, item in sorted(x, key=lambda event: event[0])] for x in events.values()
-    ]
+    for outcome, count in unnamed.items():
+        print(f"{count} lines have NA, NULL or the like as their {outcome}", file=sys.stderr)
+    histories = as_histories(list(events.values()))
+    if repeats := sum(map(len, events.values())) - sum(map(len, histories)):
+        print(f"{repeats} lines repeat others, and are not read", file=sys.stderr)
     if not any(len(history) > 3 for history in histories):
         raise ValueError("no user has the 4 items that training, validation and test need")
     return histories, list(items)
+
+
+def as_histories(users):
+    """From each user's (time, item) pairs. A repeated line would put the test in the history."""
+    if users and users[0][0][0] is not None:
+        distinct = (dict.fromkeys(events) for events in users)
+        return [[item for _, item in sorted(x, key=lambda event: event[0])] for x in distinct]
+    # Without times, a repeat may be a second purchase, unless every line has as many.
+    histories = [[item for _, item in events] for events in users]
+    copies = math.gcd(*(n for history in histories for n in collections.Counter(history).values()))
+    return [one_copy(history, copies) for history in histories]
+
+
+def one_copy(history, copies):
+    first = history[: len(history) // copies]
+    return first if first * copies == history else history[::copies]
 
 
 def places_in(header, columns):
@@ -87,7 +117,11 @@ def from_json(text, columns):
                     f"which of {', '.join(keys)} are the user and the item? Please {ADVICE}"
                 )
             names = [keys[place] for place in places]
-        yield number, ["" if record.get(name) is None else str(record[name]) for name in names]
+        yield number, [as_text(record.get(name)) for name in names]
+
+
+def as_text(value):
+    return "" if value is None else unicodedata.normalize("NFC", str(value))
 
 
 def from_table(text, columns):
@@ -108,7 +142,7 @@ def from_table(text, columns):
 def rows_of(text, columns):
     """The header's places and width, and each row's line and fields. It says what it leaves out."""
     marks, places, width, rows, unread, end = ["::", *"\t;,|"], None, None, [], [], 0
-    for line in LINE.findall(text):
+    for line in lines_of(text):
         number, end = end + 1, end + line.count("\n")
         if not rows and (hint := re.fullmatch(r"(?i)sep=(.)[\s;,]*", line)):  # Excel's
             marks = [hint[1]]
@@ -131,11 +165,19 @@ def rows_of(text, columns):
     return places, width, rows
 
 
+def lines_of(text):
+    """Most files with tabs quote nothing, so a quote may never close. Then every line is a row."""
+    lines = [line + "\n" for line in text.split("\n")]
+    tabs = [line.count("\t") for line in lines if line.strip()]
+    below_titles = set(itertools.dropwhile(lambda count: not count, tabs))
+    return lines if len(below_titles) == 1 else LINE.findall(text)
+
+
 def split(line, marks):
     """A line's fields, parted by the first of these marks that it has, or else by white space."""
     unquoted = re.sub('"[^"]*"', "", line)
     mark = next((mark for mark in marks if mark in unquoted), None)
-    if mark in (None, "::"):
+    if mark in (None, "::") or (mark == "\t" and "\t" not in "".join(QUOTED.findall(line))):
         return [field.strip('" \t\n') for field in line.split(mark)]
     fields = next(csv.reader([line], delimiter=mark, skipinitialspace=True))
     return [field.strip('" \t\n') for field in fields]

@@ -168,7 +168,7 @@ if __name__ == "__main__":
     print(f"{len(histories)} users, {len(names)} items, {sum(map(len, histories))} interactions")
 
     torch.manual_seed(0)
-    model = SASRec(SampledSoftmax(WIDTH, len(names), "auto", bias=False, sparse=True))
+    model = SASRec(SampledSoftmax(WIDTH, len(names), bias=False, sparse=True))
     for record in fit(model, histories, args.epochs):
         print("epoch {epoch}: validation NDCG@10 {ndcg:.4f}".format(**record))
     scores = evaluate(model, [history for history in histories if len(history) > 2])

@@ -22,9 +22,10 @@ from ._proposals.base import Proposal, check_proposal
 from ._proposals.classes import class_vectors
 from ._sampling.given import as_sample
 from ._sampling.host import batch_for, sample_for, scorer_for
+from ._sampling.offsets import draw_for_step
 from ._sampling.operator import as_operator
 from ._sampling.replay import is_a_repeat, sampler_for_step
-from ._sampling.sampler import Sampler, Scheme, draw_thinning
+from ._sampling.sampler import Sampler, Scheme
 from ._sampling.tower import Tower, as_table, ids_needed
 from ._torch.private import break_graph, outside_selective_checkpointing
 
@@ -70,7 +71,7 @@ def log_probs(
     batch = as_batch(input, target, scorer, scorer.weight.shape[0], ignore_index)
     if k is not None:
         check_count("gradient_samples", k, MOST_DRAWN)
-    values, _ = statistics(batch, scorer, None if k is None else draw_thinning(batch, k))
+    values, _ = statistics(batch, scorer, draw_for_step(k))
     return LogProbs._make(each.reshape(target.shape) for each in values)
 
 

@@ -24,7 +24,7 @@ def tower_cross_entropy(
     target: Tensor,
     proposal: Proposal,
     *,
-    num_samples: int | str = 512,
+    num_samples: int | str = "auto",
     gradient_samples: int | None = None,
     in_batch_probs: Tensor | None = None,
     estimator: str = "logq",

@@ -44,7 +44,7 @@ def sampled_cross_entropy(
     candidates: Proposal | Candidates,
     *,
     bias: Tensor | None = None,
-    num_samples: int | str = 512,
+    num_samples: int | str = "auto",
     gradient_samples: int | None = None,
     estimator: str = "logq",
     sampling: str = "stratified",

@@ -54,7 +54,7 @@ def test_the_error_is_that_of_the_whole_models_gradient(kind, capsys):
     sampled, everything, thinned, _ = report.rows
     spread = (sampled.gradient_error.standard_error**2 + by_hand.var() / 100) ** 0.5
     assert abs(sampled.gradient_error.value - by_hand.mean()) < 4 * spread < 0.1 * by_hand.mean()
-    assert [row[:2] for row in report.rows] == [(16, None), (V, None), (16, 32), (V, 32)]
+    assert [row[:2] for row in report.rows] == [(16, None), (V, None), (16, 32), (V, 128)]
     assert everything.gradient_error.value < 1e-9 and thinned.loss.value == pytest.approx(
         sampled.loss.value, rel=0.01
     )
@@ -134,7 +134,7 @@ def test_k_is_varied_where_every_value_is_exact():
         return F.cross_entropy(model.head(model.body(TOKENS)), TARGET, reduction="none").mean()
 
     report = compare(model := Model("plain"), loss)
-    assert [row[:2] for row in report.rows] == [(V, 8), (V, 32), (V, 128)]
+    assert [row[:2] for row in report.rows] == [(V, 32), (V, 128), (V, 512)]
     few, some, many = (row.gradient_error.value for row in report.rows)
     assert few > 2 * some > 4 * many and report.recommended is None
     assert report.calls == ["exact cross_entropy for each row"]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .checks import check_features, check_range, class_ids, on_host, require
+from .checks import check_features, check_not_mask, check_range, class_ids, on_host, require
 from .scorer import Scorer
 
 
@@ -58,6 +58,7 @@ def lists_of(exclude: Tensor | None, input: Tensor, num_classes: int) -> Tensor 
             f"exclude must have shape ({wanted}), with 1 where rows share a list;"
             f" got {tuple(ids.shape)}"
         )
+    check_not_mask("exclude", ids, num_classes)
     if ids.numel():
         check_range("exclude", ids.amax().clamp(min=0), num_classes)
     return (

@@ -69,6 +69,14 @@ def class_ids(name: str, ids: Tensor) -> Tensor:
     return ids.long()
 
 
+def check_not_mask(name: str, ids: Tensor, num_classes: int) -> None:
+    width = ids.shape[-1]  # which an export may leave open
+    if isinstance(width, int) and width == num_classes > 2 and ids.numel():
+        is_mask = ((ids == 0) | (ids == 1)).all()
+        message = f"{name} looks like a mask, with a 0 or a 1 for every class: give class ids"
+        require(~is_mask, message)
+
+
 def check_range(name: str, ids: Tensor, num_classes: int) -> None:
     if not on_host(ids):
         inside = ids.clamp(0, num_classes - 1) == ids

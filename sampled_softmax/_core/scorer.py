@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .checks import check_range, class_ids, require
+from .checks import check_not_mask, check_range, class_ids, require
 from .dtypes import matmul_dtype, sum_dtype
 
 Ids = Tensor | Sequence[int]
@@ -119,6 +119,7 @@ def excluded_ids(given: Ids | None, num_classes: int) -> Tensor | None:
     if not given.numel():
         return None
     ids = class_ids("excluded", given).flatten()
+    check_not_mask("excluded", ids, num_classes)
     check_range("excluded", ids, num_classes)
     if torch.compiler.is_compiling():  # where no size may depend on values
         ids = ids.sort().values

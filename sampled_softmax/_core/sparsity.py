@@ -50,6 +50,9 @@ def expect_sparse_gradients(scorer: Scorer) -> None:
     weight, bias = scorer.weight, scorer.bias
     if not (weight.is_leaf and (bias is None or bias.is_leaf)):
         raise ValueError("sparse=True needs weight and bias to be parameters, not computed tensors")
+    for each in (weight, bias):
+        if each is not None and each.is_cpu and each.dtype == torch.float16 and each.grad is None:
+            each.grad_dtype = torch.float32  # a CPU cannot add two sparse float16 tensors
     if weight.requires_grad and weight.untyped_storage() not in _WATCHED:
         _WATCHED.add(weight.untyped_storage())
 

@@ -21,7 +21,11 @@ SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")  # in the order of draw
 
 class Thinning(NamedTuple):
     """Row n's gradient is carried by the candidates at the quantiles (offsets[n] + j) / k of its
-    softmax over them, for j below k: first the shared ones, in order, and then the row's own."""
+    softmax over them, for j below k: first the shared ones, in order, and then the row's own.
+
+    A pass that finds ``Statistics`` takes the likeliest candidate exactly, and lays the points on
+    the rest. In a confident row, a point would reach those rarely and with a huge weight.
+    """
 
     gradient_samples: int  # k
     offsets: Tensor  # (N, 1), uniform in [0, 1), in float64 where the device has that
@@ -139,7 +143,8 @@ class Statistics(NamedTuple):
     entropy: Tensor  # (N, 1)
     top_logits: Tensor  # (N, 1)
     top_ids: Tensor  # (N, 1), the lowest among equals
-    points: Tensor | None  # (N, k), the class at each of a thinning's quantiles
+    rest: Tensor  # (N, 1), Σ exp(logit − top) over all but the top, whose share is 1 / (1 + rest)
+    points: Tensor | None  # (N, k), the class at each of a thinning's points
 
 
 class RunningSums(NamedTuple):

@@ -63,7 +63,7 @@ class SampledSoftmax(Head):
         self,
         in_features: int,
         num_classes: int,
-        num_samples: int | str = 512,
+        num_samples: int | str = "auto",
         *,
         gradient_samples: int | None = None,
         proposal: Proposal | None = None,

@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 
 from .._core.batch import Batch, as_batch, lists_of
-from .._core.checks import check_count, check_features, check_one_target, check_range, class_ids
+from .._core.checks import (
+    check_count,
+    check_features,
+    check_not_mask,
+    check_one_target,
+    check_range,
+    class_ids,
+)
 from .._core.dtypes import matmul_dtype, sum_dtype
 from .._core.scorer import Ids, Scorer
 from .._kernels import dispatch, operators, plain
@@ -49,6 +56,7 @@ def choices_of(among: Ids | None, input: Tensor, num_classes: int) -> Tensor | N
     if ids.dim() != 1:
         raise ValueError(f"among must have shape (C,), got {tuple(ids.shape)}")
     ids = class_ids("among", ids if ids.shape[0] else ids.long())
+    check_not_mask("among", ids, num_classes)
     check_range("among", ids, num_classes)
     return ids
 

@@ -62,7 +62,7 @@ def against_uniform(
     if p.left_out is None:
         return losses
     total, count = _of_left_out(p, p.left_out, of_rows, weights, sparse)
-    return (losses * size - total) / (size - count)
+    return (losses * size - total) / (size - count).clamp(min=1)  # padding may have no class left
 
 
 def _of_left_out(

@@ -19,7 +19,8 @@ from .._core.dtypes import matmul_dtype
 from .._core.sample import Candidates, Sample
 from .._core.scorer import Scorer
 from .._kernels import autograd
-from .._kernels.records import LOWEST, Problem, Thinning
+from .._kernels.records import LOWEST, Problem, Statistics
+from .._sampling.offsets import Draw
 
 
 class LogProbs(NamedTuple):
@@ -38,32 +39,53 @@ class LogProbs(NamedTuple):
     argmax: Tensor
 
 
+class Top(NamedTuple):
+    """Of each row's likeliest class, as the pass rounded them, and without gradients."""
+
+    logit: Tensor
+    log_prob: Tensor  # it keeps the digits that logit − logsumexp would lose
+
+
 def statistics(
-    batch: Batch, scorer: Scorer, thinning: Thinning | None, sparse: bool = False
-) -> tuple[LogProbs, Tensor]:
-    """Of rows with one target or none, (N,) each. Also the largest logit, without a gradient."""
-    sample = None if thinning is None else _every_class(scorer)
+    batch: Batch, scorer: Scorer, draw: Draw | None, sparse: bool = False
+) -> tuple[LogProbs, Top]:
+    """Of rows with one target or none, (N,) each. Without a ``draw`` the gradient is exact."""
+    thinning = None if draw is None else draw.thinning(batch)
+    sample = None if draw is None else _every_class(scorer)
     dtype, hits = matmul_dtype(batch.hidden, scorer.weight), batch.target.where(batch.valid, -1)
     problem = Problem(batch, scorer, dtype, sample, hits, every_row=True, thinning=thinning)
-    log_sum, target_logit, others = autograd.statistics(problem, sparse and thinning is not None)
+    log_sum, target_logit, others = autograd.statistics(problem, sparse and draw is not None)
+    if draw is not None:
+        draw.lasts_until_backward(log_sum)
 
     log_prob = -F.softplus(log_sum - target_logit, threshold=40)
     target_logit = target_logit.where(batch.valid, LOWEST).clamp(min=LOWEST)
     log_q, log_p = F.logsigmoid(log_sum - target_logit), F.logsigmoid(target_logit - log_sum)
     entropy = log_q.exp() * (others.entropy - log_q) - log_p.exp() * log_p
-    own, top = target_logit.detach(), others.top_logits
-    is_first = torch.where(batch.target < others.top_ids, own >= top, own > top) & batch.valid
-    values = (
-        log_prob.where(batch.valid, 0),
-        torch.logaddexp(log_sum, target_logit),
-        entropy,
-        batch.target.where(is_first, others.top_ids),
+    is_top = batch.valid & _is_ahead(target_logit.detach(), batch.target, others)
+    values = LogProbs(
+        log_probs=log_prob.where(batch.valid, 0)[:, 0],
+        logsumexp=torch.logaddexp(log_sum, target_logit)[:, 0],
+        entropy=entropy[:, 0],
+        argmax=batch.target.where(is_top, others.top_ids)[:, 0],
     )
-    return LogProbs._make(each[:, 0] for each in values), torch.maximum(own, top)[:, 0]
+    top = Top(
+        logit=target_logit.detach().where(is_top, others.top_logits)[:, 0],
+        log_prob=log_p.detach().where(is_top, log_q.detach() - others.rest.log1p())[:, 0],
+    )
+    return values, top
+
+
+def _is_ahead(logit: Tensor, ids: Tensor, others: Statistics) -> Tensor:
+    """In the order of torch's ``argmax``: NaN is the largest, and the lower id wins a tie."""
+    top = others.top_logits
+    is_above = (logit > top) | (logit.isnan() & ~top.isnan())
+    is_level = (logit == top) | (logit.isnan() & top.isnan())
+    return is_above | (is_level & (ids < others.top_ids))
 
 
 def _every_class(scorer: Scorer) -> Sample:
-    """A thinning is of a sample."""
+    """The kernels thin a sample, so this is the sample that has each class once."""
     ids = torch.arange(len(scorer.weight), device=scorer.weight.device)[None]
     counts = torch.ones_like(ids, dtype=finest_dtype(ids))
     if scorer.excluded is not None:

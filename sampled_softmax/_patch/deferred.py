@@ -138,6 +138,7 @@ def _reduced(found: list[DeferredLogits], call: Call) -> Any:
         result = REDUCTIONS[call.function](replay.origin, logits.formula, call)
     first = result[0] if isinstance(result, tuple) else result
     replay.is_passed_by |= replay.hooked(first).requires_grad
+    replay.outlast_step(first)
     replay.is_checkpointed |= private.saved_tensors_hooks(True) is not None and not is_a_repeat()
     return result
 

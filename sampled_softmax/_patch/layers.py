@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .linear import Forward, forwards_of, with_product
-from .options import Options
+from .options import PatchOptions
 
 
 def output_layers(model: Any) -> list[nn.Linear]:
@@ -37,7 +37,7 @@ def output_layers(model: Any) -> list[nn.Linear]:
     raise TypeError(f"{name}'s output layer is a {_kind(output)}, and patch needs an nn.Linear")
 
 
-def install(linear: nn.Linear, options: Options) -> None:
+def install(linear: nn.Linear, options: PatchOptions) -> None:
     if _is_wrapped(linear):
         for forward in forwards_of(linear):
             forward.start(options)

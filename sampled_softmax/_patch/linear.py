@@ -16,7 +16,7 @@ from .._core.sparsity import expect_sparse_gradients
 from .._proposals import Proposal, Uniform
 from .._torch.private import break_graph, has_old_backward_hooks, is_tracing, is_transforming
 from .deferred import deferred
-from .options import Options  # pickles look for it here
+from .options import PatchOptions
 from .origin import Observer
 from .proposal import PredictedUnigram
 from .replay import cannot_speed_up
@@ -29,16 +29,15 @@ class Forward:
     """Stands in the layer's ``forward``. It is no module, so nothing of it is in a state dict. It
     holds the layer weakly, so that a model is freed as soon as it is dropped."""
 
-    options: Options
+    options: PatchOptions
     is_on = True  # or it was unpatched, but something else has wrapped it and calls it still
-    reads_statistics = True
     observer = Observer()
 
-    def __init__(self, linear: nn.Linear, options: Options) -> None:
+    def __init__(self, linear: nn.Linear, options: PatchOptions) -> None:
         self.__setstate__({"linear": linear})
         self.start(options)
 
-    def start(self, options: Options) -> None:
+    def start(self, options: PatchOptions) -> None:
         self.options, self.proposal = options, options.proposal
         self.is_on, self.is_used, self.warned = True, False, set[str]()
         vars(self.linear())["extra_repr"] = self.extra_repr
@@ -49,10 +48,8 @@ class Forward:
 
     def extra_repr(self) -> str:
         linear: Any = self.linear()
-        m, k = (
-            self.options.scheme(linear.out_features).num_samples,
-            self.options.kept(linear.out_features),
-        )
+        m = self.options.scheme(linear.out_features).num_samples
+        k = self.options.kept(linear.out_features)
         return f"{type(linear).extra_repr(linear)}, patched: num_samples={m}, gradient_samples={k}"
 
     def as_layer(self) -> dict[str, Any]:

@@ -6,13 +6,13 @@ from .._loss import Objective
 from .._proposals import Proposal, Uniform
 from .._proposals.base import check_proposal
 from .._sampling.sampler import Scheme
-from .._sampling.sizes import GRADIENT_SAMPLES, count_kept, count_samples
+from .._sampling.sizes import EXACT_GRADIENT_SAMPLES, THINNED_FROM, count_kept, count_samples
 
 
-class Options(NamedTuple):
+class PatchOptions(NamedTuple):
     """``SampledSoftmax``'s of the same names. The others are the model's, or its loss's."""
 
-    num_samples: int | str | None
+    num_samples: int | str | None  # None scores every class
     gradient_samples: int | None = None
     proposal: Proposal | None = None
     estimator: str = "css"
@@ -33,20 +33,22 @@ class Options(NamedTuple):
         return Objective(**own, **of_loss).under(self.sampling)
 
     def scheme(self, classes: int) -> Scheme:
-        m = count_samples("auto" if self.num_samples is None else self.num_samples, classes)
+        m = classes if self.num_samples is None else count_samples(self.num_samples, classes)
         return Scheme(m, self.sampling if m < classes else "stratified", self.groups)
 
     def takes_all(self, classes: int) -> bool:
         return self.scheme(classes).takes_all(classes)
 
-    def is_chosen(self) -> bool:
-        """Whether m is our choice, and not the user's."""
-        return self.num_samples in (None, "auto")
-
     def kept(self, classes: int) -> int | None:
-        """k for the gradient of a sampled loss."""
+        """k for the gradient of a mean or a sum of cross-entropies, or None if it keeps all."""
+        if self.takes_all(classes):
+            return self.thinning(classes)
         return count_kept(self.gradient_samples, self.num_samples, classes)
 
     def thinning(self, classes: int) -> int | None:
         """k for the gradient of exact values, or None if that is exact too."""
-        return self.kept(classes) or (None if self.takes_all(classes) else GRADIENT_SAMPLES)
+        if self.gradient_samples is not None:
+            return self.gradient_samples
+        if self.num_samples in (None, "auto"):
+            return EXACT_GRADIENT_SAMPLES if classes >= THINNED_FROM else None
+        return None if self.takes_all(classes) else EXACT_GRADIENT_SAMPLES

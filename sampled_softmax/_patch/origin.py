@@ -5,7 +5,7 @@ Rows are given by their numbers, (M,), and classes by their ids in the layer.
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -20,11 +20,11 @@ from .._loss.objective import loss
 from .._loss.smoothing import logit_sums
 from .._loss.statistics import statistics
 from .._proposals import Proposal
-from .._sampling.sampler import draw_thinning
+from .._sampling.offsets import Draw, draw_for_step
 from .._torch import private
 from .calls import only_if
 from .formula import NEGLIGIBLE, Scoring
-from .options import Options
+from .options import PatchOptions
 from .weight import Weight, with_dense_gradient
 
 
@@ -40,9 +40,8 @@ class Observer:
 
 
 class Layer(Protocol):
-    options: Options
+    options: PatchOptions
     observer: Observer
-    reads_statistics: bool  # whether the user's code has asked its last call for any
 
     def proposal_for(self, hidden: Tensor, scorer: Scorer) -> Proposal: ...
     def warn(self, message: str) -> None: ...
@@ -69,7 +68,8 @@ class Known(NamedTuple):
     logsumexp: Tensor
     entropy: Tensor
     argmax: Tensor
-    max: Tensor  # as the pass rounded it, and without a gradient
+    top_logit: Tensor  # this and the next are a `Top`
+    top_log_prob: Tensor
     target: Tensor  # or −1
     is_known: Tensor
 
@@ -79,7 +79,6 @@ class Origin:
         self.layer, self.options, self.autocast = layer, layer.options, Autocast.now(hidden)
         self.hidden = hidden.reshape(-1, hidden.shape[-1])
         self.weight = Weight(weight, self.options.sparse)
-        self.expects_statistics, layer.reads_statistics = layer.reads_statistics, False
         self._targets: Tensor | None = None  # a class that has been asked of each row, or −1
         # Each is kept beside the tensors whose ids are in its key.
         self._excluded: dict[object, tuple[Tensor | None, object]] = {}
@@ -107,11 +106,11 @@ class Origin:
     def loss(
         self, s: Scoring, rows: Tensor | None, target: Tensor, objective: Objective, is_chunk: bool
     ) -> Tensor:
-        """The layer's: sampled, unless m is all classes. None stands for every row."""
+        """The layer's: sampled, or with an exact gradient. None stands for every row."""
         hidden, (scorer, sparse) = self._hidden(s, rows), self._scorer(s, not is_chunk)
         classes = self.count_classes(s)
         with self.autocast.again():
-            if self.options.thinning(classes) is None and not objective.sparse:
+            if self.options.takes_all(classes) and not objective.sparse:
                 return _step.exact_loss(hidden, target, scorer, objective)
             batch = as_batch(hidden, target, scorer, s.size, objective.ignore_index)
             objective, scheme = objective._replace(sparse=sparse), self.options.scheme(classes)
@@ -128,7 +127,7 @@ class Origin:
             self._expect(rows, ids)
         k = self.options.thinning(self.count_classes(s))
         # Drawn even if the rows are known, so that a call which checkpointing repeats draws alike.
-        thinning = None if k is None else draw_thinning(Batch(rows, rows, rows), k)
+        draw = draw_for_step(k)
         # A thinned gradient costs little, so it is made ready in case a later call needs it.
         learns = k is not None or torch.is_grad_enabled() or (s.key(), True) in self._known
         known = self._known.get(key := (s.key(), learns), (None,))[0]
@@ -141,8 +140,7 @@ class Origin:
                 :, 0
             ]
             if known is None or len(missing):
-                thinning = thinning and thinning._replace(offsets=thinning.offsets[: len(missing)])
-                found = self._pass_over(s, missing, thinning)
+                found = self._pass_over(s, missing, draw)
                 before = known or (each.new_zeros(len(self.hidden)) for each in found)
                 parts = zip(before, found, strict=True)
                 known = Known._make(old.index_copy(0, missing, new) for old, new in parts)
@@ -161,7 +159,7 @@ class Origin:
         if kept := self._known.get((s.key(), True)) or self._known.get((s.key(), False)):
             # Rounded as it was in the sum, so that no probability comes out above 1.
             is_top = kept[0].is_known[rows] & (kept[0].argmax[rows] == ids)
-            logits = logits + (kept[0].max[rows] - logits.detach()).where(is_top, 0)
+            logits = logits + (kept[0].top_logit[rows] - logits.detach()).where(is_top, 0)
         return logits
 
     def logit_sums(self, s: Scoring, rows: Tensor, weights: Tensor | None) -> Tensor:
@@ -177,14 +175,14 @@ class Origin:
             self._targets = rows.new_full((len(self.hidden),), -1)
         self._targets = self._targets.scatter(0, rows, ids)
 
-    def _pass_over(self, s: Scoring, rows: Tensor, thinning: Any) -> Known:
+    def _pass_over(self, s: Scoring, rows: Tensor, draw: Draw | None) -> Known:
         scorer, sparse = self._scorer(s, is_main=2 * len(rows) > len(self.hidden))
         target = torch.full_like(rows, -1) if self._targets is None else self._targets[rows]
         if scorer.excluded is not None:
             target = target.masked_fill(scorer.excludes(target), -1)
         batch = Batch(self._hidden(s, rows), target.clamp(min=0)[:, None], target[:, None] >= 0)
-        values, largest = statistics(batch, scorer, thinning, sparse)
-        return Known(*values, largest, target, torch.ones_like(rows, dtype=torch.bool))
+        values, top = statistics(batch, scorer, draw, sparse)
+        return Known(*values, *top, target, torch.ones_like(rows, dtype=torch.bool))
 
     def _hidden(self, s: Scoring, rows: Tensor | None) -> Tensor:
         hidden = self.hidden if rows is None else self.hidden.index_select(0, rows)

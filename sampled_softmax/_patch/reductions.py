@@ -1,6 +1,6 @@
 """Reductions: the operations whose result the logits' origin can give.
 
-A mean or a sum of cross-entropies is sampled. Every other value is exact.
+Every value is exact, but for a mean or a sum of cross-entropies if ``num_samples`` was given.
 """
 
 import math
@@ -21,10 +21,6 @@ from .origin import Origin, computed_once
 
 _MOST_PICKED = 128  # classes for each row. Each needs a vector's memory
 _MEAN, _NLL, _MAX = functions("mean"), functions("nll_loss"), functions("max")
-_ESTIMATES = (
-    'sampled_softmax.patch was given num_samples, so the values of reduction="none" are estimates.'
-    " They are not log-probabilities: for those, as DPO or PPO need, give no num_samples."
-)
 Reduction = Callable[[Origin, Formula, Call], Any]
 
 
@@ -79,24 +75,20 @@ def _counted(
 def _loss_of_rows(
     origin: Origin, s: Scoring, rows: Tensor | None, ids: Tensor, o: Objective, is_chunk: bool
 ) -> Tensor:
-    options, classes, per_row = origin.options, origin.count_classes(s), o.reduction == "none"
-    is_sampled = not options.takes_all(classes) and not (per_row and options.is_chosen())
-    is_sampled = is_sampled and torch.is_grad_enabled()
-    name = "cross_entropy for each row" if per_row else "cross_entropy"
-    origin.layer.observer.note(origin, f"{'sampled' if is_sampled else 'exact'} {name}")
-    if is_sampled:
-        if per_row:
-            origin.layer.warn(_ESTIMATES)
+    options, classes = origin.options, origin.count_classes(s)
+    is_reduced, learns = o.reduction != "none", torch.is_grad_enabled()
+    if learns and is_reduced and not options.takes_all(classes):
+        origin.layer.observer.note(origin, "sampled cross_entropy")
         return origin.loss(s, rows, ids, o, is_chunk)
-    # The values are exact either way. Alone, a loss needs less of its pass than the statistics do.
-    is_thinned = options.thinning(classes) is not None
-    shares_its_pass = (
-        (per_row or origin.expects_statistics) if is_thinned else per_row and not o.sparse
-    )
+
+    name = "cross_entropy" if is_reduced else "cross_entropy for each row"
+    origin.layer.observer.note(origin, f"exact {name}")
     with computed_once():
-        if torch.is_grad_enabled() and not shares_its_pass:
+        # With an exact gradient the loss's own kernel is faster, and only it has a sparse one.
+        if learns and options.thinning(classes) is None and (is_reduced or o.sparse):
             return origin.loss(s, rows, ids, o, is_chunk)
-        rows = torch.arange(len(ids), device=ids.device) if rows is None else rows
+        if rows is None:
+            rows = torch.arange(len(ids), device=ids.device)
         return _exact_loss(origin, s, rows, ids, o)
 
 
@@ -119,7 +111,6 @@ def _exact_loss(origin: Origin, s: Scoring, rows: Tensor, ids: Tensor, o: Object
 def _exact(reduction: Reduction) -> Reduction:
     def checked(origin: Origin, f: Formula, call: Call) -> Any:
         origin.weight.check(name_of(call.function))
-        origin.layer.reads_statistics = True
         with computed_once():
             result = reduction(origin, f, call)
         origin.layer.observer.note(origin, f"exact {name_of(call.function)}")
@@ -223,7 +214,10 @@ def _log_probs(origin: Origin, s: Scoring, rows: Tensor, ids: Tensor) -> Tensor:
     known = origin.statistics(s, rows, ids)
     if (is_target := known.target == ids).all():
         return known.log_probs
-    return known.log_probs.where(is_target, _logits(origin, s, rows, ids) - known.logsumexp)
+    others = _logits(origin, s, rows, ids) - known.logsumexp
+    # That difference has the logits' rounding, which could make the top's probability 1.
+    of_top = known.top_log_prob + (others - others.detach())
+    return known.log_probs.where(is_target, of_top.where(known.argmax == ids, others))
 
 
 REDUCTIONS: dict[Function, Reduction] = table(

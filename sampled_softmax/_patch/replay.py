@@ -7,6 +7,8 @@ Each then stands for its ``value``, whose graph is torch's own. But an ``autogra
 tensor without asking it, so the tensor has a node too, which passes such a gradient on.
 """
 
+import contextlib
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +19,7 @@ from torch import Tensor
 from .._torch import private
 from .calls import Call
 from .origin import Autocast, Origin, computed_once
+from .weight import TooLateError
 
 
 class Step(NamedTuple):
@@ -93,6 +96,15 @@ class Replay:
             result.register_hook(hook)
         return result
 
+    def outlast_step(self, result: Tensor) -> None:
+        """Logits that are still held in ``result``'s backward pass may be read after the
+        optimizer's step, so the weight is copied then. A sampled loss costs less than that copy."""
+        weight = self.origin.weight.first
+        if not (result.requires_grad and weight.requires_grad):
+            return
+        if self.origin.options.takes_all(len(weight)):
+            result.register_hook(functools.partial(_keep_weight, weakref.ref(self)))
+
     def join_graphs(self) -> None:
         """From now on a Function's gradient goes into the values' graph, and so meets its hooks."""
         for each in self.living():
@@ -109,6 +121,13 @@ class Replay:
                 "a patched layer's logits were both written in place and given to an"
                 " autograd.Function: write to a copy, or unpatch the model"
             )
+
+
+def _keep_weight(reference: "weakref.ref[Replay]", _: Tensor) -> None:
+    replay = reference()
+    if replay is not None and replay.living() and replay.computed_for is None:
+        with contextlib.suppress(TooLateError):  # a later read will raise it
+            replay.origin.weight.keep("backward")
 
 
 def cannot_speed_up(cause: str) -> str:
@@ -140,6 +159,7 @@ class _Replayed(torch.autograd.Function):
     def forward(ctx: Any, layout: Any, replay: Replay, step: Step, *_: Any) -> Tensor:
         ctx.set_materialize_grads(False)
         ctx.replay, ctx.step, ctx.is_watched = replay, step, False
+        ctx.register_hook = ctx.register_prehook = _refuse_hook
         return private.tensor_without_memory(*layout)
 
     @staticmethod
@@ -161,6 +181,13 @@ class _Replayed(torch.autograd.Function):
         result = ctx.step.run(*args)
         found = iter(torch.autograd.grad(result, inputs, grads, None, has_graph, allow_unused=True))
         return None, None, None, *(next(found) if needed else None for needed in needs)
+
+
+def _refuse_hook(_: Any) -> None:
+    raise RuntimeError(
+        "a hook on the grad_fn of a patched layer's logits would never be called, since the loss's"
+        " gradient passes them by. Use logits.register_hook, or call logits.retain_grad() first"
+    )
 
 
 def _as_input(value: Tensor, has_graph: bool) -> Tensor:

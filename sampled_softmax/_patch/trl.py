@@ -1,13 +1,16 @@
 """TRL's trainers, whose models get every token's values from one function. TRL is not imported.
 
-A trainer gives its model a ``forward`` that calls that function by a global name. We give the model
-the same code with globals of its own, so all else stays TRL's, and no other model is touched.
+A trainer gives its model a ``forward`` that calls that function by a global name. While a patched
+model runs, that name stands for our function, so all else stays TRL's.
 """
 
+import contextlib
 import functools
 import inspect
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
 from types import FunctionType, MethodType
 from typing import Any
 
@@ -19,20 +22,22 @@ from .._core.scorer import as_scorer
 from .._core.sparsity import expect_sparse_gradients
 from .._loss.smoothing import logit_sums
 from .._loss.statistics import statistics
-from .._sampling.sampler import draw_thinning
-from .options import Options
+from .._sampling.offsets import draw_for_step
+from .options import PatchOptions
 
 _TRAINERS = "SFTTrainer", "DPOTrainer", "KTOTrainer", "GRPOTrainer", "RLOOTrainer"
 _FUNCTION, _DROPS_IGNORED_ROWS = "_ChunkedLogProbFunction", "_use_triton"
 _RESULTS = "log_probs", "entropy", "log_sum_sq_probs", "mean_logits", "is_top1", "score_log_probs"
+_ATTRIBUTE = "sampled_softmax_log_probs"  # of a patched model, so that a copy gets its own
+_IN_USE = threading.RLock()
 
 
 class LogProbFunction:
-    """Stands for TRL's. Without options, it is TRL's."""
+    """Stands for TRL's. Without options, it is not called."""
 
-    def __init__(self, theirs: Any) -> None:
+    def __init__(self, theirs: Any, options: PatchOptions) -> None:
         self.theirs = theirs
-        self.options: Options | None = None
+        self.options: PatchOptions | None = options
 
     def apply(self, *given: Any) -> tuple[Tensor | None, ...]:
         run = (
@@ -76,8 +81,7 @@ class LogProbFunction:
         k = self.options.thinning(len(weight)) if torch.is_grad_enabled() else None
         if self.options.sparse:
             expect_sparse_gradients(scorer)
-        thinning = None if k is None else draw_thinning(batch, k)
-        values, _ = statistics(batch, scorer, thinning, self.options.sparse)
+        values, _ = statistics(batch, scorer, draw_for_step(k), self.options.sparse)
 
         found = {"log_probs": values.log_probs}
         with torch.no_grad():
@@ -106,7 +110,7 @@ def models_of(trainer: Any) -> list[nn.Module]:
     models, version = [], sys.modules["trl"].__version__
     for given in (trainer.model, getattr(trainer, "ref_model", None)):
         if given is not None:
-            known = [each for each in given.modules() if _ours(each) or _theirs(each)]
+            known = [each for each in given.modules() if _theirs(each)]
             if not known:
                 raise RuntimeError(
                     f"patch does not know how this version of TRL, {version}, computes its"
@@ -117,41 +121,58 @@ def models_of(trainer: Any) -> list[nn.Module]:
     return models
 
 
-def install(model: nn.Module, options: Options, accelerator: Any) -> None:
+def install(model: nn.Module, options: PatchOptions) -> None:
+    names = _theirs(model).__globals__
     if _ours(model) is None:
-        model.forward = MethodType(_forward_for(model, accelerator), model)
-    _ours(model).log_prob_function.options = options
-
-
-def _forward_for(model: nn.Module, accelerator: Any) -> Any:
-    theirs, usual = _theirs(model), _wrappers(model)[0]
-    function = LogProbFunction(theirs.__globals__[_FUNCTION])
-    names = {**theirs.__globals__, _FUNCTION: function, _DROPS_IGNORED_ROWS: lambda _: True}
-    fused: Any = FunctionType(theirs.__code__, names, None, theirs.__defaults__, theirs.__closure__)
-    fused.__kwdefaults__ = theirs.__kwdefaults__
-    fused = fused if usual is theirs else accelerator.autocast()(fused)
-
-    @functools.wraps(usual)
-    def forward(self: nn.Module, *args: Any, **kwargs: Any) -> Any:
-        is_ours = function.options is not None and kwargs.get("fused_lm_head")
-        return (fused if is_ours else usual)(self, *args, **kwargs)
-
-    vars(forward)["log_prob_function"] = function
-    return forward
+        model.forward = MethodType(_wrapped(_wrappers(model)[0], names), model)
+    vars(model)[_ATTRIBUTE] = LogProbFunction(names[_FUNCTION], options)
 
 
 def uninstall(model: nn.Module) -> None:
     """If Accelerate has since wrapped our forward, that stays, and passes every call on."""
-    if (forward := _ours(model)) is not None:
-        forward.log_prob_function.options = None
-        if forward is _wrappers(model)[0]:
-            model.forward = MethodType(forward.__wrapped__, model)
+    vars(model).pop(_ATTRIBUTE, None)
+    forward = _ours(model)
+    if forward is not None and forward is _wrappers(model)[0]:
+        model.forward = MethodType(forward.__wrapped__, model)
 
 
 def function_of(model: nn.Module) -> LogProbFunction | None:
-    """If the model's is ours now."""
-    function = getattr(_ours(model), "log_prob_function", None)
-    return function if function is not None and function.options is not None else None
+    """If the model is patched."""
+    function: LogProbFunction | None = vars(model).get(_ATTRIBUTE)
+    return function
+
+
+def is_patched(model: nn.Module) -> bool:
+    """Under any wrappers."""
+    return any(map(function_of, model.modules()))
+
+
+def _wrapped(usual: Any, names: dict[str, Any]) -> Any:
+    @functools.wraps(usual)
+    def forward(self: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        function = function_of(self)
+        if function is None or function.options is None or not kwargs.get("fused_lm_head"):
+            return usual(self, *args, **kwargs)
+        with _replaced(names, {_FUNCTION: function, _DROPS_IGNORED_ROWS: _always}):
+            return usual(self, *args, **kwargs)
+
+    vars(forward)["calls_sampled_softmax"] = True
+    return forward
+
+
+@contextlib.contextmanager
+def _replaced(names: dict[str, Any], replacements: dict[str, Any]) -> Iterator[None]:
+    with _IN_USE:
+        originals = {name: names[name] for name in replacements}
+        names.update(replacements)
+        try:
+            yield
+        finally:
+            names.update(originals)
+
+
+def _always(_: torch.device) -> bool:
+    return True
 
 
 def _wrappers(model: nn.Module) -> list[Any]:
@@ -165,13 +186,12 @@ def _wrappers(model: nn.Module) -> list[Any]:
 
 def _ours(model: nn.Module) -> Any:
     """The innermost, since ``functools.wraps`` hands a function's attributes on."""
-    return next((x for x in reversed(_wrappers(model)) if hasattr(x, "log_prob_function")), None)
+    inward = reversed(_wrappers(model))
+    return next((each for each in inward if hasattr(each, "calls_sampled_softmax")), None)
 
 
 def _theirs(model: nn.Module) -> Any:
-    """Our forward passes by whatever wraps it, so only Accelerate's autocast may."""
-    wrappers = _wrappers(model)[: None if "_original_forward" in vars(model) else 1]
-    return next(filter(_is_known, wrappers), None)
+    return next(filter(_is_known, _wrappers(model)), None)
 
 
 def _is_known(forward: Any) -> bool:

@@ -13,12 +13,12 @@ from torch import nn
 from .._torch.private import forward_hooks
 from .layers import install, output_layers
 from .linear import forwards_of
-from .options import Options
+from .options import PatchOptions
 
 _EMBEDDING_CALLS = 8  # more than any model makes before it reaches its output layer
 
 
-def watch(model: Any, options: Options, layers: list[nn.Linear]) -> None:
+def watch(model: Any, options: PatchOptions, layers: list[nn.Linear]) -> None:
     model.register_forward_hook(hook := Watch(model, options, layers))
     try:
         embedding = model.get_input_embeddings()
@@ -50,9 +50,9 @@ class Relay:
 class Watch:
     """The model's hook."""
 
-    options: Options
+    options: PatchOptions
 
-    def __init__(self, model: Any, options: Options, layers: list[nn.Linear]) -> None:
+    def __init__(self, model: Any, options: PatchOptions, layers: list[nn.Linear]) -> None:
         self.__setstate__({"model": model, "options": options})
         self._note(model, layers)
 

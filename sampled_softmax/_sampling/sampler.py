@@ -81,20 +81,20 @@ class Sampler(NamedTuple):
         order, rows, m = None, batch.hidden, self.sums.strata.shape[0]
         if self.snapshot.order is not None:
             order = self.snapshot.order(in_groups(real_rows(batch), self.groups).flatten(0, 1))
-        uniform = _uniform(self.groups, _points_needed(self.sums), rows)
+        uniform = draw_uniform(self.groups, _points_needed(self.sums), rows)
         while (drawn := dispatch.draw(self.sums, uniform, batch.target, order)) is None:
             if uniform.numel() > _MOST_TRIES + 64 * m * self.groups:
                 raise ValueError(
                     f"sampling='unique' found fewer than num_samples={m} distinct classes in"
                     f" {uniform.shape[1]} tries: the proposal is too peaked. Use 'stratified'."
                 )
-            uniform = torch.cat([uniform, _uniform(self.groups, uniform.shape[1], rows)], 1)
+            uniform = torch.cat([uniform, draw_uniform(self.groups, uniform.shape[1], rows)], 1)
         return drawn
 
     def with_row_candidates(self, batch: Batch, shared: Candidates) -> Sample:
         if self.sums is None or self.snapshot.row_index is None:
             return Sample(shared, every_class=self.sums is None and self.excluded is None)
-        uniform = _uniform(2, len(batch.hidden), batch.hidden)
+        uniform = draw_uniform(2, len(batch.hidden), batch.hidden)
         index, expected = self.snapshot.row_index, self.sums.expected
         return dispatch.draw_rows(index, batch, shared, expected, uniform, self.row_samples)
 
@@ -125,7 +125,7 @@ def sampler_for(
 def draw_thinning(batch: Batch, k: int) -> Thinning:
     """It draws without gradients too, so that a call which checkpointing repeats draws alike."""
     with outside_selective_checkpointing():
-        return Thinning(k.__index__(), _uniform(batch.hidden.shape[0], 1, batch.hidden))
+        return Thinning(k.__index__(), draw_uniform(batch.hidden.shape[0], 1, batch.hidden))
 
 
 def most_slots(m: float, sampling: str) -> int:
@@ -173,7 +173,7 @@ def _points_needed(sums: RunningSums) -> int:
     return {"stratified": 1, "iid": m, "unique": 2 * m}[sums.sampling]
 
 
-def _uniform(groups: int, width: int, like: Tensor) -> Tensor:
+def draw_uniform(groups: int, width: int, like: Tensor) -> Tensor:
     points = torch.rand(groups, width, dtype=finest_dtype(like), device=like.device)
     if _DISTRIBUTED and dist.is_initialized():
         # Ranks are often seeded alike. An offset for each rank, modulo 1, leaves points uniform.

@@ -4,8 +4,9 @@ import math
 
 from .._core.checks import check_count
 
-GRADIENT_SAMPLES = 32
-_THINNED_FROM = 8192  # samples. Below that, thinning saves little, and costs a recommender quality
+GRADIENT_SAMPLES = 32  # k for a sampled loss
+EXACT_GRADIENT_SAMPLES = 128  # k for exact values, of which a loss may take differences
+THINNED_FROM = 8192  # samples. Below that, thinning saves little, and costs a recommender quality
 
 
 def count_samples(num_samples: int | str, num_classes: int) -> int:
@@ -24,5 +25,5 @@ def count_samples(num_samples: int | str, num_classes: int) -> int:
 def count_kept(gradient_samples: int | None, num_samples: object, num_classes: int) -> int | None:
     """k."""
     if gradient_samples is None and isinstance(num_samples, str) and num_samples == "auto":
-        return GRADIENT_SAMPLES if count_samples("auto", num_classes) >= _THINNED_FROM else None
+        return GRADIENT_SAMPLES if count_samples("auto", num_classes) >= THINNED_FROM else None
     return gradient_samples

@@ -47,6 +47,9 @@ sparse_values = _find("Tensor._values", _SLOWER, lambda grad: grad.coalesce().va
 set_coalesced = _find("Tensor._coalesced_", _SLOWER, lambda grad, _: grad.coalesce())
 graph_is_retained = _find("_C._autograd._get_current_graph_task_keep_graph", _SLOWER, lambda: True)
 saved_tensors_hooks = _find("_C._autograd._top_saved_tensors_default_hooks", _SLOWER, lambda _: ())
+backward_pass_id = _find(
+    "_C._current_graph_task_id", "checkpointing may change a thinned gradient's noise", lambda: -1
+)
 extension_file = _find("_C.__file__.__str__", "the kernel cannot find its threads", lambda: None)
 _version = _find("Tensor._version.__get__", "a proposal needs refresh() after a load", lambda _: 0)
 _is_jit_tracing = _find("_C._is_tracing", "torch.jit.trace is not noticed", lambda: False)
@@ -138,11 +141,10 @@ def in_ddp_that_ignores_nothing() -> bool:
 def tensor_without_memory(
     kind: type[Tensor], shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """``to_dlpack`` and ``other.data = tensor`` ask no method of its class, and would follow a null
-    pointer. So it has one NaN for all its values, and refuses to give that one's address."""
-    tensor: Tensor = _as_subclass(
-        kind, torch.full((), torch.nan, dtype=dtype, device=device).expand(shape)
-    )
+    """``to_dlpack`` and ``other.data = tensor`` ask no method of its class, so each must fail:
+    it refuses to give its address, and torch's dispatcher takes it for a meta tensor."""
+    nans = torch.full((), torch.nan, dtype=dtype, device=device).expand(shape)
+    tensor: Tensor = _as_subclass(kind, nans, device_for_backend_keys=torch.device("meta"))
     _forbid_pointer(tensor)
     return tensor
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._core.devices import keeping_generators
 from .._core.dtypes import sum_dtype
-from .._sampling.sizes import GRADIENT_SAMPLES, count_samples
+from .._sampling.sizes import EXACT_GRADIENT_SAMPLES, GRADIENT_SAMPLES, count_samples
 from ..montecarlo import sample_mean
 from ._errors import Errors, check_draws
 from ._outputs import EXACT, Output, Recorder, Sizes, borrowed
@@ -66,17 +66,23 @@ def _sizes_to_try(
 ) -> list[Sizes]:
     classes, (own, k) = output.classes, output.sizes
     if given is None and not depends_on_m(calls):
-        usual = GRADIENT_SAMPLES
+        usual = EXACT_GRADIENT_SAMPLES
         return [Sizes(classes, x) for x in sorted({usual // 4, usual, 4 * usual, k or usual})]
     if given is None:
-        usual, live = (count_samples(m or "auto", classes) for m in (None, own))
+        usual, live = count_samples("auto", classes), count_samples(own or "all", classes)
         given = sorted(
             {max(1, usual // 16), max(1, usual // 4), usual, min(4 * usual, classes), live}
         )
     sizes = [
         count_samples(m, classes) for m in ([given] if isinstance(given, int | str) else given)
     ]
-    return [Sizes(m, kept) for kept in (None, k or GRADIENT_SAMPLES) for m in sizes]
+    unthinned = [Sizes(m, None) for m in sizes]
+    thinned = [Sizes(m, k or _usual_k(m, classes)) for m in sizes]
+    return unthinned + thinned
+
+
+def _usual_k(num_samples: int, classes: int) -> int:
+    return GRADIENT_SAMPLES if num_samples < classes else EXACT_GRADIENT_SAMPLES
 
 
 def _check_calls(steps: "_Steps", output: Output) -> None:
@@ -132,7 +138,7 @@ class _Steps(Recorder):
         self.parameters = [each for each in model.parameters() if each.requires_grad]
         if not self.parameters:
             raise ValueError("the model has no parameter that is trained")
-        self.loss_fn, self.draw = loss_fn, 0
+        self.loss_fn, self.draw, self.takes_all = loss_fn, 0, False
         self.devices = {each.device for each in self.parameters}
         self.uses: dict[object, dict[str, None]] = {}
         self.inputs: list[Tensor] = []
@@ -143,6 +149,8 @@ class _Steps(Recorder):
         for output in self.outputs:
             output.use(sizes)
         self.draw = draw
+        classes = max(output.classes for output in self.outputs)
+        self.takes_all = sizes is not None and sizes.num_samples == classes
         with self._step() as start:
             (loss := self._loss()).backward()
             return float(loss.detach()), self._now() - start
@@ -184,7 +192,9 @@ class _Steps(Recorder):
     @contextlib.contextmanager
     def drawing(self) -> Iterator[None]:
         """The model's own random numbers go on alike, whatever the layer draws."""
-        seed = int(torch.randint(1 << 62, (), device="cpu")) + self.draw
+        seed = int(torch.randint(1 << 62, (), device="cpu"))
+        # The calls of a step share the seed of their thinning, but each has its own sample.
+        seed = self.draw if self.takes_all else seed + self.draw
         with keeping_generators(self.devices, seed):
             yield
 

@@ -13,7 +13,7 @@ from .._layer import SampledSoftmax
 from .._layer.head import Head
 from .._patch import layers, trl
 from .._patch.linear import Forward, forwards_of
-from .._patch.options import Options
+from .._patch.options import PatchOptions
 from .._patch.origin import Observer
 from .._proposals import Proposal
 
@@ -50,7 +50,7 @@ def borrowed(model: nn.Module, recorder: Recorder) -> Iterator[list[Output]]:
         heads = [x for x in modules if isinstance(x, SampledSoftmax)]
         is_guessed = not (forwards or heads or _names_its_output(model))
         for linear in () if forwards or heads else _could_be_patched(model):
-            layers.install(linear, Options(None))
+            layers.install(linear, PatchOptions(None))
             forwards += forwards_of(linear)
             stack.callback(layers.uninstall, linear)
         outputs = [_of_layer(stack, each, recorder) for each in heads]
@@ -137,9 +137,9 @@ def _of_trl(stack: contextlib.ExitStack, function: Any, recorder: Recorder, clas
     return Output(classes, Sizes(*options[:2]), use)
 
 
-def _with(options: Options, sizes: Sizes) -> Options:
+def _with(options: PatchOptions, sizes: Sizes) -> PatchOptions:
     options = options._replace(**sizes._asdict())
-    return Options(*sizes) if sizes == EXACT else options
+    return PatchOptions(*sizes) if sizes == EXACT else options
 
 
 def _frozen(stack: contextlib.ExitStack, proposal: Proposal) -> Proposal:

@@ -49,7 +49,7 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         self,
         in_features: int,
         num_classes: int,
-        num_samples: int | str = 512,
+        num_samples: int | str = "auto",
         *,
         gradient_samples: int | None = None,
         proposal: Callable[[int], Proposal] = LearnedUnigram,

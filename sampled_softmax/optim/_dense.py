@@ -42,6 +42,7 @@ def update(params: list[Any], states: list[dict[str, Tensor]], group: dict[str, 
         _local(param).copy_(rounded(_local(job[0]), param.dtype, seed))
     for fused, some in jobs.items():
         _adam(some, group, fused)
+    torch.autograd.graph.increment_version(params)  # the fused step does not
 
 
 def _adam(jobs: list[Job], group: dict[str, Any], fused: bool) -> None:

@@ -12,7 +12,8 @@ EXPECTED = [[0, 1, 2, 0], [1]], ["x", "y", "z"]
 
 
 def lines(form):
-    return "\n".join(form.format(user=u, item=i) for u, i in zip("aabaa", "xyyzx", strict=True))
+    events = zip("aabaa", "xyyzx", range(5), strict=True)
+    return "\n".join(form.format(user=user, item=item, time=time) for user, item, time in events)
 
 
 @pytest.fixture
@@ -29,7 +30,7 @@ def read(tmp_path):
     [
         ("", "{user} {item}"),
         ("\ufeffUser ID;Item ID\r\n", '"{user}";"{item}"\r'),
-        ("item_id,time,user_id\n", "{item},0,{user}"),
+        ("item_id,time,user_id\n", "{item},{time},{user}"),
     ],
 )
 def test_interactions_as_people_save_them(header, form, read, capsys):
@@ -42,8 +43,12 @@ def test_interactions_as_people_save_them(header, form, read, capsys):
     [
         ("Weekly clicks\nuser item\n", "{user} {item}", "1 (1 in all)"),
         ("Clicks in week 3\n\nuser,item\n", "{user},{item}", "1 (1 in all)"),
-        ("Clicks;;\n;;\nMay, 2024;;\nitem;time;user\n", "{item};0;{user}", "1, 3 (2 in all)"),
-        ("By,me\nOn,Monday\nFrom,the shop\nuser,item,time\n", "{user},{item},0", "1, 2, 3 (3 in"),
+        ("Clicks;;\n;;\nMay, 2024;;\nitem;time;user\n", "{item};{time};{user}", "1, 3 (2 in all)"),
+        (
+            "By,me\nOn,Monday\nFrom,the shop\nuser,item,time\n",
+            "{user},{item},{time}",
+            "1, 2, 3 (3 in",
+        ),
         ("sep=;\nClicks\n# of May\nuser;item\n", "{user};{item}", "2, 3 (2 in all)"),
     ],
 )
@@ -90,6 +95,35 @@ def test_it_says_when_another_column_might_be_the_time(read, capsys):
 def test_an_error_counts_every_line_of_the_file(read):
     with pytest.raises(ValueError, match="line 6 must have a user and an item"):
         read('sep=,\nClicks\nuser,item,review\na,x,"two\nlines"\na,,\n')
+
+
+def test_a_quote_that_never_closes_swallows_no_row_between_tabs(read):
+    reviews = iter(['"Good', "ok", "ok", 'so so"', "ok"])
+    rows = [f"{row}\t{next(reviews)}" for row in lines("{user}\t{item}").split("\n")]
+    assert read("\n".join(["user\titem\treview", *rows])) == EXPECTED
+
+
+@pytest.mark.parametrize("name", ["NA", "NULL"])
+def test_lines_without_a_user_are_not_one_users(name, read, capsys):
+    histories, _ = read(lines("{user},{item}") + f"\n{name},x\n{name},y\na,{name}")
+    assert histories == [*EXPECTED[0], [0], [1]]
+    assert "2 lines have NA, NULL or the like as their users" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("columns", ["user,item", "user,item,time"])
+@pytest.mark.parametrize("order", [list, lambda rows: sorted(rows, key=rows.index)])
+def test_a_log_that_was_exported_twice(columns, order, read, capsys):
+    form = ",".join(f"{{{name}}}" for name in columns.split(","))
+    rows = lines(form).replace("a,x", "a,w", 1).split("\n")
+    once = read("\n".join([columns, *rows]))
+    assert read("\n".join([columns, *order(rows * 2)])) == once
+    assert "5 lines repeat others" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("form", ["{user},{item}", '{{"user": "{user}", "item": "{item}"}}'])
+def test_two_encodings_of_an_accent_are_one_name(form, read):
+    accents = ["\\u00e9", "e\\u0301"] if form.startswith("{{") else ["\u00e9", "e\u0301"]
+    assert read(lines(form).replace("a", accents[0], 2).replace("a", accents[1])) == EXPECTED
 
 
 LOG = [

@@ -23,6 +23,7 @@ from hypothesis import strategies as st
 from sampled_softmax.harness.config import Config
 from sampled_softmax.harness.data import formats, tokens
 from sampled_softmax.harness.data.corpus import cache_folder, load_corpus
+from sampled_softmax.harness.data.sources import find_splits
 from sampled_softmax.harness.errors import UserError
 from sampled_softmax.harness.training.batches import TrainingBatches, evaluation_batches
 
@@ -63,6 +64,8 @@ FORMS = {
     "commas.CSV": as_csv(",").encode("utf-8-sig"),
     "excel.csv": ("sep=;\r\n" + as_csv(";")).encode(),
     "tabs.csv": as_csv("\t").encode("utf-16"),
+    "quoted.tsv": as_csv("\t").encode(),
+    "unquoted.tsv": "".join(f"{n}\t{x}\n" for n, x in enumerate(["text", *LINES])).encode(),
     "unnamed.csv": as_csv(",").replace("id", "", 1).encode() + b"  \r\n",
     "titled.csv": ('Reviews, all\r\n\r\n# id,text\r\n# a "b\r\n' + as_csv(";")).encode(),
     "padded.csv": ("Text,\r\n,\r\n" + as_csv(",").replace("\r\n", "\r\n,\r\n") + ",,,").encode(),
@@ -131,6 +134,26 @@ def test_shards_and_split_folders(tmp_path):
     assert [words(corpus, s) for s in corpus.splits] == ["a <eos> b <eos>", "a <eos>", "b <eos>"]
 
 
+@pytest.mark.parametrize(
+    "rows, expected",
+    [
+        ('1\t"Open\n2\tb\n3\tshut"\n', '"Open\nb\nshut"\n'),
+        ('1\t"Two\nlines"\n2\t"a\tb"\n', "Two\nlines\na\tb\n"),
+    ],
+)
+def test_quotes_in_tsv_swallow_no_row(rows, expected, tmp_path):
+    write(tmp_path, {"a.tsv": "id\ttext\n" + rows})
+    assert "".join(formats.read_file(tmp_path / "a.tsv", Config())) == expected
+
+
+def test_a_title_is_not_taken_for_a_split(tmp_path):
+    books = {"the-night-train.txt": "b", "acid-test.txt": "a", "emma.txt": "c"}
+    (text,) = find_splits(Config(write(tmp_path / "books", books))).values()
+    assert "".join(text()) == "a\nc\nb\n"
+    splits = {"my_train.txt": "a", "my_test.txt": "b", "notes.md": "c"}
+    assert list(find_splits(Config(write(tmp_path / "splits", splits)))) == ["train", "test"]
+
+
 def test_subwords(tmp_path):
     model = tokenizers.models.WordPiece({"un": 0, "##do": 1, "do": 2, "[UNK]": 3})
     tokenizer = tokenizers.Tokenizer(model)
@@ -192,7 +215,12 @@ def test_the_cache_serves_the_same_content_only(tmp_path, monkeypatch):
         ({"a.csv": "Export\ntitle,body\n1,a\n"}, "--column, from 'title', 'body'"),
         ({"a.parquet": "text"}, "as Parquet"),
         ({"ptb.train.txt": "a", "ptb.char.train.txt": "a"}, "several train files"),
-        ({"chapter.txt": "a", "night-train.txt": "a"}, "all or none say their split"),
+        ({"chapter.txt": "a", "train.txt": "a"}, "all or none say their split"),
+        ({"night-train.txt": "a", "acid-test.txt": "a"}, "may be splits or titles"),
+        ({"a.jsonl": '{"id": "x", "conversations": [{}]}'}, "from 'id', 'conversations'"),
+        ({"a.jsonl": '{"source": "x", "body": null}'}, "from 'source', 'body'"),
+        ({"a.jsonl": '{"docId": "x", "score": 3}'}, "from 'docId', 'score'"),
+        ({"a.parquet": as_parquet(pyarrow.table({"a": ["x"], "b": [["y"]]}))}, "from 'a', 'b'"),
         ({"valid.txt": "a"}, "no training file"),
         ({".hidden": "a"}, "no data files"),
     ],

@@ -48,10 +48,10 @@ WAITS = {"nonzero", "_coalesce", "_unique2", "unique_consecutive", "_local_scala
 
 LANGUAGE, CATALOGUE = (8192, 1024, 151_936), (16_384, 64, 1_000_000)
 CASES = {
-    **dict.fromkeys(("full", "exact", "patch", "patch-all-thinned"), LANGUAGE),
+    **dict.fromkeys(("full", "exact", "patch", "patch-auto"), LANGUAGE),
     "log-probs": LANGUAGE,
     **dict.fromkeys(("catalogue", "catalogue-thinned"), CATALOGUE),
-    "default": (1024, 128, 100_000),
+    "small-sample": (1024, 128, 100_000),
 }
 
 
@@ -236,9 +236,9 @@ def count(case, kernel, shape=None):
     if is_language:
         head = torch.nn.Linear(d, v, bias=False, device="meta").to_empty(device="cpu")
         if case.startswith("patch"):
-            lib.patch(head, **({"num_samples": v, "gradient_samples": 32} if "all" in case else {}))
-    elif case == "default":
-        head = lib.SampledSoftmax(d, v)
+            lib.patch(head, "auto" if case == "patch-auto" else None)
+    elif case == "small-sample":
+        head = lib.SampledSoftmax(d, v, 512)
     else:
         k = 32 if "thinned" in case else None
         head = lib.SampledSoftmax(d, v, 8192, gradient_samples=k, sparse=True, normalize=True)
@@ -246,7 +246,7 @@ def count(case, kernel, shape=None):
 
     def loss():
         if case == "log-probs":
-            return lib.functional.log_probs(hidden, head.weight, target, gradient_samples=32)[
+            return lib.functional.log_probs(hidden, head.weight, target, gradient_samples=128)[
                 0
             ].sum()
         if case == "exact":

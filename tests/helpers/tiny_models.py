@@ -10,7 +10,7 @@ def tiny_gpt2(**options):
     torch.manual_seed(0)
     sizes = {"n_embd": 16, "n_layer": 1, "n_head": 2, "n_positions": 16, "vocab_size": V}
     dropout = dict.fromkeys(("resid_pdrop", "embd_pdrop", "attn_pdrop"), 0.0)
-    config = transformers.GPT2Config(bos_token_id=0, eos_token_id=0, **sizes, **dropout, **options)
+    config = transformers.GPT2Config(bos_token_id=0, eos_token_id=0, **sizes | dropout | options)
     return transformers.GPT2LMHeadModel(config)
 
 

@@ -184,9 +184,9 @@ class Launches(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-def test_a_default_step_on_torchs_operators_takes_at_most_50(sparse, environment):
+def test_a_small_step_on_torchs_operators_takes_at_most_50(sparse, environment):
     environment.setenv(setting.VARIABLE, "torch")
-    head = SampledSoftmax(16, 33_278, sparse=sparse)
+    head = SampledSoftmax(16, 33_278, 512, sparse=sparse)
     input, target = torch.randn(1024, 16, requires_grad=True), torch.randint(1000, (1024,))
     for _ in range(10):  # the next step has no refresh
         head(input, target)

@@ -8,14 +8,14 @@ pytestmark = pytest.mark.cpu
 BUDGETS = {
     ("exact", "torch"): (150, 0, 50),
     ("exact", "triton"): (50, 0, 27),
-    ("patch", "torch"): (73, 1, 4.2),
-    ("patch", "triton"): (35, 1, 2.4),
-    ("patch-all-thinned", "torch"): (315, 1, 35),
-    ("patch-all-thinned", "triton"): (68, 1, 11.7),
+    ("patch", "torch"): (560, 4, 73),
+    ("patch", "triton"): (260, 4, 21),
+    ("patch-auto", "torch"): (135, 1, 8.4),
+    ("patch-auto", "triton"): (48, 1, 4.3),
     ("catalogue-thinned", "torch"): (210, 2, 4.7),
     ("catalogue-thinned", "triton"): (57, 2, 2.1),
-    ("default", "torch"): (48, 0, 0.12),
-    ("default", "triton"): (20, 0, 0.09),
+    ("small-sample", "torch"): (48, 0, 0.12),
+    ("small-sample", "triton"): (20, 0, 0.09),
 }
 
 
@@ -28,7 +28,7 @@ def test_launches_waits_and_bytes(case, backend):
     assert 0.8 * gigabytes < found.gigabytes() <= gigabytes
 
 
-@pytest.mark.parametrize("case", ["exact", "patch", "patch-all-thinned"])
+@pytest.mark.parametrize("case", ["exact", "patch", "patch-auto"])
 def test_odd_sizes_give_products_whose_rows_are_multiples_of_16_bytes(case):
     log = gpu_cost.count(case, "torch", (8187, 768, 50_257)).log
     large = [each.row_lengths for each in log if each.operations > 1e-5]

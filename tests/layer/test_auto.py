@@ -29,22 +29,23 @@ def step(call, weight):
 @pytest.mark.parametrize("v", CHOSEN)
 def test_every_way_in_takes_the_same_step_as_with_the_numbers(v):
     (m, k), options = CHOSEN[v], {"bias": False, "proposal": Uniform(v), "estimator": "css"}
-    head = SampledSoftmax(2, v, "auto", **options)
+    head = SampledSoftmax(2, v, **options)
     given = SampledSoftmax(2, v, m, gradient_samples=k, **options)
     given.weight = weight = head.weight
     linear = patch(head.to_linear(), "auto", proposal=Uniform(v))
-    sizes = {"num_samples": "auto", "estimator": "css"}
+    sizes = {"estimator": "css"}
     calls = [
         head,
-        lambda h, y: F.cross_entropy(linear(h), y),
         lambda h, y: functional.sampled_cross_entropy(h, weight, y, Uniform(v), **sizes),
         lambda h, y: functional.tower_cross_entropy(h, weight.__getitem__, y, Uniform(v), **sizes),
     ]
+    if m < v:  # else patch thins exact values, in its own way
+        calls.append(lambda h, y: F.cross_entropy(linear(h), y))
+        assert f"num_samples={m}, gradient_samples={k}" in repr(linear)
     for call in calls:
         assert_close(step(call, weight), step(given, weight))
     assert f"(m={m}, k={k})" in repr(head)
-    assert f"num_samples={m}, gradient_samples={k}" in repr(linear)
-    assert f"num_samples={m}, gradient_samples=None" in repr(patch(linear))
+    assert f"num_samples={v}, gradient_samples={None if v == 100 else 128}" in repr(patch(linear))
 
 
 def test_it_follows_resize_and_a_given_k_holds():

@@ -124,3 +124,17 @@ def test_the_exact_loss_of_many_classes_does_not_overflow_float16(kernel, monkey
     expected = 512 * (head.weight.mean(0) - head.weight[:2])
     assert_close(input.grad, expected.detach(), rtol=0, atol=0.5)
     assert head.weight.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("smoothing", [0, 0.1])
+def test_sparse_gradients_in_half_precision_accumulate(dtype, smoothing):
+    head = SampledSoftmax(4, 50, "all", sparse=True, label_smoothing=smoothing, dtype=dtype)
+    input, target = torch.randn(6, 4, dtype=dtype), torch.arange(6)
+    head(input, target).backward()
+    once = head.weight.grad.to_dense().float()
+    head(input, target).backward()
+    assert_close(head.weight.grad.to_dense().float(), 2 * once, rtol=0.02, atol=1e-3)
+    before = head.weight.detach().clone()
+    RowAdam(head.parameters(), 0.1).step()
+    assert head.weight.isfinite().all() and not head.weight.equal(before)

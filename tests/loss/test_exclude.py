@@ -150,3 +150,29 @@ def test_bad_lists():
     assert functional.exact_cross_entropy(*given, exclude=empty) == functional.exact_cross_entropy(
         *given
     )
+
+
+def test_a_mask_of_zeros_and_ones_is_refused():
+    head, input, target = SampledSoftmax(4, 30), torch.randn(2, 4), torch.tensor([3, 4])
+    mask = torch.zeros(2, 30, dtype=torch.long).index_fill(1, torch.tensor([7]), 1)
+    calls = [
+        lambda: head(input, target, exclude=mask),
+        lambda: head.topk(input, 3, exclude=mask),
+        lambda: head.rank(input, target, exclude=mask),
+        lambda: head.topk(input, 1, among=mask[0]),
+        lambda: SampledSoftmax(4, 30, excluded=mask[0]),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match="looks like a mask"):
+            call()
+
+
+@pytest.mark.parametrize("num_samples", [8, "all"])
+@pytest.mark.parametrize("smoothing", [0, 0.1])
+def test_an_ignored_row_may_exclude_every_class(kernel, num_samples, smoothing):
+    head = SampledSoftmax(4, 30, num_samples, label_smoothing=smoothing)
+    input, lists = torch.randn(2, 4, requires_grad=True), torch.arange(30).repeat(2, 1)
+    lists[0] = 7
+    loss = head(input, torch.tensor([3, -100]), exclude=lists)
+    of_input, of_weight = gradients(loss, input, head.weight)
+    assert of_weight.isfinite().all() and of_input[0].any() and not of_input[1].any()

@@ -1,6 +1,7 @@
 """``log_probs`` against torch's softmax in float64."""
 
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -85,8 +86,9 @@ def test_the_mean_over_all_offsets_is_the_true_gradient(kernel, scoring, has_tar
     batch = Batch(input.expand(count, -1), target, torch.full_like(target, has_target).bool())
     scorer = Scorer(weight, bias, **scoring)._replace(excluded=ids and torch.tensor(ids))
     offsets = (torch.arange(count, dtype=finest_dtype(input))[:, None] + 0.5) / count
+    draw = mock.Mock(thinning=lambda _: Thinning(3, offsets))
     for function in FUNCTIONS.values():
-        found, _ = statistics(batch, scorer, Thinning(3, offsets))
+        found, _ = statistics(batch, scorer, draw)
         true = true_values(
             input, weight, torch.tensor([3 if has_target else -100]), bias, **scoring
         )
@@ -97,11 +99,13 @@ def test_the_mean_over_all_offsets_is_the_true_gradient(kernel, scoring, has_tar
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_thinned_gradient_is_right_on_average(name):
-    n, v = capped(4000, interpreted=200), capped(3000, interpreted=300)
-    input, weight, _ = operands(1, 6, v, scale=3)
-    rows, target = input.detach().expand(n, -1).clone().requires_grad_(), torch.tensor([7])
-    found = log_probs(rows, weight, target.expand(n), gradient_samples=16)
-    (samples,) = gradients(FUNCTIONS[name](found).sum(), rows)
+    def sample():
+        found = log_probs(input, weight, target, gradient_samples=16)
+        return gradients(FUNCTIONS[name](found).sum(), input)[0][0]
+
+    n, v = capped(300, interpreted=30), capped(3000, interpreted=300)
+    (input, weight, _), target = operands(1, 6, v, scale=3), torch.tensor([7])
+    samples = torch.stack([sample() for _ in range(n)])
     (true,) = gradients(FUNCTIONS[name](true_values(input, weight, target)).sum(), input)
     assert_mean(samples, true)
     assert (samples.std(0) > 0).all() and samples.std(0).norm() < 3 * true.norm()
@@ -122,6 +126,30 @@ def test_a_confident_row_keeps_its_digits_and_ties_go_to_the_lowest_id(kernel):
     assert float(found.log_probs[0]) == pytest.approx(-299 * math.exp(-30), rel=1e-4, abs=0)
     bias[[140, 141, 290]] = -100
     assert (log_probs(input, weight, torch.tensor([200, 140, -100]), bias=bias).argmax == 140).all()
+
+
+@pytest.mark.parametrize("name", ["logsumexp less the top", "entropy"])
+def test_a_confident_row_has_a_small_error_without_its_target(kernel, name):
+    input, weight, bias = operands(1, 6, 300)
+    bias.data[200] = 17  # a probability near .9999
+
+    def gradient(values):
+        loss = values[2] if name == "entropy" else values[1] - input @ weight[200]
+        return gradients(loss.sum(), input)[0]
+
+    true = gradient(true_values(input, weight, none := torch.tensor([-100]), bias))
+    ours = gradient(log_probs(input, weight, none, bias=bias, gradient_samples=128))
+    assert (ours - true).square().sum() < 0.02 * true.square().sum()
+
+
+@pytest.mark.parametrize("k", [None, 4])
+def test_argmax_names_the_first_nan_as_torch_does(kernel, k):
+    input, weight, bias = operands(4, 4, 300)
+    input.data[0], weight.data[[150, 290]] = math.nan, math.nan
+    target = torch.tensor([9, 150, 290, -100])
+    found = log_probs(input, weight, target, bias=bias, gradient_samples=k)
+    assert found.argmax.tolist() == F.linear(input, weight, bias).argmax(1).tolist()
+    assert found.logsumexp[[0, 1, 3]].isnan().all()
 
 
 @pytest.mark.parametrize("k", [None, 4])

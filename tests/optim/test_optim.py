@@ -211,3 +211,11 @@ def test_a_gradient_of_zeros_does_not_fix_the_rule():
         table.grad = grad
         optimizer.step()
     assert "last_step" in optimizer.state[table]
+
+
+def test_a_dense_step_is_seen_by_what_saved_the_parameter():
+    parameter = nn.Parameter(torch.ones(3))
+    stale, parameter.grad = parameter.square().sum(), torch.ones(3)
+    RowAdam([parameter]).step()
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        stale.backward()

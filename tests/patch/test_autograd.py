@@ -124,8 +124,8 @@ def test_sharing_memory_that_is_not_there_does_not_crash():
     logits, other = twins()[0](torch.randn(6, D)), torch.zeros(1)
     with pytest.raises(RuntimeError, match="data pointer"):
         torch.utils.dlpack.to_dlpack(logits)
-    other.data = logits
-    assert other.clone().isnan().all()
+    with pytest.raises(RuntimeError, match="incompatible tensor type"):
+        other.data = logits
     assert torch.from_dlpack(logits.detach()).equal(logits)
 
 
@@ -168,6 +168,18 @@ def test_errors_that_name_patch_and_the_cause():
 def test_the_first_proposal_takes_few_rows_at_a_time(monkeypatch):
     sizes, linear = [], F.linear
     monkeypatch.setattr(F, "linear", lambda x, *others: sizes.append(len(x)) or linear(x, *others))
-    layer = patch(nn.Linear(1, 3_000_000))
+    layer = patch(nn.Linear(1, 3_000_000), "auto")
     F.cross_entropy(layer(torch.randn(6, 1)), torch.arange(6))
     assert sizes == [2, 2, 2]
+
+
+@pytest.mark.parametrize("register", ["register_hook", "register_prehook"])
+def test_a_hook_that_would_never_be_called_is_refused(register):
+    logits, called = twins()[0](torch.randn(6, D)), []
+    with pytest.raises(RuntimeError, match="retain_grad"):
+        getattr(logits.grad_fn, register)(lambda *_: called.append(True))
+    with pytest.warns(UserWarning, match="retain_grad"):
+        logits.retain_grad()
+    getattr(logits.grad_fn, register)(lambda *_: called.append(True))
+    loss_of(logits).backward()
+    assert called

@@ -109,7 +109,7 @@ def test_with_no_options_two_equal_models_have_a_dpo_loss_of_log_2():
     assert ratios.abs().max() < 1e-5 and float(loss.detach()) == pytest.approx(
         math.log(2), abs=1e-4
     )
-    assert 60 < policy.weight.grad.any(1).sum() <= 60 * 33
+    assert 60 < policy.weight.grad.any(1).sum() <= 60 * 130
 
 
 @pytest.mark.parametrize(
@@ -121,18 +121,55 @@ def test_a_thinned_cross_entropy_over_every_class(reduction, options):
         return loss_of(logits, reduction=reduction, **options)
 
     patched, plain = twins("all", 4000)
-    for _ in range(2):  # the second knows that nothing else is read
-        ours, theirs = outcome(patched, use)[0], outcome(plain, use)[0]
-        assert_close(ours[0], theirs[0])
-        assert_close(ours, theirs, rtol=0, atol=5e-3)
+    ours, theirs = outcome(patched, use)[0], outcome(plain, use)[0]
+    assert_close(ours[0], theirs[0])
+    assert_close(ours, theirs, rtol=0, atol=5e-3)
 
 
-def test_estimates_for_each_token_are_warned_of_once():
-    linear = twins(3)[0]
-    with pytest.warns(UserWarning, match="are estimates") as caught:
-        for _ in range(3):
-            as_it_is(linear(torch.randn(6, D)), reduction="none")
-    assert len(caught) == 1
+def test_a_value_for_each_token_is_exact_whatever_num_samples_is():
+    input = torch.randn(6, D)
+    assert_close(*(as_it_is(linear(input), reduction="none") for linear in twins(3)))
+
+
+@pytest.mark.parametrize("reduction", ["mean", "sum"])
+def test_with_no_options_a_reduced_loss_is_the_true_one(reduction):
+    plain, input, target = nn.Linear(8, 20_000), torch.randn(9, 8), torch.randint(20_000, (9,))
+    plain.bias.data[:100] = 20  # no proposal would expect those targets
+    ours = patch(copy.deepcopy(plain))
+    assert_close(*(F.cross_entropy(x(input), target, reduction=reduction) for x in (ours, plain)))
+
+
+def test_at_large_logits_a_likely_class_beside_the_target_keeps_its_digits(kernel):
+    def use(linear):
+        log_probs = linear(torch.zeros(2, 4)).log_softmax(1)
+        log_probs.gather(1, torch.tensor([[5], [5]]))
+        return (-log_probs.gather(1, torch.tensor([[200], [200]])).expm1()).log()
+
+    plain = nn.Linear(4, 300)
+    plain.bias.data.fill_(60)[[5, 9, 200]] = torch.tensor([86.5, 86.5, 100])
+    for k in (None, 4):
+        ours = use(patch(copy.deepcopy(plain), "all", gradient_samples=k))
+        assert_close(ours, use(plain), rtol=0, atol=0.1)
+
+
+@pytest.mark.parametrize("options", [{}, {"num_samples": "all"}], ids=len)
+def test_logits_read_after_the_step_are_those_from_before_it(options):
+    linear, input = patch(nn.Linear(D, 9000), **options), torch.randn(6, D)
+    before = F.linear(input, linear.weight, linear.bias).detach()
+    as_it_is(logits := linear(input)).backward()  # it ignores some rows
+    torch.optim.AdamW(linear.parameters(), 1.0, fused=True).step()
+    assert logits.argmax(-1).equal(before.argmax(-1))
+    with pytest.warns(UserWarning, match="topk"):
+        assert_close(logits.topk(3), before.topk(3))
+
+
+def test_logits_that_are_dropped_cost_no_copy_of_the_weight():
+    linear = patch(nn.Linear(D, 9000))
+    weight = (logits := linear(torch.randn(6, D))).replay.origin.weight
+    loss = as_it_is(logits)
+    del logits
+    loss.backward()
+    assert weight.first.data_ptr() == linear.weight.data_ptr()
 
 
 @pytest.mark.parametrize("name", ["gather, then logsumexp", "z-loss", "entropy"])

@@ -85,9 +85,9 @@ def test_no_logits_are_made_for_what_people_write(name, bias):
 @pytest.mark.parametrize("name", SAMPLED)
 def test_those_losses_are_sampled(name):
     ours, theirs = (outcome(linear, SAMPLED[name]) for linear in twins(num_samples=3))
-    assert ["are estimates" in each for each in ours[1]] == [True] * (ours[0][0].dim() > 0)
-    assert ours[0][0].isfinite().all()
-    assert torch.allclose(ours[0][0], theirs[0][0]) == (name == "all ignored")
+    assert not ours[1] and ours[0][0].isfinite().all()
+    is_exact = name == "all ignored" or ours[0][0].dim() > 0
+    assert torch.allclose(ours[0][0], theirs[0][0]) == is_exact
 
 
 def written_through_a_view(logits, _):

@@ -86,7 +86,7 @@ def test_it_follows_new_parameters_and_a_new_layer():
     assert samples(model)
 
 
-def test_with_no_options_the_first_loss_is_near_the_true_one():
+def test_with_auto_the_first_loss_is_near_the_true_one():
     """On a model that knows its classes well, whose ids are in no order."""
     linear, input = nn.Linear(16, 50_000), torch.randn(512, 16)
     linear.weight.data.normal_(std=0.3)
@@ -97,22 +97,22 @@ def test_with_no_options_the_first_loss_is_near_the_true_one():
 
     def error(**options):
         return float(
-            (F.cross_entropy(patch(linear, **options)(input), target).detach() - true).abs()
+            (F.cross_entropy(patch(linear, "auto", **options)(input), target).detach() - true).abs()
         )
 
     assert 0 < error() < 0.005 * true
     assert error() < error(proposal=LearnedUnigram(50_000)) / 5
-    F.cross_entropy(patch(linear)(input), target).backward()
+    F.cross_entropy(patch(linear, "auto")(input), target).backward()
     assert not linear.weight.grad.is_sparse
 
 
-def test_with_no_options_rare_classes_are_told_from_impossible_ones():
+def test_a_first_sample_tells_rare_classes_from_impossible_ones():
     """As in a multilingual model on one language. The rare ones are 1 in a million each."""
     linear = nn.Linear(4, 100_000)
     common, rare, impossible = torch.randperm(100_000).split([50, 1950, 98_000])
     bias = linear.bias.data
     bias[common], bias[rare], bias[impossible] = 0, -10, -40
-    F.cross_entropy(patch(linear)(torch.zeros(8, 4)), common[:8]).backward()
+    F.cross_entropy(patch(linear, 8192)(torch.zeros(8, 4)), common[:8]).backward()
     # They and the common ones are fewer than the samples, so none is left to chance.
     assert_close(linear.bias.grad[rare], bias.softmax(0)[rare], rtol=1e-3, atol=0)
 
@@ -126,7 +126,12 @@ def test_every_class_with_a_thinned_sparse_gradient():
     model = patch(Model(), 300, gradient_samples=2, sparse=True)
     assert not samples(model)
     model.train()(TOKENS).backward()
-    assert 20 < len(model.head.weight.grad.coalesce().values()) <= 60
+    assert 20 < len(model.head.weight.grad.coalesce().values()) <= 80
+
+
+def test_an_option_of_a_sample_says_that_it_needs_num_samples():
+    with pytest.warns(UserWarning, match='estimator has no effect.*num_samples="auto"'):
+        patch(Model(), estimator="logq")
 
 
 def test_ignored_rows_are_never_looked_at():

@@ -1,6 +1,8 @@
 """``patch(trainer)`` under the real trainers, against the same without it."""
 
+import copy
 import gc
+import math
 import weakref
 
 import datasets
@@ -155,6 +157,61 @@ def test_only_the_trainers_own_models_change_and_unpatch_restores_them(build):
     assert patch(patch(trainer, 64), 32) is trainer and state(trainer) != before
     assert state(other) == of_other
     assert unpatch(trainer) is trainer and state(trainer) == before
+
+
+def test_unpatching_a_copy_leaves_the_original_patched(build, monkeypatch):
+    model, tokens = patch(build("SFT")).model, torch.tensor([[3, 4, 5]])
+    twin = unpatch(copy.deepcopy(model))
+    monkeypatch.setattr(trl.kernels.ChunkedLogProbFunction, "apply", None)
+    assert model(tokens, labels=tokens, fused_lm_head=True).loss > 0
+    with pytest.raises(TypeError, match="not callable"):
+        twin(tokens, labels=tokens, fused_lm_head=True)
+
+
+@pytest.mark.parametrize("kind, true", [("DPO", math.log(2)), ("KTO", 0.5)])
+def test_a_reference_made_earlier_is_rounded_as_the_model_is(build, kind, true):
+    def first_loss(trainer):
+        batch = next(iter(trainer.get_train_dataloader()))
+        with trainer.accelerator.autocast():
+            return float(trainer.compute_loss(trainer.model.train(), batch).detach())
+
+    trainer = build(kind, bf16=True, precompute_ref_log_probs=True, beta=10.0)
+    theirs = first_loss(trainer)  # the model's body rounds a little differently in each batch
+    assert abs(first_loss(patch(trainer)) - true) < abs(theirs - true) + 1e-3
+    assert first_loss(unpatch(trainer)) == theirs
+
+
+def test_a_trainers_own_sum_of_cross_entropies_is_exact(tmp_path):
+    class Summing(trl.SFTTrainer):
+        def compute_loss(self, model, inputs, **_):
+            logits, target = model(inputs["input_ids"]).logits[:, :-1], inputs["input_ids"][:, 1:]
+            return torch.nn.functional.cross_entropy(logits.mT, target, reduction="sum")
+
+    options = {"use_cpu": True, "bf16": False, "report_to": [], "gradient_checkpointing": False}
+    trainer = Summing(
+        tiny_gpt2(vocab_size=20_000).train(),
+        trl.SFTConfig(tmp_path, **options),
+        train_dataset=datasets.Dataset.from_dict(DATA["SFT"]),
+        processing_class=tokenizer(),
+    )
+    true = trainer.compute_loss(trainer.model, counting())
+    assert_close(patch(trainer).compute_loss(trainer.model, counting()), true)
+
+
+def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path):
+    def trained(checkpoint):
+        options = {"max_steps": 4, "save_steps": 2, "per_device_train_batch_size": 2}
+        options |= {"use_cpu": True, "report_to": [], "learning_rate": 0.01}
+        trainer = transformers.Trainer(
+            patch(tiny_gpt2(vocab_size=20_000, resid_pdrop=0.1)),
+            transformers.TrainingArguments(tmp_path, **options),
+            train_dataset=as_examples(counting()),
+        )
+        trainer.train(checkpoint)
+        assert "gradient_samples=128" in repr(trainer.model)
+        return trainer.model.state_dict()
+
+    assert_close(trained(None), trained(str(tmp_path / "checkpoint-2")), rtol=0, atol=0)
 
 
 def test_a_patched_model_names_the_call_that_works(build):

@@ -108,11 +108,22 @@ class _Terms:
 
 class _Statistics(_Terms):
     def forward(self, p: Problem) -> tuple[tuple[Any, ...], Fields]:
-        count, k = len(p.batch.hidden), p.thinning and p.thinning.gradient_samples
-        entropy, top_logits = (fresh((count, 1), np.float32) for _ in range(2))
-        top_ids, points = fresh((count, 1), np.int64), fresh((count, k), np.int64) if k else None
-        out = Statistics(entropy, top_logits, top_ids, points)
-        return self._call("statistics", p, **out._asdict())
+        count, kept = len(p.batch.hidden), None
+        if p.thinning is not None:  # the C++ counts places, of which the top takes the first
+            places = p.thinning.gradient_samples + 1
+            p = p._replace(thinning=p.thinning._replace(gradient_samples=places))
+            kept = fresh((count, places), np.int64)
+        out = Statistics(
+            entropy=fresh((count, 1), np.float32),
+            top_logits=fresh((count, 1), np.float32),
+            top_ids=fresh((count, 1), np.int64),
+            rest=fresh((count, 1), np.float32),
+            points=kept,
+        )
+        (log_sum, target_logits, *_), saved = self._call("statistics", p, **out._asdict())
+        if kept is not None:
+            out = out._replace(points=kept[:, 1:])
+        return (log_sum, target_logits, *out), saved
 
 
 class _ReducedLoss:

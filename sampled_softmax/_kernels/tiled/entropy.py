@@ -58,7 +58,7 @@ def _pieces(p: Problem, found: Statistics) -> Iterator[tuple[slice, Tensor]]:
     """Some rows, and their classes: (rows, k + 1) for a thinning, or else (1, some)."""
     hidden, (classes, d) = p.batch.hidden, p.scorer.weight.shape
     if found.points is not None:
-        ids = torch.cat([found.points, p.batch.target.where(p.batch.valid, found.top_ids)], 1)
+        ids = torch.cat([found.points, found.top_ids], 1)
         yield from ((rows, ids[rows]) for rows in parts(hidden, len(hidden), ids.shape[1] * d))
         return
     ids, step = torch.arange(classes, device=hidden.device), aligned(tile_size(hidden) >> 10)
@@ -75,7 +75,8 @@ def _at_logits(
         is_out = ids == p.batch.target[rows].where(p.batch.valid[rows], -1)
         is_out = is_out if p.scorer.excluded is None else is_out | p.scorer.excludes(ids)
         return grads.mul_(log_probs.exp()).masked_fill_(is_out, 0)
-    # The true ones sum to 0, and these only on average. The last class takes up the difference, so
-    # that what all class vectors have in common adds no noise.
-    grads = grads[:, :-1].where(log_probs[:, :-1] > LOWEST / 2, 0) / found.points.shape[1]
+    # The true ones sum to 0, which gives the top's. So what all class vectors have in common adds
+    # no noise.
+    point_share = found.rest[rows] / (1 + found.rest[rows]) / found.points.shape[1]
+    grads = grads[:, :-1].where(log_probs[:, :-1] > LOWEST / 2, 0) * point_share
     return torch.cat([grads, -grads.sum(1, True)], 1)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..records import Problem, Reduction, Thinning
+from ..records import Problem, Reduction, Statistics, Thinning
 from .tiles import Tile
 
 
@@ -66,9 +66,12 @@ class Logits(Protocol):
     def log_sum(self) -> Tensor:
         """(rows, 1), wide; about LOWEST if a row has no candidate."""
 
-    def statistics(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each row's entropy, its largest logit, and the first slot that has that, (rows, 1) each.
-        The slot counts from the tile's first."""
+    def statistics(self) -> Statistics:
+        """Without points. ``top_ids`` are slots, and count from the tile's first."""
+
+    def leave_out_top(self) -> Tensor | float:
+        """After ``statistics``, make ``keep`` pass by each row's likeliest slot. Returns the cap's
+        derivative there, (rows, 1)."""
 
     def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:
         """factor × exp(logit − log_sum) × the cap's derivative, (groups, n, slots)."""

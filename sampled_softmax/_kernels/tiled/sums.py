@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..._core.operators import Fields
-from ..records import Needs, Problem, Reduction, Statistics
+from ..records import Needs, Problem, Reduction, Statistics, Thinning
 from .columns import SharedGradients, cut, every_class
-from .passes import Columns, Operands, Passes
+from .passes import Columns, Logits, Operands, Passes
 from .products import product
 from .row_candidates import with_row_candidates
 from .tiles import Tile, grid, row_tiles, whole_rows, width_of
@@ -46,13 +46,14 @@ def summed(
             found.append((part, of_tile, *statistics))
         (part, of_part, *others), before = _joined(found), log_sum
         if with_statistics:
-            of_cuts.append((part, *others[:2], others[2] + slots.start))
+            of_cut = Statistics._make(others)
+            of_cuts.append(of_cut._replace(top_ids=of_cut.top_ids + slots.start))
         log_sum = part if before is None else torch.logaddexp(before, part)
         means = of_part if means is None else means.lerp_(of_part, (part - log_sum).exp())
     means = means.div_(scale) if needs.input and scale != 1 else means
     sums = {"log_sum": log_sum, "means": means, "weights": weights if saves else None}
     if with_statistics:
-        sums["statistics"] = _of_whole_rows(*(torch.cat(x, 1) for x in zip(*of_cuts, strict=True)))
+        sums["statistics"] = _of_whole_rows(of_cuts)
 
     if (candidates := p.row_candidates()) is not None:
         own = with_row_candidates(p, o.hidden, slice(None), log_sum)
@@ -79,7 +80,11 @@ def thinned(
             own = with_row_candidates(p, o.hidden, tile.rows, log_sum)
             log_sum, shares, row_weights, row_means = own
         points = p.thinning._replace(offsets=p.thinning.offsets[tile.rows])
-        found.append((log_sum, *logits.keep(points, shares), row_weights, row_means, *statistics))
+        if isinstance(statistics, Statistics):
+            kept = _top_and_points(logits, statistics, points)
+        else:
+            kept = logits.keep(points, shares)
+        found.append((log_sum, *kept, row_weights, row_means, *statistics))
         del logits
     log_sum, slots, weights, of_rows, their_means, *others = _joined(found)
     means = passes.weighted_sums(columns.vectors, slots, weights) if needs.input else None
@@ -90,7 +95,18 @@ def thinned(
         ids, weights = torch.cat([ids, candidates.row_ids], 1), torch.cat([weights, of_rows], 1)
         means = None if means is None else means.add_(their_means)
     sums = {"log_sum": log_sum, "means": means, "own_ids": ids, "own_weights": weights}
-    return {**sums, "statistics": Statistics._make([*others, ids])} if with_statistics else sums
+    if with_statistics:
+        sums["statistics"] = Statistics._make(others)._replace(points=ids[:, 1:])
+    return sums
+
+
+def _top_and_points(logits: Logits, found: Statistics, points: Thinning) -> tuple[Tensor, Tensor]:
+    """The slots and their weights, (rows, 1 + k): the likeliest, and then those of the points."""
+    top_share = 1 / (1 + found.rest)
+    top_weight = top_share * logits.leave_out_top()
+    slots, weights = logits.keep(points, None)
+    weights *= found.rest * top_share
+    return torch.cat([found.top_ids, slots], 1), torch.cat([top_weight, weights], 1)
 
 
 def fused(passes: Passes, p: Problem, o: Operands, needs: Needs, r: Reduction) -> Fields:
@@ -131,11 +147,17 @@ def shared_gradients(
     return shared
 
 
-def _of_whole_rows(log_sums: Tensor, entropies: Tensor, tops: Tensor, ids: Tensor) -> Statistics:
-    """From those of the rows' cuts, (N, cuts) each."""
-    log_shares, (top, cut) = log_sums.log_softmax(1), tops.max(1, True)
+def _of_whole_rows(of_cuts: list[Statistics]) -> Statistics:
+    entropies = torch.cat([cut.entropy for cut in of_cuts], 1)  # (N, cuts), as are the others
+    tops = torch.cat([cut.top_logits for cut in of_cuts], 1)
+    ids = torch.cat([cut.top_ids for cut in of_cuts], 1)
+    rests = torch.cat([cut.rest for cut in of_cuts], 1)
+    top, best = tops.max(1, True)
+    log_sums = (tops - top) + rests.log1p()  # less the top, which would take their digits
+    log_shares = log_sums.log_softmax(1)
     entropy = (log_shares.exp() * (entropies - log_shares)).sum(1, True)
-    return Statistics(entropy, top, ids.gather(1, cut), None)
+    rest = log_sums.exp().scatter_(1, best, rests.gather(1, best)).sum(1, True)
+    return Statistics(entropy, top, ids.gather(1, best), rest, points=None)
 
 
 def _columns(p: Problem, o: Operands) -> Columns:

@@ -37,8 +37,8 @@ def _patched(linear: nn.Linear, *_: Any) -> Loss:
     return _full(lib.patch(linear))
 
 
-def _patched_with_the_true_loss(linear: nn.Linear, shape: Shape, _: None) -> Loss:
-    return _full(lib.patch(linear, shape.classes, gradient_samples=32))
+def _patched_with_a_sampled_loss(linear: nn.Linear, *_: Any) -> Loss:
+    return _full(lib.patch(linear, "auto"))
 
 
 def _exact(linear: nn.Linear, *_: Any) -> Loss:
@@ -78,7 +78,7 @@ def _in_bfloat16(linear: nn.Linear, loss: Callable[..., Tensor]) -> Loss:
 
 _OURS = {
     "ours-patch": _patched,
-    "ours-patch-all-thinned": _patched_with_the_true_loss,
+    "ours-patch-auto": _patched_with_a_sampled_loss,
     "ours-exact": _exact,
 }
 SUITE = {

@@ -13,12 +13,11 @@ from typing import IO, Any
 from ..config import Config
 from ..decoding import BLOCK, open_text
 from ..errors import UserError, first_line
-from .columns import as_lines, choose_column, named
+from .columns import as_lines, choose_column, is_numeric, named
 
 LONGEST_RECORD = 1 << 28  # characters in one row of JSON Lines or CSV
 _JSON, _CSV = (".jsonl", ".ndjson", ".json"), (".csv", ".tsv")
 SUFFIXES = (*_JSON, *_CSV, ".parquet", ".txt", ".gz", ".tokens", ".raw")
-_STRINGS = ("string", "large_string", "string_view")
 _HEADER_WITHIN, _TITLES = 100, 2  # lines; how many above it may be as wide as it, comments aside
 _SPACE, _AFTER_ELEMENT = re.compile(r"\s*"), re.compile(r"\s*[,\]]")
 
@@ -64,8 +63,8 @@ def _json(path: Path, file: IO[str], wanted: str) -> Iterator[str]:
                 yield row
                 continue
             if column is None:
-                textual = [name for name in row if isinstance(row[name], str)]
-                column = choose_column(path, list(row), textual, wanted)
+                numeric = [name for name in row if isinstance(row[name], int | float)]
+                column = choose_column(path, list(row), numeric, wanted)
             if column not in row:
                 raise UserError(f"{path}, {place}, has no {column!r}: check --column")
             yield row[column]
@@ -118,15 +117,23 @@ def _element(text: str, at: int) -> tuple[Any, int] | None:
 
 def _csv(path: Path, file: IO[str], wanted: str) -> Iterator[str]:
     csv.field_size_limit(LONGEST_RECORD)
-    lines = _records(path, file)
-    opening = list(itertools.islice(lines, _HEADER_WITHIN))
+    opening = list(itertools.islice(_records(path, file), _HEADER_WITHIN))
     skipped, delimiter = _find_header(path, opening, wanted)
-    reader = csv.reader(itertools.chain(opening[skipped:], lines), delimiter=delimiter, strict=True)
+
+    def lines() -> Iterator[str]:
+        file.seek(0)
+        return itertools.islice(_records(path, file), skipped, None)
+
+    # Most TSV files quote nothing, so a field may start with a quote that never closes.
+    is_plain_tsv = delimiter == "\t" and _has_a_row_a_line(lines())
+    quote = None if is_plain_tsv else '"'
+    reader = csv.reader(lines(), delimiter=delimiter, quotechar=quote, strict=True)
+    rows = ([*map(_unquoted, row)] for row in reader) if is_plain_tsv else reader
     try:
         # Every CSV column holds text, and a lone one may have no header: only a name settles it.
-        names = next(reader)
-        index = names.index(choose_column(path, names, [], wanted))
-        for row in reader:
+        names = next(rows)
+        index = names.index(choose_column(path, names, names, wanted))
+        for row in rows:
             if max(len(row), len(names)) > 1 and not "".join(row).strip():  # blank, so no row
                 continue
             if row and len(row) != len(names):
@@ -135,6 +142,18 @@ def _csv(path: Path, file: IO[str], wanted: str) -> Iterator[str]:
     except csv.Error as error:
         line = reader.line_num + skipped
         raise UserError(f"{path}, line {line}, is not valid CSV: {error}") from error
+
+
+def _has_a_row_a_line(lines: Iterator[str]) -> bool:
+    return len({line.count("\t") for line in lines if line.strip()}) == 1
+
+
+def _unquoted(field: str) -> str:
+    """If it is quoted as a spreadsheet does that."""
+    inside = field[1:-1]
+    if len(field) > 1 and field[0] == field[-1] == '"' and '"' not in inside.replace('""', ""):
+        return inside.replace('""', '"')
+    return field
 
 
 def _find_header(path: Path, opening: list[str], wanted: str) -> tuple[int, str]:
@@ -174,13 +193,8 @@ def _parquet(path: Path, wanted: str) -> Iterator[str]:
     try:
         with path.open("rb") as raw, pyarrow.parquet.ParquetFile(raw) as file:
             schema = file.schema_arrow
-            kinds = [
-                f.type.value_type if pyarrow.types.is_dictionary(f.type) else f.type for f in schema
-            ]
-            textual = [
-                f.name for f, kind in zip(schema, kinds, strict=True) if str(kind) in _STRINGS
-            ]
-            column = choose_column(path, schema.names, textual, wanted)
+            numeric = [field.name for field in schema if is_numeric(str(field.type))]
+            column = choose_column(path, schema.names, numeric, wanted)
             batches = file.iter_batches(1024, columns=[column])
             yield from as_lines(path, (v for batch in batches for v in batch[0].to_pylist()))
     except (pyarrow.ArrowException, OSError) as error:

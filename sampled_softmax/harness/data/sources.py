@@ -9,7 +9,7 @@ from typing import Any
 
 from ..config import Config
 from ..errors import UserError, first_line
-from .columns import as_lines, choose_column
+from .columns import as_lines, choose_column, is_numeric
 from .formats import SUFFIXES, read_file
 
 Text = Callable[[], Iterator[str]]  # streams a split's text anew at each call
@@ -19,6 +19,7 @@ SPLITS = {
     "test": {"test", "testing"},
 }
 _EVAL = {"eval", "evaluation"}  # validation too, where nothing has one of its usual names
+_SPLIT_WORDS = _EVAL.union(*SPLITS.values())
 _OUTPUTS = ("results.json", "variance.json", "bench.json")  # mark our own folders: no data
 log = logging.getLogger(__name__)
 
@@ -57,16 +58,51 @@ def _split_named_by(name: str) -> str | None:
     return named[0] if len(named) == 1 else None
 
 
-def _files_by_split(folder: Path) -> dict[str, list[Path]]:
-    found: dict[str | None, list[Path]] = {}
+def _data_files(folder: Path) -> list[Path]:
+    files = []
     outputs = {path.parent for name in _OUTPUTS for path in folder.rglob(name)} - {folder}
     for path in sorted(p for p in folder.rglob("*") if outputs.isdisjoint(p.parents)):
-        parts = path.relative_to(folder).parts
+        is_hidden = any(part.startswith((".", "__")) for part in path.relative_to(folder).parts)
         clutter = re.match(r"readme|licen[cs]e|thumbs\.db|desktop\.ini", path.name.lower())
-        if path.is_file() and not clutter and not any(p.startswith((".", "__")) for p in parts):
-            found.setdefault(next(filter(None, map(_split_named_by, parts)), None), []).append(path)
-    if not found:
+        if path.is_file() and not clutter and not is_hidden:
+            files.append(path)
+    if not files:
         raise UserError(f"{folder} holds no data files")
+    return files
+
+
+def _are_titles(names: set[str]) -> bool:
+    """Whether these files and folders hold a split's word by chance, as acid-test.txt does.
+
+    They do not if the word stands alone, as in wiki.test.tokens or test-00-of-04.txt, or if two
+    names differ by that word alone, as my_train.txt and my_test.txt do.
+    """
+    remainders = []
+    for name in names:
+        stem = re.sub(r"\d+-of-\d+.*|\d+", "", name.lower())
+        if any(part.strip("-_ ") in _SPLIT_WORDS for part in stem.split(".")):
+            return False
+        remainders.append((frozenset(_words(stem) - _SPLIT_WORDS), _split_named_by(name)))
+    return len(set(remainders)) == len({words for words, _ in remainders})
+
+
+def _files_by_split(folder: Path) -> dict[str, list[Path]]:
+    parts = {path: path.relative_to(folder).parts for path in _data_files(folder)}
+    suggestive = {part for each in parts.values() for part in each if _words(part) & _SPLIT_WORDS}
+    if suggestive and _are_titles(suggestive):
+        titled = [path for path in parts if suggestive.intersection(parts[path])]
+        if len(titled) == len(parts) and len({*map(_split_named_by, suggestive)}) > 1:
+            raise UserError(
+                f"{_listed(titled)} in {folder} may be splits or titles: if they are splits, name"
+                " them train, valid and test, and if not, take those words out of their names"
+            )
+        log.info("Read as training text, since these seem to be titles: %s", _listed(titled))
+        return {"train": list(parts)}
+
+    found: dict[str | None, list[Path]] = {}
+    for path in parts:
+        split = next(filter(None, map(_split_named_by, parts[path])), None)
+        found.setdefault(split, []).append(path)
     others = found.pop(None, [])
     evals = [path for path in others if _words(str(path.relative_to(folder))) & _EVAL]
     if evals and "valid" not in found and ("train" in found or evals != others):
@@ -129,8 +165,8 @@ def _hub_failure(error: Exception) -> str:
 def _dataset_splits(loaded: Any, config: Config) -> dict[str, Text]:
     def text(dataset: Any) -> Iterator[str]:
         features = dataset.features
-        textual = [k for k in features if "string" in str(getattr(features[k], "dtype", ""))]
-        column = choose_column(config.data, list(features), textual, config.column)
+        numeric = [name for name in features if is_numeric(getattr(features[name], "dtype", ""))]
+        column = choose_column(config.data, list(features), numeric, config.column)
         batches = dataset.with_format(None).select_columns([column]).iter(1024)
         return as_lines(config.data, (value for batch in batches for value in batch[column]))
 

@@ -71,7 +71,11 @@ def parse_method(label: str, config: Config) -> Method:
     name, _, changes = label.partition(":")
     if name not in METHODS:
         raise unknown("method", name, METHODS)
-    defaults = {"lr": config.lr, "eps": config.eps, "num_samples": config.num_samples}
+    defaults: dict[str, Any] = {
+        "lr": config.lr,
+        "eps": config.eps,
+        "num_samples": config.num_samples,
+    }
     options = defaults | METHODS[name]
     for change in filter(None, changes.split(",")):
         option, _, value = change.partition("=")

@@ -4,10 +4,40 @@
 
 #include "chunk.h"
 
+// Of one row's softmax over the candidates that were swept.
+struct RowStatistics {
+  double log_sum = LOWEST;  // in float, it would round the top's probability to 1
+  float entropy = 0;
+  float top = LOWEST;  // the largest logit
+  i64 top_slot = 0;    // the first that has it
+
+  // Takes in the statistics of later candidates.
+  void join(const RowStatistics& later) {
+    const double shift = std::max(log_sum, later.log_sum);
+    const double mine = log_sum - shift, its = later.log_sum - shift;
+    const double a = std::exp(mine), b = std::exp(its);
+    log_sum = shift + std::log(a + b);
+    entropy = std::log(a + b) + (a * (entropy - mine) + b * (later.entropy - its)) / (a + b);
+    if (later.top > top) top = later.top, top_slot = later.top_slot;
+  }
+};
+
 // What a sweep finds for each row. All but log_sum may be null.
 struct Swept {
-  float *log_sum, *gradient = nullptr, *entropy = nullptr;
+  float *log_sum, *gradient = nullptr;
+  RowStatistics* statistics = nullptr;
 };
+
+// Raises each lane's top to the largest of a chunk's logits, which are (count, lanes).
+inline void find_tops(const float* logits, const float* largest, i64 count, i64 lanes,
+                      i64 first_slot, float* tops, i64* top_slots) {
+  for (i64 j = 0; j < lanes; j += LANES) {
+    if (!any(load(largest + j) > load(tops + j))) continue;
+    for (i64 i = j; i < j + LANES; i++)
+      for (i64 c = 0; c < count && largest[i] > tops[i]; c++)
+        if (logits[c * lanes + i] == largest[i]) tops[i] = largest[i], top_slots[i] = first_slot + c;
+  }
+}
 
 // One block against the chunks [first, end). The softmax is taken as the chunks come, against a
 // shift that moves only when a logit passes it by much. `exponentials` starts at this block.
@@ -15,13 +45,19 @@ struct Swept {
 template <class Watch>
 void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, float* exponentials,
            Watch watch) {
-  float *const gradient = out.gradient, *const entropy = out.entropy;
+  float* const gradient = out.gradient;
+  const bool with_statistics = out.statistics;
   const Products products(p.arithmetic);
   const Buffer by_feature(block.lanes * p.padded), weighted(block.lanes * p.padded);
   const Buffer unsaved(CHUNK * PANEL), spare(CHUNK * PANEL), rows(LANES * p.stride);
-  float shifts[BLOCK];
+  float shifts[BLOCK], tops[BLOCK];
+  i64 top_slots[BLOCK];
   double totals[BLOCK], moments[BLOCK];  // Σ u and Σ u·log u, with u = exp(logit − shift)
-  std::fill_n(moments, entropy ? block.lanes : 0, 0);
+  if (with_statistics) {
+    std::fill_n(moments, block.lanes, 0);
+    std::fill_n(tops, block.lanes, LOWEST);
+    std::fill_n(top_slots, block.lanes, 0);
+  }
   std::fill_n(shifts, block.lanes, LOWEST), std::fill_n(totals, block.lanes, 0);
   for (i64 lane = 0; p.targets && lane < std::min(block.rows, 4096 / p.width); lane++)
     p.expect(p.target[p.row_in[block.lane + lane] * p.targets]);  // they are scored after the sweep
@@ -41,6 +77,7 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, flo
       chunk.logits(by_feature + lane * p.padded, &p.row_in[block.lane + lane], lanes,
                    hits.at(lane, slot), u, largest);
       watch(lane, lanes, slot, real, u, largest);
+      if (with_statistics) find_tops(u, largest, real, lanes, slot, tops + lane, top_slots + lane);
       for (i64 j = 0; j < lanes; j += LANES) {
         Vec shift = load(shifts + lane + j);
         if (index == first) {
@@ -49,14 +86,15 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, flo
           const Vec moved = larger(load(largest + j), shift), factor = exp(shift - moved);
           for (i64 k = 0; gradient && k < p.padded; k++)
             store(sums + k * lanes + j, load(sums + k * lanes + j) * factor);
-          for (i64 i = 0, at = lane + j; entropy && i < LANES; i++, at++)
+          for (i64 i = 0, at = lane + j; with_statistics && i < LANES; i++, at++)
             moments[at] = (moments[at] + totals[at] * (shift[i] - moved[i])) * factor[i];
           for (i64 i = 0; i < LANES; i++) totals[lane + j + i] *= factor[i];
           shift = moved;
         }
         Vec moment{};
-        const Vec total = chunk.exponentiate(u, lanes, j, shift, entropy ? &moment : nullptr);
-        for (i64 i = 0; entropy && i < LANES; i++) moments[lane + j + i] += moment[i];
+        const Vec total =
+            chunk.exponentiate(u, lanes, j, shift, with_statistics ? &moment : nullptr);
+        for (i64 i = 0; with_statistics && i < LANES; i++) moments[lane + j + i] += moment[i];
         for (i64 i = 0; i < LANES; i++) totals[lane + j + i] += total[i];
         store(shifts + lane + j, shift);
         if (exponentials)
@@ -76,7 +114,11 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, flo
       const i64 row = p.row_in[block.lane + lane + i];
       const float total = totals[lane + i];
       out.log_sum[row] = total == 0 ? LOWEST : shifts[lane + i] + std::log(total);
-      if (entropy) entropy[row] = total == 0 ? 0 : std::log(total) - moments[lane + i] / total;
+      if (const i64 at = lane + i; with_statistics && total != 0) {
+        const double log_total = std::log(totals[at]);
+        const float entropy = log_total - moments[at] / totals[at];
+        out.statistics[row] = {shifts[at] + log_total, entropy, tops[at], top_slots[at]};
+      }
       if (gradient)
         blend(gradient + row * p.width, 0, rows + i % LANES * p.stride,
               total == 0 ? 0 : p.scale / total, p.width);
@@ -96,14 +138,14 @@ template <class Watcher, class Finish>
 void by_row(const Plan& p, i64 begin, i64 end, Swept out, float* exponentials, Watcher watcher,
             Finish finish) {
   if (begin == end) return;
-  float *const log_sum = out.log_sum, *const gradient = out.gradient, *const entropy = out.entropy;
+  float *const log_sum = out.log_sum, *const gradient = out.gradient;
   const i64 parts = count_parts(p, end - begin), area = gradient ? p.rows * p.width : 0;
   const Buffer later_sums((parts - 1) * p.rows), later_gradients((parts - 1) * area);
-  const Buffer later_entropies(entropy ? (parts - 1) * p.rows : 0);
+  std::vector<RowStatistics> later_statistics(out.statistics ? (parts - 1) * p.rows : 0);
   auto later = [&](i64 part) {
     return Swept{later_sums + (part - 1) * p.rows,
                  gradient ? later_gradients + (part - 1) * area : nullptr,
-                 entropy ? later_entropies + (part - 1) * p.rows : nullptr};
+                 out.statistics ? &later_statistics[(part - 1) * p.rows] : nullptr};
   };
   // Thinning needs the exponentials only until a block is finished, so a task can hold its own.
   const bool held_by_task = p.gradient_samples && parts == 1;
@@ -136,15 +178,12 @@ void by_row(const Plan& p, i64 begin, i64 end, Swept out, float* exponentials, W
       for (i64 part = 1, row = p.row_in[block.lane + lane]; part < parts; part++) {
         const Swept other = later(part);
         const float top = std::max(log_sum[row], other.log_sum[row]);
-        const float mine = log_sum[row] - top, its = other.log_sum[row] - top;
-        const float a = std::exp(mine), b = std::exp(its);
+        const float a = std::exp(log_sum[row] - top), b = std::exp(other.log_sum[row] - top);
         log_sum[row] = top + std::log(a + b);
         if (gradient)
           blend(gradient + row * p.width, a / (a + b), other.gradient + row * p.width, b / (a + b),
                 p.width);
-        if (entropy)
-          entropy[row] = std::log(a + b) +
-                         (a * (entropy[row] - mine) + b * (other.entropy[row] - its)) / (a + b);
+        if (out.statistics) out.statistics[row].join(other.statistics[row]);
       }
     finish(block, saved_for(block));
   });

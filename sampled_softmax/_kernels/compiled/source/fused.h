@@ -77,7 +77,7 @@ inline void fused(Fused& f) {
     while (end < blocks && (end == begin || lanes + p.blocks[end].lanes <= most))
       lanes += p.blocks[end++].lanes;
     const Buffer exponentials(k ? 0 : p.saved_size(lanes));
-    sum_candidates(p, begin, end, sums, exponentials, unwatched, finish);
+    sum_candidates(p, begin, end, sums, exponentials, finish);
     if (!pass) pass.emplace(p, f, kept_ids.data());
     pass->add({log_sum, grad_log_sum, grad_target_logits, cap_derivatives,
                k ? kept_weights : row_weights, exponentials, begin, end});

@@ -85,6 +85,7 @@ struct Statistics : Forward {
   TENSOR(float, entropy, rows);
   TENSOR(float, top_logits, rows);
   TENSOR(i64, top_ids, rows);
+  TENSOR(float, rest, rows);
   OPTIONAL(i64, points, rows, gradient_samples);
 };
 

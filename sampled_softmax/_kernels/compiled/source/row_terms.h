@@ -79,15 +79,14 @@ struct RowSums : Swept {
 };
 
 // Writes the sums of the blocks [begin, end), and then calls finish(block) as `by_row` does.
-template <class Watcher, class Finish>
+template <class Finish>
 void sum_candidates(const Plan& p, i64 begin, i64 end, const RowSums& out, float* exponentials,
-                    Watcher watcher, Finish finish) {
+                    Finish finish) {
   float* gradient = p.gradient_samples ? nullptr : out.gradient;
-  by_row(p, begin, end, {out.log_sum, gradient, out.entropy}, exponentials, watcher,
-         [&](const Block& block, const float* saved) {
+  by_row(p, begin, end, {out.log_sum, gradient, out.statistics}, exponentials, unwatched,
+         [&](const Block& block, float* saved) {
            add_row_candidates(p, block, out.log_sum, gradient, out.row_weights);
-           if (p.gradient_samples)
-             Thinning(p).keep(block, saved, out.log_sum, out.row_weights, out.kept, out.gradient);
+           if (p.gradient_samples) Thinning(p, out).keep(block, saved, out.row_weights, out.kept);
            finish(block);
          });
 }
@@ -102,8 +101,7 @@ inline void check_saved(const Plan& p, const Saved& saved) {
           "ValueError: the kept classes are missing");
 }
 
-template <class Watcher>
-void write_terms(Plan& p, const Forward& f, float* entropy, i64* points, Watcher watcher) {
+inline void write_terms(Plan& p, const Forward& f, RowStatistics* statistics, i64* points) {
   const GatheredSamples gathered(p);
   check_saved(p, f);
   if (f.cap_derivatives) std::fill_n(f.cap_derivatives, p.rows * p.targets, 0.f);
@@ -129,13 +127,13 @@ void write_terms(Plan& p, const Forward& f, float* entropy, i64* points, Watcher
     });
   };
   const Buffer row_shares(f.row_weights ? 0 : p.rows * p.row_samples);
-  const RowSums sums{{f.log_sum, f.log_sum_gradient, entropy},
+  const RowSums sums{{f.log_sum, f.log_sum_gradient, statistics},
                      f.row_weights ? f.row_weights : row_shares,
                      {f.kept_ids, f.kept_weights, points}};
-  sum_candidates(p, 0, p.blocks.size(), sums, f.exponentials, watcher, finish);
+  sum_candidates(p, 0, p.blocks.size(), sums, f.exponentials, finish);
 }
 
 inline void forward(const Forward& f) {
   Plan p(f);
-  write_terms(p, f, nullptr, nullptr, unwatched);
+  write_terms(p, f, nullptr, nullptr);
 }

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...records import LOWEST, Problem, Thinning
+from ...records import LOWEST, Problem, Statistics, Thinning
 from ...tiled.passes import Columns, Operands
 from ...tiled.scores import leave_out, score
 from ...tiled.tiles import Tile, stretch_of
@@ -54,8 +54,18 @@ class Logits:
     def log_sum(self) -> Tensor:
         return self.own_log_sum
 
-    def statistics(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.entropy, self.top, self.top_slot
+    def statistics(self) -> Statistics:
+        top_share = self.probs.flatten(0, 1).gather(1, self.top_slot)
+        rest = (1 - top_share) / top_share
+        return Statistics(self.entropy, self.top, self.top_slot, rest, points=None)
+
+    def leave_out_top(self) -> Tensor | float:
+        self.probs.flatten(0, 1).scatter_(1, self.top_slot, 0)
+        stretch = self.top_slot // self.stretches.shape[2]
+        self.lengths.scatter_(1, stretch, _stretches_at(self.stretches, stretch).sum(2))
+        if self.derivatives is None:
+            return 1.0
+        return self.derivatives.flatten(0, 1).gather(1, self.top_slot)
 
     def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:
         probs = self.probs if self.derivatives is None else self.probs.mul_(self.derivatives)

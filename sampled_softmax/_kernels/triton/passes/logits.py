@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...records import Problem, Thinning
+from ...records import Problem, Statistics, Thinning
 from ...tiled.passes import Columns, Operands
 from ...tiled.scores import leave_out
 from ...tiled.tiles import Tile, stretch_of
@@ -42,27 +42,32 @@ class Logits:
         }
         self.stretch = None if p.thinning is None else stretch_of(self.slots)
         found = _stretches(self.products, self.stretch, self.scoring, with_statistics)
-        self.of_stretches = log_sum = found[0]
-        self.stretch_statistics = found[1:]
-        while log_sum.shape[2] > 1:
-            log_sum = _stretches(log_sum, None, _AS_THEY_ARE, False)[0]
-        self.own_log_sum = log_sum.view(-1, 1)
+        self.of_stretches, self.stretch_statistics = found[0], found[1:]
+        self.own_log_sum = self.kept_log_sum = _row_log_sums(self.of_stretches)
+        if with_statistics and self.of_stretches.shape[2] == 1:  # which `_statistics` writes to
+            self.own_log_sum = self.own_log_sum.clone()
 
     def log_sum(self) -> Tensor:
         return self.own_log_sum
 
-    def statistics(self) -> tuple[Tensor, Tensor, Tensor]:
-        entropy, top = torch.empty_like(self.own_log_sum), torch.empty_like(self.own_log_sum)
+    def statistics(self) -> Statistics:
+        entropy, top, self.top_derivative = (torch.empty_like(self.own_log_sum) for _ in range(3))
         slot, (_, n, width) = torch.empty_like(top, dtype=torch.long), self.products.shape
         launch(
             _statistics,
             len(top),
             *(self.products, self.of_stretches, *self.stretch_statistics, self.own_log_sum),
-            *(entropy, top, slot, n, width),
+            *(entropy, top, slot, self.top_derivative, n, width),
             **self.scoring,
             STRETCH=self.stretch or _columns(width),
+            THINS=self.stretch is not None,
         )
-        return entropy, top, slot
+        self.kept_log_sum = _row_log_sums(self.of_stretches)
+        return Statistics(entropy, top, slot, (self.kept_log_sum - top).exp(), points=None)
+
+    def leave_out_top(self) -> Tensor | float:
+        """``statistics`` has done that."""
+        return self.top_derivative
 
     def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:
         each, factor = (
@@ -83,7 +88,7 @@ class Logits:
         launch(
             _keep,
             count * blocks(k, _POINTS),
-            *(self.products, self.of_stretches, self.own_log_sum, thinning.offsets.contiguous()),
+            *(self.products, self.of_stretches, self.kept_log_sum, thinning.offsets.contiguous()),
             *(slots, weights, k, self.slots, n, width),
             **self.scoring,
             POINTS=_POINTS,
@@ -125,6 +130,13 @@ def _stretches(
         _log_sums, programs, values, *[*out, None, None][:3], **scoring, **sizes, STRETCH=stretch
     )
     return out
+
+
+def _row_log_sums(of_stretches: Tensor) -> Tensor:
+    """(rows, 1)."""
+    while of_stretches.shape[2] > 1:
+        of_stretches = _stretches(of_stretches, None, _AS_THEY_ARE, False)[0]
+    return of_stretches.view(-1, 1)
 
 
 @triton.jit
@@ -223,6 +235,7 @@ def _statistics(
     row_entropies: tl.tensor,
     row_tops: tl.tensor,
     top_slots: tl.tensor,
+    top_derivatives: tl.tensor,
     n: tl.tensor,
     width: tl.tensor,
     offsets: tl.tensor,
@@ -234,30 +247,49 @@ def _statistics(
     softcap: tl.tensor,
     TARGETS: tl.constexpr,
     STRETCH: tl.constexpr,
+    THINS: tl.constexpr,
 ) -> None:
-    """A row's, from its stretches'. Only the stretch with the largest logit is read again."""
+    """A row's, from its stretches'. As in torch, NaN counts as the largest logit.
+
+    Only the stretch with the largest is read again. That logit is taken out of the stretch's
+    log-sum, and for a thinning out of the products too.
+    """
     row, stretches = tl.program_id(0).to(tl.int64), tl.cdiv(width, STRETCH)
     log_sum = tl.load(log_sums + row)
     first, best, top, entropy, total = 0, 0, -float("inf"), 0.0, 0.0
+    first_nan = stretches
     while first < stretches:
         i = first + tl.arange(0, 256)
         where, inside = row * stretches + i, i < stretches
-        log_shares = tl.load(of_stretches + where, inside, other=LOWEST) - log_sum
+        logs = tl.load(of_stretches + where, inside, other=LOWEST)
+        log_shares = logs - log_sum
         shares = tl.where(inside, tl.exp(log_shares), 0.0)
         entropy += tl.sum(shares * (tl.load(entropies + where, inside, other=0.0) - log_shares), 0)
         own = tl.load(tops + where, inside, other=-float("inf"))
+        has_nan = (logs != logs) & (own != float("inf"))
+        first_nan = tl.minimum(first_nan, tl.min(tl.where(has_nan, i, stretches), 0))
         largest = tl.max(own, 0)
         best = tl.where(largest > top, tl.min(tl.where(own == largest, i, stretches), 0), best)
         first, top, total = first + 256, tl.maximum(top, largest), total + tl.sum(shares, 0)
 
+    best = tl.where(first_nan < stretches, first_nan, best)
     column = best * STRETCH + tl.arange(0, STRETCH)[None, :]
     rows = row + tl.zeros([1, 1], tl.int64)
-    x, _ = _load_logits(
+    x, derivative = _load_logits(
         products, rows, rows >= 0, column, width, offsets, corrections, row // n * group_stride,
         hit_slots, first_slot, scale, softcap, TARGETS,
     )  # fmt: skip
-    tl.store(top_slots + row, tl.min(tl.where(x < tl.max(x), width, column)))
-    tl.store(row_tops + row, top)
+    is_top = tl.where(first_nan < stretches, x != x, x == tl.max(x))
+    slot = tl.min(tl.where(is_top, column, width - 1))
+    others = tl.where(column == slot, LOWEST, x)
+    second = tl.max(others)
+    tl.store(top_slots + row, slot)
+    tl.store(row_tops + row, tl.sum(tl.where(column == slot, x, 0.0)))
+    beside_top = second + tl.log(tl.sum(tl.exp(others - second)))
+    tl.store(of_stretches + row * stretches + best, beside_top)
+    if THINS:
+        tl.store(products + row * width + slot, -float("inf"))
+    tl.store(top_derivatives + row, tl.sum(tl.where(column == slot, derivative, 0.0)))
     tl.store(row_entropies + row, entropy / total + tl.log(total))  # 1, but for log_sum's rounding
 
 
