@@ -33,7 +33,7 @@ def search(index, head, hidden, k):
 
 if __name__ == "__main__":
     head, users = (
-        SampledSoftmax(32, 50_000, "auto", normalize=True, excluded=[0]),
+        SampledSoftmax(32, 50_000, normalize=True, excluded=[0]),
         torch.randn(2, 32),
     )
     print(search(build_index(head), head, users, 5), head.topk(users, 5).indices, sep="\n")

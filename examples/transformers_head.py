@@ -1,4 +1,4 @@
-"""Fine-tune a Hugging Face language model on a text file, with a sampled output layer.
+"""Fine-tune a Hugging Face language model on a text file, with a sampled gradient for its output layer.
 
     python examples/transformers_head.py distilbert/distilgpt2 text.txt
 

@@ -18,9 +18,8 @@ from training import STEPS, Run  # noqa: E402
 
 RATES = 0.003, 0.006, 0.012
 EPSILONS = "1e-5", "1e-4", "1e-3"
-PLAIN = ["patch", "ending", "thinned", "exact", "own"]
-# Each method that is given another eps, and the method on which that eps is chosen.
-CURED = {"patch": "patch", "ending": "patch", "thinned": "exact", "exact": "exact"}
+PLAIN = ["patch", "auto", "exact", "own"]
+CURED = "patch", "auto", "exact"  # each is also given its own eps
 METHODS = [*PLAIN, *(f"{name}:eps" for name in CURED)]
 
 
@@ -47,7 +46,7 @@ def with_eps(results, method):
     name, _, cure = method.partition(":")
     if cure != "eps":
         return method
-    best = min(EPSILONS, key=lambda eps: trial(results, f"{CURED[name]}:eps={eps}")["perplexity"])
+    best = min(EPSILONS, key=lambda eps: trial(results, f"{name}:eps={eps}")["perplexity"])
     return f"{method}={best}"
 
 
@@ -75,13 +74,12 @@ def timed():
         run = Run(method, RATES[1], 0)
         return lambda steps: [run.step() for _ in range(steps)]
 
-    names = "own", "exact", "patch", "thinned"
+    names = "own", "exact", "patch", "auto"
     return timed_in_turns({name: stepper(name) for name in names}, steps=5, turns=12, warmup=10)
 
 
 def report(results):
     step = results.kept("time")["step_seconds"]
-    step["ending"] = 0.9 * step["patch"] + 0.1 * step["thinned"]
     methods = [with_eps(results, method) for method in METHODS]
     for method in methods:
         runs, cells = seeds(results, method), []
@@ -91,7 +89,7 @@ def report(results):
         cells.append(f"{STEPS * step[method.partition(':')[0]]:.0f}")
         row(f"`{method}`", best_rate(tuned(results, method)), *cells)
     row("Share of the targets", "", *(f"{x:.1%}" for x in trial(results, "exact")["shares"]))
-    for name in ("exact", "patch"):
+    for name in CURED:
         cures = [":centred"] * (name == "exact") + [f":eps={eps}" for eps in EPSILONS]
         for method in (name + cure for cure in ("", *cures)):
             run = trial(results, method)

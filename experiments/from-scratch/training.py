@@ -14,14 +14,12 @@ import tuning
 
 TASK = tuning.TASKS["distilgpt2"]  # for its tokens
 STEPS, WARMUP, SEQUENCES = 1000, 100, 8
-THINNED = {"num_samples": "all", "gradient_samples": 32}
-# patch's options for the first nine tenths of the steps, and for the last. None is no patch.
+# patch's options. None is no patch.
 METHODS = {
-    "own": (None, None),
-    "exact": ({"num_samples": "all"},) * 2,
-    "patch": ({}, {}),
-    "thinned": (THINNED, THINNED),
-    "ending": ({}, THINNED),
+    "own": None,
+    "exact": {"num_samples": "all"},
+    "patch": {},
+    "auto": {"num_samples": "auto"},
 }
 BANDS = 0, 1, 10, 100  # the least that a token was seen in training, for each band
 
@@ -31,12 +29,14 @@ class Run:
 
     def __init__(self, method, lr, seed):
         name, _, self.cure = method.partition(":")
-        self.phases, self.lr, self.done, self.phase = METHODS[name], lr, 0, None
+        self.lr, self.done = lr, 0
         torch.manual_seed(seed)
         dropout = dict.fromkeys(("resid_pdrop", "embd_pdrop", "attn_pdrop"), 0.0)
         sizes = {"n_embd": 64, "n_layer": 2, "n_head": 2, "n_positions": tuning.LENGTH}
         config = transformers.GPT2Config(use_cache=False, **sizes, **dropout)
         self.model = transformers.GPT2LMHeadModel(config)
+        if METHODS[name] is not None:
+            lib.patch(self.model, **METHODS[name])
         self.table = self.model.lm_head.weight
         eps = float(self.cure.removeprefix("eps=")) if self.cure.startswith("eps=") else 1e-8
         others = [each for each in self.model.parameters() if each is not self.table]
@@ -47,9 +47,6 @@ class Run:
         self.batches = rows[order[: STEPS * SEQUENCES]].view(STEPS, SEQUENCES, -1)
 
     def step(self):
-        if (options := self.phases[self.done >= 0.9 * STEPS]) != self.phase:
-            lib.patch(self.model, **options)
-            self.phase = options
         for group in self.optimizer.param_groups:
             group["lr"] = self.lr * min(
                 (self.done + 1) / WARMUP, (STEPS - self.done) / (STEPS - WARMUP)

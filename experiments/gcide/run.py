@@ -45,7 +45,7 @@ def show(study):
     """Print the tables of README.md, and draw its figure."""
     seconds, curves = step_seconds(study, METHODS, TURNS), []
     for method in SAMPLED:
-        label, _, valid, test, _, _ = report.table(runs := epoch(study, method))[1]
+        label, _, valid, test, *_ = report.table(runs := epoch(study, method))[1]
         row(f"`{label}`", valid, test, f"{EPOCH * seconds[method]:.0f}")
         for run in runs:
             history = [
@@ -56,7 +56,7 @@ def show(study):
     valid, test = report.table(epoch(study, AUTO))[1][2:4]
     row(f"`{AUTO}`", valid, test, f"{beside[AUTO] / beside[BESIDE[1]]:.1f} times {BESIDE[1]}'s")
     for method in METHODS:
-        label, _, valid, test, steps, _ = report.table(equal_time(study, method))[1]
+        label, _, valid, test, steps, *_ = report.table(equal_time(study, method))[1]
         row(f"`{label}`", f"{int(steps):,}", valid, test)
     report.plot(curves, study.results.folder / "perplexity.png")
 

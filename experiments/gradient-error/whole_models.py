@@ -35,7 +35,9 @@ def compared(model, loss_fn, sizes):
 def wikitext(_, flags):
     config = updated(Config(), read_toml(ROOT / "configs" / "wikitext-2.toml"))
     config = updated(config, {"data": given(flags, "--data") or config.data})
-    trainer = Trainer(config, load_corpus(config), parse_method("default", config), 0)
+    trainer = Trainer(
+        config, load_corpus(config), parse_method("default:num_samples=512", config), 0
+    )
     for _ in range(config.steps):
         trainer.step()
     batch = trainer.batches[0]

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from trl.kernels import ChunkedLogProbFunction
 
 from sampled_softmax import Uniform, functional
-from sampled_softmax._sampling.sizes import GRADIENT_SAMPLES
+from sampled_softmax._sampling.sizes import EXACT_GRADIENT_SAMPLES
 
 ROWS = 1024
 SHAPES = (768, 50_257), (1024, 151_936)  # d and V
@@ -35,7 +35,7 @@ def contenders(d, classes):
         return ChunkedLogProbFunction.apply(*given)[0] @ advantages
 
     def thinned_loss():
-        options = {"num_samples": "all", "gradient_samples": GRADIENT_SAMPLES}
+        options = {"num_samples": "all", "gradient_samples": EXACT_GRADIENT_SAMPLES}
         return functional.sampled_cross_entropy(hidden, weight, target, uniform, **options)
 
     @torch.no_grad()
@@ -52,7 +52,8 @@ def contenders(d, classes):
             F.linear(rows, part)
 
     return {
-        "log_probs": step(lambda: ours(GRADIENT_SAMPLES)),
+        "log_probs": step(lambda: ours(EXACT_GRADIENT_SAMPLES)),
+        "log_probs, k = 32": step(lambda: ours(32)),
         "log_probs, exact gradient": step(lambda: ours(None)),
         "thinned loss": step(thinned_loss),
         **{f"trl:{chunk}": step(lambda chunk=chunk: trl(chunk)) for chunk in CHUNKS},

@@ -12,7 +12,17 @@ from matplotlib.figure import Figure
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 import function  # noqa: E402
-from run import GRPO_SEEDS, LARGER, OURS, TIMED, TRIED  # noqa: E402
+from run import (  # noqa: E402
+    FASTEST,
+    FIRST_EPS,
+    GRPO_SEEDS,
+    LARGER,
+    OURS,
+    TIMED,
+    at_its_best,
+    train,
+    tuned,
+)
 from study import SEEDS, Results, row, speed_up  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -21,7 +31,7 @@ results = Results(parser.parse_args().results, read_only=True)
 
 
 def runs(kind, method, seeds=SEEDS):
-    return [results.kept(f"{kind}/{method}/seed{seed}") for seed in seeds]
+    return [train(results, kind, method, seed) for seed in seeds]
 
 
 def spread(values, form):
@@ -35,21 +45,25 @@ def scores(kind, found, split):
     return first, spread(accuracies, ".3f")
 
 
-for method in ("trl", *TRIED):
+def score_row(kind, label, found):
+    row(kind, label, *(x for split in ("valid", "test") for x in scores(kind, found, split)))
+
+
+score_row("sft", "`before`", runs("sft", "before", [0]))
+score_row("sft", "`trl`, with the usual eps", runs("sft", "trl"))
+for method in (FASTEST, OURS):
+    score_row("sft", f"`{method}`", at_its_best(results, method))
+    tried = sorted(tuned(results, method).items())
+    row(*(f"{setting.eps:g}: {math.exp(loss):.2f}" for setting, loss in tried))
+for method in ("trl", OURS):
+    score_row("dpo", f"`{method}`", runs("dpo", method))
+score_row("dpo", "`trl`, seed 0", runs("dpo", "trl", [0]))
+score_row("dpo", f"The same, eps {FIRST_EPS:g}", [train(results, "dpo", FASTEST, 0, FIRST_EPS)])
+for method in (FASTEST, OURS):
+    margins = [run["test"]["margin"] for run in runs("near", method)]
     row(
-        f"`{method}`",
-        *(x for k in ("sft", "dpo") for x in scores(k, runs(k, method, [0]), "valid")),
+        "near", f"`{method}`", spread(margins, ".3f"), *scores("near", runs("near", method), "test")
     )
-print()
-row(
-    "sft",
-    "`before`",
-    *(x for s in ("valid", "test") for x in scores("sft", runs("sft", "before", [0]), s)),
-)
-for kind in ("sft", "dpo"):
-    for method in ("trl", OURS):
-        found = runs(kind, method)
-        row(kind, f"`{method}`", *(x for s in ("valid", "test") for x in scores(kind, found, s)))
 print()
 
 figure = Figure(figsize=(7, 3.6), layout="constrained")

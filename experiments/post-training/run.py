@@ -11,8 +11,9 @@ from pathlib import Path
 import torch
 import transformers
 
-from sampled_softmax._sampling.sizes import GRADIENT_SAMPLES
+from sampled_softmax._sampling.sizes import EXACT_GRADIENT_SAMPLES
 from sampled_softmax.harness import machine
+from sampled_softmax.harness.training.search import Setting, best, search
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
@@ -20,18 +21,24 @@ import function  # noqa: E402
 import trainers  # noqa: E402
 from study import SEEDS, Results, add_folders, in_own_process  # noqa: E402
 
-OURS, TRIED = f"patch:{GRADIENT_SAMPLES}", ("patch:8", "patch:32", "patch:128")
-GRPO_SEEDS = range(60)
+OURS, FASTEST = f"patch:{EXACT_GRADIENT_SAMPLES}", "trl:256"
+GRPO_SEEDS = range(100, 120)
+USUAL_EPS, FIRST_EPS = trainers.tuning.USUAL_EPS, 1e-5  # the second starts a search
 RUNS = [
-    *((kind, method, 0) for kind in ("sft", "dpo") for method in TRIED if method != OURS),
-    *((kind, x, seed) for kind in ("sft", "dpo") for x in ("trl", OURS) for seed in SEEDS),
-    *(("grpo", method, seed) for method in ("trl", OURS) for seed in GRPO_SEEDS),
+    *(("near", method, seed) for seed in SEEDS for method in (FASTEST, OURS)),
+    *(("grpo", method, seed) for seed in GRPO_SEEDS for method in ("trl", OURS)),
+    *(("dpo", method, seed) for seed in SEEDS for method in ("trl", OURS)),
+    ("dpo", FASTEST, 0, FIRST_EPS),  # to see whether eps matters there
+    *(("sft", "trl", seed) for seed in SEEDS),
     ("sft", "before", 0),
 ]
-TIMED, TURNS = ("trl", "trl:256", OURS), 12
+TIMED, TURNS = ("trl", FASTEST, OURS), 12
 LARGER = 1, 4  # the timed batches, against the study's
-LOGGED = {"sft": ["loss", "grad_norm"], "dpo": ["loss", "grad_norm"], "grpo": ["reward", "entropy"]}
-ACCURACY = {"sft": "eval_mean_token_accuracy", "dpo": "eval_rewards/accuracies"}
+LOGGED = dict.fromkeys(("sft", "dpo", "near"), ("loss", "grad_norm"))
+LOGGED["grpo"] = "reward", "entropy"
+EVALUATED = {"sft": {"accuracy": "eval_mean_token_accuracy"}}
+EVALUATED["dpo"] = {"accuracy": "eval_rewards/accuracies"}
+EVALUATED["near"] = EVALUATED["dpo"] | {"margin": "eval_rewards/margins"}
 
 
 def on_this_machine(**measured):
@@ -43,23 +50,46 @@ def quiet(trainer):
     return trainer
 
 
-def train(folder, kind, method, seed):
+def run_name(kind, method, seed, eps=USUAL_EPS):
+    optimizer = "" if eps == USUAL_EPS else f"/eps{eps:g}"
+    return f"{kind}/{method}{optimizer}/seed{seed}"
+
+
+def tuned(results, method):
+    """SFT's validation loss at each eps on the output layer."""
+
+    def score(setting):
+        return train(results, "sft", method, 0, setting.eps)["valid"]["loss"]
+
+    return search(score, Setting(trainers.SFT_RATE, FIRST_EPS), ["eps"])
+
+
+def at_its_best(results, method):
+    eps = best(tuned(results, method)).eps
+    return [train(results, "sft", method, seed, eps) for seed in SEEDS]
+
+
+def train(results, kind, method, seed, eps=USUAL_EPS):
     def measure():
         torch.set_num_threads(1)
         warnings.filterwarnings("error", "sampled_softmax.patch")
         start = time.perf_counter()
         trainer = trainers.use(quiet(getattr(trainers, kind)(seed)), method)
+        if eps != USUAL_EPS:
+            rate = trainer.args.learning_rate
+            trainer.optimizer = trainers.tuning.adamw(trainer.model, rate, eps)
         if method != "before":
             trainer.train()
         logs = [each for each in trainer.state.log_history if "loss" in each]
         run = {name: [round(each[name], 4) for each in logs] for name in LOGGED[kind]}
         if kind != "grpo":
-            trainers.use(trainer, "trl:256").evaluate()
+            trainers.use(trainer, FASTEST).evaluate()
             for split, each in zip(("valid", "test"), trainer.state.log_history[-2:], strict=True):
-                run[split] = {"loss": each[f"eval_{split}_loss"], "accuracy": each[ACCURACY[kind]]}
+                run[split] = {name: each[key] for name, key in EVALUATED[kind].items()}
+                run[split]["loss"] = each[f"eval_{split}_loss"]
         return on_this_machine(**run, seconds=time.perf_counter() - start)
 
-    Results(folder).kept(f"{kind}/{method}/seed{seed}", measure)
+    return results.kept(run_name(kind, method, seed, eps), measure)
 
 
 class InTurns(transformers.TrainerCallback):
@@ -101,9 +131,12 @@ def main():
     add_folders(parser, "post-training")
     args = parser.parse_args()
     if args.phase == "train":
-        jobs = [(args.results, *run) for run in RUNS if args.only in "{}/{}/seed{}".format(*run)]
+        results = Results(args.results)
+        jobs = [(results, *run) for run in RUNS if args.only in run_name(*run)]
+        searches = [(results, method) for method in (FASTEST, OURS) if args.only in f"sft/{method}"]
         with multiprocessing.get_context("spawn").Pool(args.jobs, maxtasksperchild=1) as pool:
             pool.starmap(train, jobs, chunksize=1)
+            pool.starmap(at_its_best, searches, chunksize=1)
         return
     measures = {f"{x}/time/{n}": (time_steps, x, n) for x in ("sft", "dpo") for n in LARGER}
     for shape in function.SHAPES:

@@ -18,10 +18,11 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "pretrained"))
 import tuning
 
 TASK = tuning.TASKS["distilgpt2"]
-STEPS = 300
+STEPS, SFT_RATE = 300, 5e-5
 CHUNK = trl.trainer.utils._CHUNKED_LOGPROB_CHUNK_SIZE
 PROMPT, SHARED, DIFFERENT = 8, 16, 16  # tokens of a preference pair
-HELD_OUT = {"sft": 128, "dpo": 256}  # rows, or pairs
+NEAR_PROMPT, NEAR_SHARED, NEAR_DIFFERENT = 2, 59, 3  # of a pair that differs in few
+HELD_OUT = {"sft": 128, "dpo": 256, "near": 128}  # rows, or pairs
 WORDS, RESIDUES = 2000, 4  # of the GRPO task
 
 
@@ -29,7 +30,7 @@ def rows_for_sft(split):
     return {"input_ids": tuning.addresses(TASK, split)[: 8 * STEPS].tolist()}
 
 
-def pairs_for_dpo(split):
+def pairs_for_dpo(split, prompt=PROMPT, shared=SHARED, different=DIFFERENT):
     """Chosen is a passage from 1900 or later. Rejected starts alike, and ends on earlier text."""
     table = tuning.addresses_of(split)
     later, earlier = (
@@ -38,20 +39,25 @@ def pairs_for_dpo(split):
         .tolist()
         for is_later in (True, False)
     )
-    fork, decode = PROMPT + SHARED, tuning.tokenizer_of(TASK).decode
+    fork, decode = prompt + shared, tuning.tokenizer_of(TASK).decode
     return {
         name: [decode(part(*both)) for both in zip(later, earlier, strict=False)]
         for name, part in {
-            "prompt": lambda row, _: row[:PROMPT],
-            "chosen": lambda row, _: row[PROMPT : fork + DIFFERENT],
-            "rejected": lambda row, other: row[PROMPT:fork] + other[:DIFFERENT],
+            "prompt": lambda row, _: row[:prompt],
+            "chosen": lambda row, _: row[prompt : fork + different],
+            "rejected": lambda row, other: row[prompt:fork] + other[:different],
         }.items()
     }
 
 
+def near_pairs(split):
+    return pairs_for_dpo(split, NEAR_PROMPT, NEAR_SHARED, NEAR_DIFFERENT)
+
+
 @functools.cache
 def dataset(kind, split):
-    rows = datasets.Dataset.from_dict({"sft": rows_for_sft, "dpo": pairs_for_dpo}[kind](split))
+    columns = {"sft": rows_for_sft, "dpo": pairs_for_dpo, "near": near_pairs}[kind](split)
+    rows = datasets.Dataset.from_dict(columns)
     return rows if split == "train" else rows.select(range(HELD_OUT[kind]))
 
 
@@ -96,7 +102,7 @@ def on_text(kind, trainer, config, **others):
 
 
 def sft(seed, steps=STEPS, times=1):
-    options = {"learning_rate": 5e-5, "per_device_train_batch_size": 2 * times}
+    options = {"learning_rate": SFT_RATE, "per_device_train_batch_size": 2 * times}
     return on_text("sft", trl.SFTTrainer, trl.SFTConfig(**common(seed, steps), **options))
 
 
@@ -104,6 +110,11 @@ def dpo(seed, steps=STEPS, times=1):
     options = {"learning_rate": 1e-5, "per_device_train_batch_size": 4 * times}
     config = trl.DPOConfig(**common(seed, steps), **options)
     return on_text("dpo", trl.DPOTrainer, config, ref_model=distilgpt2())
+
+
+def near(seed):
+    config = trl.DPOConfig(**common(seed, STEPS), learning_rate=1e-5, per_device_train_batch_size=2)
+    return on_text("near", trl.DPOTrainer, config, ref_model=distilgpt2())
 
 
 def same_residue(prompts, completion_ids, **_):

@@ -8,7 +8,17 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from run import HUGE_PAGES, RUNS, TIMED, TIMED_LARGE, run_name  # noqa: E402
+from run import (  # noqa: E402
+    COMPARED,
+    EXACT,
+    HUGE_PAGES,
+    RUNS,
+    TIMED,
+    TIMED_LARGE,
+    at_its_best,
+    run_name,
+    tuned,
+)
 from study import Results, row, speed_up  # noqa: E402
 from tuning import MODELS, TASKS  # noqa: E402
 
@@ -32,6 +42,18 @@ def logged(steps):
     return lambda run: statistics.fmean(run["logged_losses"][:steps])
 
 
+def kept(*name):
+    return results.kept(run_name(*name))
+
+
+for model, method in itertools.product(COMPARED, (EXACT, "patch")):
+    runs, scores, cells = at_its_best(kept, model, method), tuned(kept, model, method), []
+    for text in ("valid", "test", "other"):
+        values = [run["perplexity"][text] for run in runs]
+        cells.append(f"{statistics.fmean(values):.2f} ± {statistics.stdev(values):.2f}")
+    tried = ", ".join(f"{setting.eps:g}: {scores[setting]:.2f}" for setting in sorted(scores))
+    row(model, f"`{method}`", *cells, tried)
+print()
 pairs = dict.fromkeys((model, method) for model, method, _ in RUNS)
 for model, method in sorted(pairs, key=lambda pair: list(TASKS).index(pair[0])):
     seeds = [seed for *each, seed in RUNS if each == [model, method]]

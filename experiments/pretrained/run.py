@@ -14,45 +14,66 @@ import torch
 from filelock import FileLock
 
 from sampled_softmax.harness import machine
+from sampled_softmax.harness.training.search import Setting, best, search
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 import tuning  # noqa: E402
 from study import SEEDS, Results, add_folders, in_own_process  # noqa: E402
 
-THINNED = "patch:num_samples=all,gradient_samples=32"
-METHODS = "own", "patch", "chunked:256", THINNED
-# The defaults were chosen among these and "patch", on distilgpt2's validation text.
+EXACT, AUTO = "chunked:256", "patch:num_samples=auto"
+# The models of the main comparison. Each method gets its own eps on the output layer.
+COMPARED = "distilgpt2", "t5-small", "xlm-roberta-base-lr1e-5"
+FIRST_EPS = 1e-5  # of that search
+# The sampled loss's defaults were chosen among these, on distilgpt2's validation text.
 TRIED = (
     "patch:num_samples=1024",
     "patch:num_samples=16384",
     "patch:num_samples=16384,gradient_samples=32",
     "patch:num_samples=4096,estimator=logq",
 )
-# t5-small lost perplexity with the defaults, and these ask why.
-FOLLOWED_UP = "patch:num_samples=8192", "patch:proposal=unigram"
-TIMED = "own", "patch", THINNED, "chunked:64", "chunked:256"  # a step has at most 256 rows
+SAMPLED = "patch:num_samples=4096"
+# t5-small loses perplexity with that, and these ask why.
+FOLLOWED_UP = "patch:num_samples=8192", "patch:num_samples=4096,proposal=unigram"
+TIMED = "own", "patch", AUTO, "chunked:64", "chunked:256"  # a step has at most 256 rows
 TIMED_LARGE = *TIMED, "chunked:1024"
 # A step's time varies by a sixth, and distilgpt2's ratio is the nearest to its target.
 TURNS = {"distilgpt2": 40, "xlm-roberta-base": 12, "t5-small": 12}
 # Page faults can be half of a step. With this variable at 1, torch asks Linux for huge pages.
 HUGE_PAGES = {"time": "0", "time-huge-pages": "1"}
+# With AdamW's usual eps
 RUNS = [
-    *(("distilgpt2", method, 0) for method in ("before", *METHODS, *TRIED)),
-    *(("distilgpt2", method, seed) for seed in SEEDS[1:] for method in METHODS),
-    *((model, method, 0) for model in tuning.MODELS[1:] for method in ("before", *METHODS)),
-    *(("t5-small", method, seed) for seed in SEEDS[1:] for method in METHODS[:2]),
-    *(("t5-small", method, seed) for seed in SEEDS for method in FOLLOWED_UP),
-    *(("xlm-roberta-base-lr1e-5", method, seed) for seed in SEEDS for method in METHODS[:2]),
+    *((model, "before", 0) for model in tuning.MODELS),
+    *(("distilgpt2", method, seed) for method in ("own", EXACT, SAMPLED) for seed in SEEDS),
+    *(("distilgpt2", method, 0) for method in TRIED),
+    *(("xlm-roberta-base", method, 0) for method in ("own", EXACT, FOLLOWED_UP[0])),
+    *(("t5-small", method, seed) for method in ("own", SAMPLED, *FOLLOWED_UP) for seed in SEEDS),
+    ("t5-small", EXACT, 0),
+    *((COMPARED[2], method, seed) for method in ("own", FOLLOWED_UP[0]) for seed in SEEDS),
 ]
 
 
-def run_name(model, method, seed):
-    return f"{model}/{method}/seed{seed}"
+def run_name(model, method, seed, eps=tuning.USUAL_EPS):
+    optimizer = "" if eps == tuning.USUAL_EPS else f"/eps{eps:g}"
+    return f"{model}/{method}{optimizer}/seed{seed}"
 
 
-def train(args, model, method, seed):
-    name, task = run_name(model, method, seed), tuning.TASKS[model]
+def tuned(trained, model, method):
+    """The validation perplexity at each eps. ``trained`` takes the parts of a run's name."""
+
+    def score(setting):
+        return trained(model, method, 0, setting.eps)["perplexity"]["valid"]
+
+    return search(score, Setting(tuning.TASKS[model].lr, FIRST_EPS), ["eps"])
+
+
+def at_its_best(trained, model, method):
+    eps = best(tuned(trained, model, method)).eps
+    return [trained(model, method, seed, eps) for seed in SEEDS]
+
+
+def train(args, model, method, seed, eps=tuning.USUAL_EPS):
+    name, task = run_name(model, method, seed, eps), tuning.TASKS[model]
     checkpoint = args.out / f"{name.replace('/', '-').replace(':', '-')}.pt"
 
     def measure():
@@ -64,15 +85,16 @@ def train(args, model, method, seed):
         if method == "before":
             run = tuning.Run(task, seed)
         else:
-            run = tuning.finished(task, method, seed, checkpoint)
+            run = tuning.finished(task, method, seed, eps, checkpoint)
         scores = {text: tuning.perplexity(task, run.model, rows) for text, rows in texts.items()}
         print(name, scores, flush=True)
         return {"perplexity": scores, "logged_losses": run.losses}
 
     args.out.mkdir(parents=True, exist_ok=True)
     with FileLock(checkpoint.with_suffix(".lock")):
-        Results(args.results).kept(name, measure)
+        run = Results(args.results).kept(name, measure)
         checkpoint.unlink(missing_ok=True)
+    return run
 
 
 def seconds(run, steps):
@@ -128,6 +150,13 @@ def main():
         ]
         with multiprocessing.get_context("spawn").Pool(args.jobs, maxtasksperchild=1) as pool:
             pool.starmap(train, jobs, chunksize=1)
+            searches = [
+                (functools.partial(train, args), model, method)
+                for model in COMPARED
+                for method in (EXACT, "patch")
+                if model in args.models and method in (args.methods or [method])
+            ]
+            pool.starmap(at_its_best, searches, chunksize=1)
     models = [model for model in tuning.MODELS if model in args.models]
     for model in models if args.phase == "time" else ():
         for name, value in HUGE_PAGES.items():

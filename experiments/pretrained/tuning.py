@@ -16,6 +16,7 @@ import sampled_softmax as lib
 STEPS, WARMUP, TOKENS, LENGTH = 500, 25, 256, 128
 MASKED = 0.15
 CHECKPOINT_SECONDS = 300
+USUAL_EPS = 1e-8
 
 
 class Task(NamedTuple):
@@ -118,12 +119,20 @@ def perplexity(task, model, rows):
     return math.exp(total / count)
 
 
+def adamw(model, lr, eps):
+    """``eps`` is for the output layer, whose weight these models tie to the embedding."""
+    head = list(model.get_output_embeddings().parameters())
+    body = [param for param in model.parameters() if param not in set(head)]
+    groups = {"params": body}, {"params": head, "eps": eps}
+    return torch.optim.AdamW(groups, lr, weight_decay=0, fused=True)
+
+
 class Run:
-    def __init__(self, task, seed, tokens=TOKENS):
+    def __init__(self, task, seed, tokens=TOKENS, eps=USUAL_EPS):
         auto = getattr(transformers, f"AutoModelFor{task.kind}")
         self.model = auto.from_pretrained(task.hub_name, dtype=torch.float32)
         self.model.config.use_cache = False
-        self.optimizer = torch.optim.AdamW(self.model.parameters(), weight_decay=0, fused=True)
+        self.optimizer = adamw(self.model, task.lr, eps)
         self.task, self.seed, self.losses, self.chunk = task, seed, [], None
         rows = addresses(task, "train")
         self.batches = rows[torch.randperm(len(rows), generator=seeded(seed))].split(
@@ -143,12 +152,13 @@ class Run:
         classes = self.model.get_output_embeddings().out_features
         if text == "unigram":
             return lib.Unigram(addresses(self.task, "train").flatten().bincount(minlength=classes))
-        return classes if text == "all" else int(text) if text.isdecimal() else text
+        return int(text) if text.isdecimal() else text
 
     def step(self):
         done = len(self.losses)
         rate = min((done + 1) / WARMUP, (STEPS - done) / (STEPS - WARMUP))
-        self.optimizer.param_groups[0]["lr"] = self.task.lr * rate
+        for group in self.optimizer.param_groups:
+            group["lr"] = self.task.lr * rate
         seed = self.seed * STEPS + done  # every method gets the same masks and dropout
         arguments, target = example(self.task, self.batches[done], seed)
         torch.manual_seed(seed + (1 << 30))
@@ -163,11 +173,11 @@ class Run:
         self.losses.append(round(loss.item(), 4))
 
 
-def finished(task, method, seed, checkpoint):
+def finished(task, method, seed, eps, checkpoint):
     if checkpoint.exists():
         run = torch.load(checkpoint, weights_only=False)
     else:
-        (run := Run(task, seed)).use(method)
+        (run := Run(task, seed, eps=eps)).use(method)
     saved = time.monotonic()
     while len(run.losses) < STEPS:
         run.step()

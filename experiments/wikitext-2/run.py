@@ -68,22 +68,16 @@ def show(study):
     for method in METHODS:
         name, _, m = method.partition(":num_samples=")
         gap = f"{valid[method] / valid['full'] - 1:+.1%}".replace("-", "−")
-        rate, (validation, test) = best_rate(tuned(study, method)), cells[method]
-        row(f"`{name}`", m, rate, validation, gap, test, step.get(method, ""))
+        setting, (validation, test) = best(tuned(study, method)), cells[method]
+        row(f"`{name}`", m, *setting, validation, gap, test, step.get(method, ""))
     for m, methods in GRID.items():
         row(m, *(f"{cells[method][0]} ({step[method]} ms)" for method in methods))
     seconds = step_seconds(study, PAIRS, TURNS, "thinned-steps")
     for method in PAIRS:
         name, _, m = method.partition(":num_samples=")
-        rate = best_rate(scores := tuned(study, method))
-        row(
-            f"`{name}`",
-            m,
-            rate,
-            f"{scores[rate]:.1f}",
-            *cells[method],
-            f"{1000 * seconds[method]:.1f}",
-        )
+        scores = tuned(study, method)
+        setting, milliseconds = best(scores), f"{1000 * seconds[method]:.1f}"
+        row(f"`{name}`", m, *setting, f"{scores[setting]:.1f}", *cells[method], milliseconds)
     alone = [run | {"method": run["method"].rpartition("lr=")[0][:-1]} for run in timed(study)]
     for run in alone:
         row(f"`{run['method']}`", f"{run['valid_perplexity']:.1f}", f"{run['train_seconds']:.0f}")

@@ -26,7 +26,8 @@ class SampledSoftmax(Head):
         num_samples: candidates m for each row, ``"all"`` for the true loss, or ``"auto"``,
             which chooses m from V, and ``gradient_samples`` too unless that is given.
         gradient_samples: k. Every candidate is scored, so the loss is the same, but only k for each
-            row carry the gradient, which is right on average and costs far less. None is all.
+            row carry the gradient, which is right on average and costs far less. None is all,
+            unless ``"auto"`` chooses.
         proposal: where candidates come from. None is ``LearnedUnigram(num_classes)``.
         estimator: how the target enters: ``"logq"``, ``"css"`` or ``"importance"``.
         sampling: ``"stratified"``, ``"bernoulli"``, ``"unique"`` or ``"iid"``.

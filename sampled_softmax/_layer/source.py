@@ -1,6 +1,5 @@
 """Whether the model that a layer was made from still has the table that the layer trains."""
 
-import warnings
 import weakref
 from typing import Any
 
@@ -19,7 +18,7 @@ def check_linear(linear: nn.Linear) -> None:
     if type(linear).forward is not nn.Linear.forward:
         raise TypeError(f"{kind} has a forward of its own, which the sampled layer would skip")
     if has_forward_hooks(linear) or ("forward" in vars(linear) and not options_of_patch(linear)):
-        warnings.warn("linear has forward hooks, which the sampled layer skips", stacklevel=3)
+        raise ValueError("linear has forward hooks, which the sampled layer would skip: use patch")
 
 
 def options_of_patch(linear: nn.Linear) -> dict[str, Any]:

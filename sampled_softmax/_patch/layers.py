@@ -19,8 +19,8 @@ def output_layers(model: Any) -> list[nn.Linear]:
         raise TypeError(
             f"patch cannot see the product of a model that scores by h @ table.T, got {name}. In"
             " place of that product and its cross-entropy, call"
-            " sampled_softmax.functional.sampled_cross_entropy(h, table, target, proposal,"
-            ' num_samples="auto"), with one proposal = LearnedUnigram(len(table)) for all steps'
+            " sampled_softmax.functional.sampled_cross_entropy(h, table, target, proposal), with"
+            " one proposal = LearnedUnigram(len(table)) for all steps"
         )
     if not (isinstance(model, nn.Module) and hasattr(model, "get_output_embeddings")):
         raise TypeError(

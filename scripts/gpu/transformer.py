@@ -33,8 +33,8 @@ else:
     )
 METHODS = {
     "own loss": None,
-    "patch": {"num_samples": SAMPLES},
-    "patch, all classes, thinned": {"num_samples": V, "gradient_samples": 32},
+    "patch": {"gradient_samples": 128},  # the default, which a tiny vocabulary would not get
+    "patch, a sampled loss": {"num_samples": SAMPLES},
 }
 
 

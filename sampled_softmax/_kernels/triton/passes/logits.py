@@ -286,6 +286,7 @@ def _statistics(
     tl.store(top_slots + row, slot)
     tl.store(row_tops + row, tl.sum(tl.where(column == slot, x, 0.0)))
     beside_top = second + tl.log(tl.sum(tl.exp(others - second)))
+    tl.debug_barrier()  # every thread has read what the next two stores replace
     tl.store(of_stretches + row * stretches + best, beside_top)
     if THINS:
         tl.store(products + row * width + slot, -float("inf"))
