@@ -1,4 +1,4 @@
-"""Fine-tune a Hugging Face language model on a text file, with a sampled gradient for its output layer.
+"""Fine-tune a Hugging Face language model on a text file, with its output layer patched.
 
     python examples/transformers_head.py distilbert/distilgpt2 text.txt
 
