@@ -1,7 +1,7 @@
 """The layer's losses, on tensors that the caller owns.
 
-Everywhere ``input`` is (..., d), ``weight`` (V, d) and ``bias`` (V,). ``target`` is (...), or
-(..., T) for several targets a row. Options and ``exclude`` are as in ``SampledSoftmax``.
+They have no ``eval()``: a sampled loss always samples, so validate with the exact ones. N is the
+number of rows, d their width and V the number of classes.
 """
 
 import torch
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from . import _step
 from ._core.batch import Batch
+from ._core.candidates import Candidates
 from ._core.checks import check_tensor
-from ._core.sample import Candidates
 from ._core.scorer import Ids, Scorer, as_scorer, excluded_ids
 from ._loss import Objective, ranking
 from ._loss.statistics import LogProbs
@@ -63,9 +63,21 @@ def sampled_cross_entropy(
 ) -> Tensor:
     """The sampled loss, on ``Candidates`` that are given, or drawn from a ``Proposal``.
 
-    A proposal that learns takes the call as a training step. ``num_samples``, ``sampling`` and
-    ``groups`` describe the draw; with given candidates, ``sampling="iid"`` only makes ``"logq"``
-    keep accidental hits by default.
+    Args:
+        input: the rows, (..., d).
+        weight: a vector for each class, (V, d).
+        target: class ids, (...), or (..., T) for T targets that share a row equally.
+        candidates: a proposal, which also learns from the call: keep one for all steps. Or a
+            sample that you drew.
+        bias: (V,), or None.
+        num_samples, sampling, groups: how to draw from a proposal. With given candidates,
+            ``sampling="iid"`` only makes ``"logq"`` keep accidental hits by default.
+        exclude: (..., S), ids that leave each row's softmax, with negative entries for padding.
+
+    The other options are ``SampledSoftmax``'s.
+
+    Returns:
+        The loss: a scalar, or (...) with ``reduction="none"``, in float32 or better.
 
     Example:
         >>> given = Candidates(torch.tensor([1, 3]), expected_counts=torch.tensor([0.4, 0.8]))
@@ -75,16 +87,16 @@ def sampled_cross_entropy(
     """
     scorer = _scorer(weight, bias, temperature, normalize, softcap, excluded)
     objective = Objective(
-        estimator,
-        remove_accidental_hits,
-        class_weight,
-        label_smoothing,
-        reduction,
-        sparse,
-        ignore_index,
-        count_kept(gradient_samples, num_samples, weight.shape[0]),
-        exclude,
-    ).under(sampling)
+        estimator=estimator,
+        remove_accidental_hits=remove_accidental_hits,
+        class_weight=class_weight,
+        label_smoothing=label_smoothing,
+        reduction=reduction,
+        sparse=sparse,
+        ignore_index=ignore_index,
+        gradient_samples=count_kept(gradient_samples, num_samples, weight.shape[0]),
+        exclude=exclude,
+    ).for_sampling(sampling)
     scheme = as_scheme(num_samples, sampling, groups, weight.shape[0])
     return _step.sampled_loss(input, target, scorer, objective, candidates, scheme)
 
@@ -107,17 +119,27 @@ def exact_cross_entropy(
 ) -> Tensor:
     """``F.cross_entropy(F.linear(input, weight, bias) / temperature, target)`` in bounded memory.
 
+    Args:
+        input: the rows, (..., d).
+        weight: a vector for each class, (V, d).
+        target: class ids, (...), or (..., T) for T targets that share a row equally.
+        bias: (V,), or None.
+        exclude: (..., S), ids that leave each row's softmax, with negative entries for padding.
+
+    The other options are ``SampledSoftmax``'s.
+
+    Returns:
+        The loss: a scalar, or (...) with ``reduction="none"``, in float32 or better.
+
     Example:
         >>> exact_cross_entropy(torch.zeros(1, 2), torch.zeros(8, 2), torch.tensor([0])).exp()
         tensor(8.)
     """
     scorer = _scorer(weight, bias, temperature, normalize, softcap, excluded)
     objective = Objective(
-        "css",
-        None,
-        class_weight,
-        label_smoothing,
-        reduction,
+        class_weight=class_weight,
+        label_smoothing=label_smoothing,
+        reduction=reduction,
         ignore_index=ignore_index,
         exclude=exclude,
     )
@@ -139,9 +161,21 @@ def log_probs(
 ) -> LogProbs:
     """Each row's exact log-probability, log-sum-exp, entropy and argmax, in bounded memory.
 
-    ``target`` and each result are (...). Every row is scored against every class, once. With
-    ``gradient_samples``, so many classes a row carry the gradient: it is then unbiased for any
-    function of the results, and needs no further product. Without, it is exact.
+    Every row is scored against every class, once.
+
+    Args:
+        input: the rows, (..., d).
+        weight: a vector for each class, (V, d).
+        target: class ids, (...).
+        bias: (V,), or None.
+        gradient_samples: k. With it, k sampled classes a row carry the gradient, which is then
+            unbiased for any function of the results and needs no further product. 256 is enough for
+            DPO and GRPO. Without it the gradient is exact.
+
+    The other options are ``SampledSoftmax``'s.
+
+    Returns:
+        ``LogProbs(log_probs, logsumexp, entropy, argmax)``, each (...).
 
     Example:
         >>> weight = torch.tensor([[0.0], [2.0], [1.0]])
@@ -166,7 +200,21 @@ def topk(
     exclude: Tensor | None = None,
     among: Ids | None = None,
 ) -> torch.return_types.topk:
-    """Exact log-probabilities and ids of the k likeliest classes, each (..., k). No gradient.
+    """Exact log-probabilities and ids of the k likeliest classes, in bounded memory.
+
+    Args:
+        input: the rows, (..., d).
+        weight: a vector for each class, (V, d).
+        k: how many classes to give for each row.
+        bias: (V,), or None.
+        exclude: (..., S), ids that each row must not get, with negative entries for padding.
+        among: (C,), the ids to choose from.
+
+    The other options are ``SampledSoftmax``'s.
+
+    Returns:
+        ``values`` and ``indices``, (..., k) each, without a gradient. If fewer than k classes
+        remain, the rest are −inf with id −1.
 
     Example:
         >>> topk(torch.tensor([1.0]), torch.tensor([[0.0], [2.0], [1.0]]), k=2).values
@@ -189,7 +237,19 @@ def rank(
     exclude: Tensor | None = None,
     ignore_index: int = -100,
 ) -> Tensor:
-    """How many other classes score at least as high as the target, (...). No gradient.
+    """How many other classes score at least as high as the target, so 0 is the best.
+
+    Args:
+        input: the rows, (..., d).
+        weight: a vector for each class, (V, d).
+        target: class ids, (...).
+        bias: (V,), or None.
+        exclude: (..., S), ids that are not counted, with negative entries for padding.
+
+    The other options are ``SampledSoftmax``'s.
+
+    Returns:
+        (...), integers. An ignored target gets V.
 
     Example:
         >>> rank(torch.tensor([1.0]), torch.tensor([[0.0], [2.0], [1.0]]), torch.tensor(2))

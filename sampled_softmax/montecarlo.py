@@ -153,7 +153,8 @@ def cross_entropy_method(
     """
     if not 0 < elite < 1 or rounds < 1:
         raise ValueError(f"elite must be in (0, 1) and rounds at least 1, got {elite}, {rounds}")
-    q, level = p, threshold
+    q = p
+    level = threshold
     for _ in range(rounds):
         x, log_w = _weighted_draws(p, q, n)
         values = _values("score", score, x)

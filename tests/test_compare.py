@@ -54,7 +54,7 @@ def test_the_error_is_that_of_the_whole_models_gradient(kind, capsys):
     sampled, everything, thinned, _ = report.rows
     spread = (sampled.gradient_error.standard_error**2 + by_hand.var() / 100) ** 0.5
     assert abs(sampled.gradient_error.value - by_hand.mean()) < 4 * spread < 0.1 * by_hand.mean()
-    assert [row[:2] for row in report.rows] == [(16, None), (V, None), (16, 32), (V, 128)]
+    assert [row[:2] for row in report.rows] == [(16, None), (V, None), (16, 32), (V, 256)]
     assert everything.gradient_error.value < 1e-9 and thinned.loss.value == pytest.approx(
         sampled.loss.value, rel=0.01
     )
@@ -67,7 +67,7 @@ def test_dropout_is_no_error_even_after_a_draw(kind):
     model = Model(kind, dropout=0.5)
     everything, thinned = compare(model, lambda: model() + model(), [V]).rows
     assert everything.gradient_error.value < 1e-9 and thinned.loss.standard_error < 1e-6
-    assert 1e-3 < thinned.gradient_error.value < 0.1 and thinned.gradient_error.standard_error > 0
+    assert 2e-4 < thinned.gradient_error.value < 0.02 and thinned.gradient_error.standard_error > 0
 
 
 @pytest.mark.parametrize("has_trained", [True, False])
@@ -134,7 +134,7 @@ def test_k_is_varied_where_every_value_is_exact():
         return F.cross_entropy(model.head(model.body(TOKENS)), TARGET, reduction="none").mean()
 
     report = compare(model := Model("plain"), loss)
-    assert [row[:2] for row in report.rows] == [(V, 32), (V, 128), (V, 512)]
+    assert [row[:2] for row in report.rows] == [(V, 64), (V, 256), (V, 1024)]
     few, some, many = (row.gradient_error.value for row in report.rows)
     assert few > 2 * some > 4 * many and report.recommended is None
     assert report.calls == ["exact cross_entropy for each row"]

@@ -22,8 +22,10 @@ class Batch(NamedTuple):
 def as_batch(
     input: Tensor, target: Tensor, scorer: Scorer, num_classes: int, ignore_index: int
 ) -> Batch:
-    check_features(input, width := scorer.weight.shape[1])
-    target, rows = class_ids("target", target), input.shape[:-1]
+    width = scorer.weight.shape[1]
+    check_features(input, width)
+    target = class_ids("target", target)
+    rows = input.shape[:-1]
     if not isinstance(ignore_index, int):
         raise TypeError(f"ignore_index must be an integer, got {ignore_index!r}")
     single = target.shape == rows
@@ -51,7 +53,8 @@ def lists_of(exclude: Tensor | None, input: Tensor, num_classes: int) -> Tensor 
     """The caller's ``exclude``, checked, as (N, S)."""
     if exclude is None:
         return None
-    ids, rows = class_ids("exclude", exclude), input.shape[:-1]
+    ids = class_ids("exclude", exclude)
+    rows = input.shape[:-1]
     if ids.dim() != input.dim() or any(ids.shape[i] not in (1, n) for i, n in enumerate(rows)):
         wanted = ", ".join([*map(str, rows), "S"])
         raise ValueError(

@@ -92,5 +92,6 @@ def check_one_target(input: Tensor, target: Tensor) -> None:
     check_tensor("input", input)
     check_tensor("target", target)
     if target.shape != input.shape[:-1]:
-        rows, shape = tuple(input.shape[:-1]), tuple(target.shape)
+        rows = tuple(input.shape[:-1])
+        shape = tuple(target.shape)
         raise ValueError(f"target must have shape {rows}, one target a row, got {shape}")

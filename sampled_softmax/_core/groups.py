@@ -28,6 +28,12 @@ def out_of_groups(grouped: Tensor, count: int, order: Tensor | None = None) -> T
     return rows[:count]
 
 
+def group_of_rows(count: int, groups: int, order: Tensor | None, device: torch.device) -> Tensor:
+    """Each row's group, (N,)."""
+    numbers = torch.arange(groups, device=device)[:, None]
+    return out_of_groups(numbers.expand(-1, (count + groups - 1) // groups), count, order)
+
+
 def merge_repeats(sorted_ids: Tensor, expected: Tensor) -> Tensor:
     """Put the weights 1/e of a repeated class on its first slot, so one search finds them all."""
     first = torch.searchsorted(sorted_ids, sorted_ids)

@@ -6,8 +6,6 @@ from typing import Any
 
 from torch import nn
 
-from .._torch.private import living_modules
-
 
 class MayBeSparse(nn.Module):
     """A module whose option ``sparse`` means what ``nn.Embedding``'s does."""
@@ -16,6 +14,7 @@ class MayBeSparse(nn.Module):
 
 
 _TABLE_MODULES = (MayBeSparse, nn.Embedding, nn.EmbeddingBag)
+LAYERS: weakref.WeakSet[MayBeSparse] = weakref.WeakSet()  # all of ours that are alive
 # Each with those of its parameters that already tell the other ranks of an overflow
 SHARDED_LAYERS: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
 
@@ -26,12 +25,10 @@ def sharded_parameters() -> dict[int, Any]:
     return {id(p): layer for layer in layers for p in layer.parameters(recurse=False)}
 
 
-def sparse_parameters(modules: Iterable[nn.Module] | None = None) -> set[int]:
-    """The ``id`` of each parameter whose every module has ``sparse=True``. With no ``modules``, all
-    tables in the process count."""
-    if modules is None:
-        modules = [each for each, _ in living_modules() if isinstance(each, _TABLE_MODULES)]
-    sparse, dense = set[int](), set[int]()
+def sparse_parameters(modules: Iterable[nn.Module]) -> set[int]:
+    """The ``id`` of each parameter whose every module has ``sparse=True``."""
+    sparse = set[int]()
+    dense = set[int]()
     for module in modules:
         is_sparse = isinstance(module, _TABLE_MODULES) and getattr(module, "sparse", False)
         (sparse if is_sparse else dense).update(map(id, module.parameters(recurse=False)))

@@ -37,7 +37,8 @@ def mean_row(rows: Tensor, without: Tensor | None = None) -> Tensor:
 
 def replace_data(param: Tensor, rows: Tensor) -> None:
     """The parameter stays the same object, so ties, hooks and optimizers keep hold of it."""
-    grad, param.grad = param.grad, None
+    grad = param.grad
+    param.grad = None
     # An old graph may keep alive a node that expects the old shape. Another dtype lets go of it.
     param.data = rows.new_empty(0, dtype=torch.half if rows.dtype != torch.half else torch.float)
     param.data = rows

@@ -31,8 +31,11 @@ class _Rows(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, table: Tensor, ids: Tensor, sparse: bool) -> Tensor:
         ctx.save_for_backward(ids)
-        ctx.size, ctx.dtype, ctx.sparse = len(table), table.dtype, sparse
-        rows, wide = table[ids], sum_dtype(table.dtype)
+        ctx.size = len(table)
+        ctx.dtype = table.dtype
+        ctx.sparse = sparse
+        rows = table[ids]
+        wide = sum_dtype(table.dtype)
         # After a cast that changes nothing, torch 2.11's compiler would drop the gradient.
         return rows if rows.dtype == wide else rows.to(wide)
 
@@ -42,12 +45,19 @@ class _Rows(torch.autograd.Function):
         ids, rows = ids.flatten(), grads[0].flatten(0, ids.dim() - 1)
         if not ctx.sparse:
             return rows.new_zeros(ctx.size, *rows.shape[1:]).index_add_(0, ids, rows), None, None
-        grad = sparse_rows(ids[None].clone(), rows.clone(), ctx.size)  # a scaler writes to them
-        return grad if rows.dtype == ctx.dtype else grad.coalesce().to(ctx.dtype), None, None
+        return gradient_of_rows(ids, rows.clone(), ctx.size, ctx.dtype), None, None
+
+
+def gradient_of_rows(ids: Tensor, rows: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+    """A table's sparse gradient, which owns ``rows``: a scaler writes to them. Those of a repeated
+    id add up before they are rounded to the table's dtype."""
+    grad = sparse_rows(ids[None].clone(), rows, size)
+    return grad if rows.dtype == dtype else grad.coalesce().to(dtype)
 
 
 def expect_sparse_gradients(scorer: Scorer) -> None:
-    weight, bias = scorer.weight, scorer.bias
+    weight = scorer.weight
+    bias = scorer.bias
     if not (weight.is_leaf and (bias is None or bias.is_leaf)):
         raise ValueError("sparse=True needs weight and bias to be parameters, not computed tensors")
     for each in (weight, bias):

@@ -1,118 +1,127 @@
 """A loss kernel's results, with their gradients attached."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._torch.private import is_batched, outside_checkpointing, outside_selective_checkpointing
-from . import dispatch, operators
-from .records import LossKernel, Needs, Problem, Reduction, Statistics, problem_of
+from . import dispatch, operators, saving
+from .records import LogSums, LossKernel, Needs, Problem, Reduction, Statistics
 from .tiled.entropy import entropy_gradients
 
-_LEAVES = "hidden", "weight", "bias"
-_OURS = "a loss of sampled_softmax, or of a layer under its patch,"
+
+def log_sums(problem: Problem, sparse: bool) -> LogSums:
+    needs = _needs(problem, sparse)
+    if not needs.any():
+        problem = problem._replace(thinning=None)
+    if torch.compiler.is_compiling():
+        kernel: LossKernel = operators.LogSumOperator(needs)
+    else:
+        kernel = dispatch.log_sums(problem, needs)
+    log_sum, target_logits = _run(kernel, problem)
+    return LogSums(log_sum=log_sum, target_logits=target_logits)
 
 
-def terms(p: Problem, sparse: bool) -> tuple[Tensor, Tensor]:
-    """What every loss is made of. For rows and targets that are padding, values mean nothing.
-
-    The first is log Σ u_c / e_c over the candidates that are not hits, (N, 1), and the second the
-    targets' corrected logits, (N, T).
-    """
-    needs = _needs(p, sparse)
-    p = p if needs.input or needs.table else p._replace(thinning=None)
-    is_compiling = torch.compiler.is_compiling()
-    log_sum, target_logits = _run(
-        operators.Terms(needs) if is_compiling else dispatch.terms(p, needs), p
-    )
-    return log_sum, target_logits
-
-
-def statistics(p: Problem, sparse: bool) -> tuple[Tensor, Tensor, Statistics]:
-    """The terms of every row over every class, and what else their pass finds. Of that, the entropy
-    has a gradient."""
-    needs = _needs(p, sparse)
-    p = p if needs.input or needs.table else p._replace(thinning=None)
-    log_sum, target_logits, *others = _run(dispatch.statistics(p, needs), p)
+def statistics(problem: Problem, sparse: bool) -> tuple[LogSums, Statistics]:
+    """Of every row over every class. Of the statistics, only the entropy has a gradient."""
+    needs = _needs(problem, sparse)
+    if not needs.any():
+        problem = problem._replace(thinning=None)
+    log_sum, target_logits, *others = _run(dispatch.statistics(problem, needs), problem)
     found = Statistics._make(None if each is None else each.detach() for each in others)
-    leaves = p.batch.hidden, p.scorer.weight, p.scorer.bias
-    entropy = _Entropy.apply(*leaves, p, needs, log_sum.detach(), found)  # type: ignore[no-untyped-call]
-    return log_sum, target_logits, found._replace(entropy=entropy)
+    inputs = _EntropyInputs(problem=problem, log_sum=log_sum.detach(), found=found, needs=needs)
+    entropy = _Entropy.apply(*_leaves(problem), inputs)  # type: ignore[no-untyped-call]
+    return LogSums(log_sum=log_sum, target_logits=target_logits), found._replace(entropy=entropy)
 
 
-def reduced_loss(p: Problem, reduction: Reduction, sparse: bool) -> Tensor | None:
-    """The loss from a kernel that makes its gradients in the same pass, if there is one."""
-    needs, weights = _needs(p, sparse), reduction.loss_weights
-    if (
-        torch.compiler.is_compiling()
-        or not (needs.input or needs.table)
-        or p.batch.target.shape[1] > 1
-        or (weights is not None and weights.requires_grad)
-        or (kernel := dispatch.reduced_loss(p, needs, reduction)) is None
-    ):
+def reduced_loss(problem: Problem, reduction: Reduction, sparse: bool) -> Tensor | None:
+    """The loss from a kernel that makes its gradients in the same pass, if one can serve."""
+    needs = _needs(problem, sparse)
+    has_one_target = problem.batch.target.shape[1] == 1
+    learns_weights = reduction.loss_weights is not None and reduction.loss_weights.requires_grad
+    if torch.compiler.is_compiling() or not needs.any() or not has_one_target or learns_weights:
+        return None
+    kernel = dispatch.reduced_loss(problem, needs, reduction)
+    if kernel is None:
         return None
     with outside_checkpointing():  # it saves results, not activations, so need not run again
-        return _run(kernel, p)[0]
+        return _run(kernel, problem)[0]
 
 
-def _needs(p: Problem, sparse: bool) -> Needs:
-    learning, bias = torch.is_grad_enabled(), p.scorer.bias
-    table = p.scorer.weight.requires_grad or (bias is not None and bias.requires_grad)
-    return Needs(learning and p.batch.hidden.requires_grad, learning and table, sparse)
+def check_backward(grad: Tensor) -> None:
+    """Our backward passes are not made of operators that autograd could follow."""
+    ours = "a loss of sampled_softmax, or of a layer under its patch,"
+    if torch.is_grad_enabled():
+        raise RuntimeError(f"{ours} has no second derivative (create_graph=True)")
+    if not torch.compiler.is_compiling() and is_batched(grad):
+        raise RuntimeError(
+            f"{ours} takes one gradient at a time: give up is_grads_batched or vectorize=True"
+        )
 
 
-def _run(kernel: LossKernel, p: Problem) -> tuple[Tensor, ...]:
+def _needs(problem: Problem, sparse: bool) -> Needs:
+    hidden, weight, bias = _leaves(problem)
+    learns = torch.is_grad_enabled()
+    table_learns = weight.requires_grad or (bias is not None and bias.requires_grad)
+    return Needs(
+        hidden=learns and hidden.requires_grad, table=learns and table_learns, sparse=sparse
+    )
+
+
+def _leaves(problem: Problem) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Autograd sees only the tensors that are a function's own arguments."""
+    return problem.batch.hidden, problem.scorer.weight, problem.scorer.bias
+
+
+def _run(kernel: LossKernel, problem: Problem) -> tuple[Tensor, ...]:
     with outside_selective_checkpointing():
-        leaves = p.batch.hidden, p.scorer.weight, p.scorer.bias
-        return _Loss.apply(*leaves, kernel, p)  # type: ignore[no-untyped-call, no-any-return]
+        return _Loss.apply(*_leaves(problem), kernel, problem)  # type: ignore[no-untyped-call, no-any-return]
 
 
 class _Loss(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, hidden: Tensor, weight: Tensor, bias: Any, kernel: LossKernel, p: Problem
+        ctx: Any, hidden: Tensor, weight: Tensor, bias: Any, kernel: LossKernel, problem: Problem
     ) -> tuple[Tensor, ...]:
-        results, saved = kernel.forward(p)
-        unread = () if kernel.reads_table else ("weight", "bias")
-        names = [name for name in saved if isinstance(saved[name], Tensor) and name not in unread]
-        ctx.save_for_backward(*[saved.pop(name) for name in names])
-        ctx.kernel, ctx.names, ctx.others = kernel, names, saved
+        results, saved = kernel.forward(problem)
+        saving.save(ctx, saved, unchecked=() if kernel.reads_table else (weight, bias))
+        ctx.kernel = kernel
         return results
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
-        _check_backward(grads[0])
-        saved = {**ctx.others, **dict(zip(ctx.names, ctx.saved_tensors, strict=True))}
-        hidden, weight, bias = ctx.kernel.backward(saved, grads)
-        needs = ctx.needs_input_grad
-        return hidden, weight if needs[1] else None, bias if needs[2] else None, None, None
+        check_backward(grads[0])
+        found = ctx.kernel.backward(saving.load(ctx), grads)
+        grad_weight = found.weight if ctx.needs_input_grad[1] else None
+        grad_bias = found.bias if ctx.needs_input_grad[2] else None
+        return found.hidden, grad_weight, grad_bias, None, None
+
+
+class _EntropyInputs(NamedTuple):
+    problem: Problem
+    log_sum: Tensor
+    found: Statistics
+    needs: Needs
 
 
 class _Entropy(torch.autograd.Function):
     """A node of its own, so that it costs nothing unless the loss depends on it."""
 
     @staticmethod
-    def forward(ctx: Any, hidden: Tensor, weight: Tensor, bias: Any, *others: Any) -> Tensor:
-        p, ctx.needs, ctx.log_sum, ctx.found = others
-        ctx.save_for_backward(hidden, weight, bias)
+    def forward(
+        ctx: Any, hidden: Tensor, weight: Tensor, bias: Any, inputs: _EntropyInputs
+    ) -> Tensor:
+        saving.save(ctx, inputs)
         ctx.set_materialize_grads(False)
-        ctx.fields = p.fields() | dict.fromkeys(_LEAVES)
-        return ctx.found.entropy.clone()  # type: ignore[no-any-return]
+        return inputs.found.entropy.clone()
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
-        if grads[0] is None:
-            return (None,) * 7
-        _check_backward(grads[0])
-        p = problem_of(ctx.fields | dict(zip(_LEAVES, ctx.saved_tensors, strict=True)))
-        return *entropy_gradients(p, ctx.log_sum, ctx.found, grads[0], ctx.needs), *(None,) * 4
-
-
-def _check_backward(grad: Tensor) -> None:
-    if torch.is_grad_enabled():
-        raise RuntimeError(f"{_OURS} has no second derivative (create_graph=True)")
-    if not torch.compiler.is_compiling() and is_batched(grad):
-        raise RuntimeError(
-            f"{_OURS} takes one gradient at a time: give up is_grads_batched or vectorize=True"
-        )
+        (grad,) = grads
+        if grad is None:
+            return None, None, None, None
+        check_backward(grad)
+        inputs: _EntropyInputs = saving.load(ctx)
+        found = entropy_gradients(inputs.problem, inputs.log_sum, inputs.found, grad, inputs.needs)
+        return found.hidden, found.weight, found.bias, None

@@ -49,9 +49,9 @@ def _backends(name: str) -> tuple[ModuleType, ...]:
 def first_to_serve(reference: Callable[..., Result], *arguments: Any) -> Result:
     """It goes by devices, dtypes and options alone, so it serves for tensors without values too."""
     for backend in _backends(forced()):
-        own = getattr(backend, reference.__name__, None)
-        if own is not None and own.serves(*arguments):
-            return own(*arguments)  # type: ignore[no-any-return]
+        operation = getattr(backend, reference.__name__, None)
+        if operation is not None and operation.serves(*arguments):
+            return operation(*arguments)  # type: ignore[no-any-return]
     return reference(*arguments)
 
 
@@ -69,20 +69,18 @@ def _operation(
     return call  # type: ignore[return-value]
 
 
-def _operands(p: Problem, *_: Any) -> tuple[Tensor | None, ...]:
-    return p.batch.hidden, p.scorer.weight, p.scorer.bias
+def _operands(problem: Problem, *_: Any) -> tuple[Tensor | None, ...]:
+    return problem.batch.hidden, problem.scorer.weight, problem.scorer.bias
 
 
 tabulate = _operation(plain.tabulate, lambda q, *_: [q])
 draw = _operation(plain.draw, lambda sums, uniform, target, _: [sums.expected, target])
-draw_rows = _operation(plain.draw_rows, lambda index, batch, *_: [index.centres, batch.hidden])
-assign_cells = _operation(plain.assign_cells, lambda vectors, _, books: [vectors, *books])
-terms = _operation(plain.terms, _operands)
+log_sums = _operation(plain.log_sums, _operands)
 statistics = _operation(plain.statistics, _operands)
 reduced_loss = _operation(plain.reduced_loss, _operands)
 top = _operation(plain.top, _operands)
 rank = _operation(plain.rank, _operands)
-merged = _operation(plain.merged, lambda _, grad: [grad])
-spread = _operation(plain.spread, lambda _, grad: [grad])
+coalesce = _operation(plain.coalesce, lambda _, grad: [grad])
+to_dense = _operation(plain.to_dense, lambda _, grad: [grad])
 norm = _operation(plain.norm, lambda tensors: tensors)
 update_rows = _operation(plain.update_rows, lambda grad, step: [step.table, step.moments])

@@ -1,29 +1,91 @@
-"""The operations as operators, for ``torch.compile``. Each reaches a back end when it is run."""
+"""The operations as operators, for ``torch.compile``. Each reaches a back end when it is run.
+
+An operator takes only tensors and numbers, so a problem crosses as its last arguments.
+"""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._core.batch import Batch
+from .._core.candidates import Candidates
 from .._core.dtypes import sum_dtype
-from .._core.operators import Fields, empty_like_layouts, operator, record, schema_of
-from .._core.sample import Candidates, RowCandidates, Sample
 from .._core.scorer import Scorer
+from .._torch.operators import define_operator
 from .._torch.private import constant_when_compiled
 from . import dispatch, plain
-from .records import Filter, Gradients, Needs, Problem, TermsKernel, Thinning, problem_of
+from .records import Filter, Gradients, LogSumKernel, Needs, Problem, Ranking, Thinning
 
-_PROBLEM = ", ".join(
-    [
-        schema_of(Batch, Scorer, Problem),
-        schema_of(Sample, Candidates, RowCandidates, Thinning, optional=True),
-    ]
+_PROBLEM = (
+    "Tensor?[] tensors, float temperature, bool normalize, float? softcap, ScalarType dtype,"
+    " bool takes_all, bool every_row, int? gradient_samples"
 )
 # What is saved depends on the back end, so its name keeps apart the graphs in the compiler's cache.
-_LOSS = f"{_PROBLEM}, {schema_of(Needs)}, str kernel"
+_NEEDS = "bool needs_hidden, bool needs_table, str back_end"
+_FILTER = "Tensor? offered, Tensor? withheld"
 
 
-class Terms:
+def _as_arguments(problem: Problem) -> tuple[Any, ...]:
+    batch = problem.batch
+    scorer = problem.scorer
+    thinning = problem.thinning
+    tensors = [batch.hidden, batch.target, batch.valid, scorer.weight, scorer.bias, scorer.excluded]
+    tensors += [problem.hits, problem.exclude, None if thinning is None else thinning.offsets]
+    if problem.candidates is not None:
+        tensors += list(problem.candidates)
+    return (
+        tensors,
+        scorer.temperature,
+        scorer.normalize,
+        scorer.softcap,
+        problem.dtype,
+        problem.takes_all,
+        problem.every_row,
+        None if thinning is None else thinning.gradient_samples,
+    )
+
+
+def _as_problem(
+    tensors: list[Any],
+    temperature: float,
+    normalize: bool,
+    softcap: float | None,
+    dtype: torch.dtype,
+    takes_all: bool,
+    every_row: bool,
+    gradient_samples: int | None,
+) -> Problem:
+    hidden, target, valid, weight, bias, excluded, hits, exclude, offsets, *candidates = tensors
+    scorer = Scorer(
+        weight=weight,
+        bias=bias,
+        temperature=temperature,
+        normalize=normalize,
+        softcap=softcap,
+        excluded=excluded,
+    )
+    return Problem(
+        batch=Batch(hidden=hidden, target=target, valid=valid),
+        scorer=scorer,
+        dtype=dtype,
+        candidates=Candidates._make(candidates) if candidates else None,
+        takes_all=takes_all,
+        hits=hits,
+        exclude=exclude,
+        every_row=every_row,
+        thinning=None if gradient_samples is None else Thinning(gradient_samples, offsets),
+    )
+
+
+class _Saved(NamedTuple):
+    problem: Problem
+    back_end: str
+    tensors: list[Tensor]  # what that back end's kernel saved
+
+
+class LogSumOperator:
     """Stands for the kernel that will serve the call, and hands back whatever that has saved."""
 
     reads_table = True
@@ -31,80 +93,123 @@ class Terms:
     def __init__(self, needs: Needs) -> None:
         self.needs = needs
 
-    def forward(self, p: Problem) -> tuple[tuple[Tensor, ...], Fields]:
-        kernel = _kernel_name(p.batch.hidden.device.type)
-        fields = {**p.fields(), **self.needs._asdict(), "kernel": kernel}
-        log_sum, target_logits, *saved = _forward(fields)
-        return (log_sum, target_logits), {**fields, **{str(i): x for i, x in enumerate(saved)}}
+    def forward(self, problem: Problem) -> tuple[tuple[Tensor, ...], _Saved]:
+        back_end = _back_end(problem.batch.hidden.device.type)
+        log_sum, target_logits, *tensors = _FORWARD(
+            self.needs.hidden, self.needs.table, back_end, *_as_arguments(problem)
+        )
+        return (log_sum, target_logits), _Saved(problem, back_end, tensors)
 
-    def backward(self, saved: Fields, grads: Sequence[Tensor]) -> Gradients:
-        own = [saved[name] for name in saved if name.isdigit()]
-        hidden, weight, bias = _backward({**saved, "saved": own, "grads": list(grads)})
-        return Gradients(hidden if self.needs.input else None, weight, bias)
+    def backward(self, saved: _Saved, grads: Sequence[Tensor]) -> Gradients:
+        hidden, weight, bias = _BACKWARD(
+            saved.tensors,
+            list(grads),
+            self.needs.hidden,
+            self.needs.table,
+            saved.back_end,
+            *_as_arguments(saved.problem),
+        )
+        return Gradients(hidden=hidden if self.needs.hidden else None, weight=weight, bias=bias)
 
 
-def top(p: Problem, filter: Filter, k: int) -> list[Tensor]:
-    return _top({**p.fields(), **filter._asdict(), "k": k})
+def top(problem: Problem, filter: Filter, k: int) -> Ranking:
+    logits, ids, log_z = _TOP(k, filter.offered, filter.withheld, *_as_arguments(problem))
+    return Ranking(logits=logits, ids=ids, log_z=log_z)
 
 
-def rank(p: Problem, filter: Filter) -> Tensor:
-    return _rank({**p.fields(), **filter._asdict()})[0]
+def rank(problem: Problem, filter: Filter) -> Tensor:
+    return _RANK(filter.offered, filter.withheld, *_as_arguments(problem))[0]
 
 
 @constant_when_compiled
-def _kernel_name(device: str) -> str:
+def _back_end(device: str) -> str:
     return dispatch.kernel(device)
 
 
-def _kernel(f: Fields) -> tuple[TermsKernel, Problem]:
-    return dispatch.first_to_serve(plain.terms, p := problem_of(f), record(Needs, f)), p
+def _kernel(problem: Problem, needs_hidden: bool, needs_table: bool) -> LogSumKernel:
+    needs = Needs(hidden=needs_hidden, table=needs_table, sparse=False)
+    return dispatch.first_to_serve(plain.log_sums, problem, needs)
 
 
-def _empty(f: Fields, *shapes: Sequence[int]) -> list[Tensor]:
-    return [f["hidden"].new_empty(shape, dtype=sum_dtype(f["dtype"])) for shape in shapes]
+def _empty(problem: Problem, *shape: int) -> Tensor:
+    return problem.batch.hidden.new_empty(shape, dtype=sum_dtype(problem.dtype))
 
 
-def _run_forward(f: Fields) -> list[Tensor]:
-    kernel, p = _kernel(f)
-    results, saved = kernel.forward(p)
-    return [*results, *(saved[name] for name in kernel.layouts(p))]
+def _forward(needs_hidden: bool, needs_table: bool, _: str, *arguments: Any) -> list[Tensor]:
+    problem = _as_problem(*arguments)
+    kernel = _kernel(problem, needs_hidden, needs_table)
+    results, saved = kernel.forward(problem)
+    return [*results, *(getattr(saved, name) for name in kernel.saved_layouts(problem))]
 
 
-def _forward_shapes(f: Fields) -> list[Tensor]:
-    (kernel, p), (rows, targets) = _kernel(f), f["target"].shape
-    saved = empty_like_layouts(f["hidden"], kernel.layouts(p))
-    return [*_empty(f, (rows, 1), (rows, targets)), *saved]
+def _fake_forward(needs_hidden: bool, needs_table: bool, _: str, *arguments: Any) -> list[Tensor]:
+    problem = _as_problem(*arguments)
+    layouts = _kernel(problem, needs_hidden, needs_table).saved_layouts(problem)
+    saved = [problem.batch.hidden.new_empty(x.shape, dtype=x.dtype) for x in layouts.values()]
+    rows, targets = problem.batch.target.shape
+    return [_empty(problem, rows, 1), _empty(problem, rows, targets), *saved]
 
 
-def _run_backward(f: Fields) -> list[Tensor]:
-    kernel, p = _kernel(f)
-    saved = p.fields() | dict(zip(kernel.layouts(p), f["saved"], strict=True))
-    return [_empty(f, (0,))[0] if x is None else x for x in kernel.backward(saved, f["grads"])]
+def _backward(
+    tensors: list[Tensor],
+    grads: list[Tensor],
+    needs_hidden: bool,
+    needs_table: bool,
+    _: str,
+    *arguments: Any,
+) -> list[Tensor]:
+    """An empty tensor stands for no gradient."""
+    problem = _as_problem(*arguments)
+    kernel = _kernel(problem, needs_hidden, needs_table)
+    named = dict(zip(kernel.saved_layouts(problem), tensors, strict=True))
+    found = kernel.backward(kernel.as_saved(problem, named), grads)
+    return [_empty(problem, 0) if each is None else each for each in found]
 
 
-def _backward_shapes(f: Fields) -> list[Tensor]:
-    needed = {"hidden": f["input"], "weight": f["table"], "bias": f["table"]}
-    return _empty(f, *(f[x].shape if needed[x] and f[x] is not None else (0,) for x in needed))
+def _fake_backward(
+    tensors: list[Tensor],
+    grads: list[Tensor],
+    needs_hidden: bool,
+    needs_table: bool,
+    _: str,
+    *arguments: Any,
+) -> list[Tensor]:
+    problem = _as_problem(*arguments)
+
+    def gradient(leaf: Tensor | None, is_needed: bool) -> Tensor:
+        if leaf is None or not is_needed:
+            return _empty(problem, 0)
+        return _empty(problem, *leaf.shape)
+
+    return [
+        gradient(problem.batch.hidden, needs_hidden),
+        gradient(problem.scorer.weight, needs_table),
+        gradient(problem.scorer.bias, needs_table),
+    ]
 
 
-def _top_shapes(f: Fields) -> list[Tensor]:
-    best, log_z = _empty(f, (f["hidden"].shape[0], f["k"]), (f["hidden"].shape[0], 1))
-    return [best, best.long(), log_z]
+def _top(k: int, offered: Any, withheld: Any, *arguments: Any) -> list[Tensor]:
+    return list(dispatch.top(_as_problem(*arguments), Filter(offered, withheld), k))
 
 
-_forward = operator("forward", _LOSS, _run_forward, _forward_shapes)
-_backward = operator(
-    "backward", f"{_LOSS}, Tensor[] saved, Tensor[] grads", _run_backward, _backward_shapes
+def _fake_top(k: int, offered: Any, withheld: Any, *arguments: Any) -> list[Tensor]:
+    problem = _as_problem(*arguments)
+    rows = problem.batch.hidden.shape[0]
+    logits = _empty(problem, rows, k)
+    return [logits, logits.long(), _empty(problem, rows, 1)]
+
+
+def _rank(offered: Any, withheld: Any, *arguments: Any) -> list[Tensor]:
+    return [dispatch.rank(_as_problem(*arguments), Filter(offered, withheld))]
+
+
+def _fake_rank(offered: Any, withheld: Any, *arguments: Any) -> list[Tensor]:
+    return [_as_problem(*arguments).batch.target[:, 0].clone()]
+
+
+_FORWARD = define_operator("forward", f"{_NEEDS}, {_PROBLEM}", _forward, _fake_forward)
+_BACKWARD = define_operator(
+    "backward", f"Tensor[] saved, Tensor[] grads, {_NEEDS}, {_PROBLEM}", _backward, _fake_backward
 )
-_top = operator(
-    "top",
-    f"{_PROBLEM}, {schema_of(Filter)}, SymInt k",
-    lambda f: list(dispatch.top(problem_of(f), record(Filter, f), f["k"])),
-    _top_shapes,
-)
-_rank = operator(
-    "rank",
-    f"{_PROBLEM}, {schema_of(Filter)}",
-    lambda f: [dispatch.rank(problem_of(f), record(Filter, f))],
-    lambda f: [f["target"][:, 0].clone()],
-)
+_TOP = define_operator("top", f"SymInt k, {_FILTER}, {_PROBLEM}", _top, _fake_top)
+_RANK = define_operator("rank", f"{_FILTER}, {_PROBLEM}", _rank, _fake_rank)

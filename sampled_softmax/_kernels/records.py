@@ -1,7 +1,7 @@
-"""What crosses to a back end. ``torch.compile``'s operators take their arguments from here.
+"""What goes to a back end, and what comes back.
 
-Shapes: N rows of width d, V classes, T targets and r row candidates a row, and G groups of n rows
-with m shared candidates each. A thinned gradient keeps k of a row's candidates.
+Shapes: N rows of width d, V classes, and T targets a row. The rows are cut into G groups of n, and
+each group has m candidates, which sit in its *slots*. A thinned gradient keeps k of a row's m.
 """
 
 from collections.abc import Sequence
@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from .._core.batch import Batch, real_rows
-from .._core.operators import Fields, Layouts, record
-from .._core.sample import Candidates, RowCandidates, Sample
+from .._core.candidates import Candidates
 from .._core.scorer import Scorer
 
 LOWEST = -1e30  # stands for the log of an empty sum; −inf would make gradients NaN
@@ -20,19 +19,25 @@ SAMPLINGS = ("iid", "unique", "bernoulli", "stratified")  # in the order of draw
 
 
 class Thinning(NamedTuple):
-    """Row n's gradient is carried by the candidates at the quantiles (offsets[n] + j) / k of its
-    softmax over them, for j below k: first the shared ones, in order, and then the row's own.
+    """Systematic sampling of each row's softmax over its candidates.
 
-    A pass that finds ``Statistics`` takes the likeliest candidate exactly, and lays the points on
-    the rest. In a confident row, a point would reach those rarely and with a huge weight.
+    Row i's gradient is carried by the candidates at the *points* (offsets[i] + j) / k, for j below
+    k. A pass that finds ``Statistics`` takes the likeliest candidate exactly, and lays the points
+    on the rest. In a confident row, a point would reach those rarely and with a huge weight.
     """
 
     gradient_samples: int  # k
     offsets: Tensor  # (N, 1), uniform in [0, 1), in float64 where the device has that
 
 
+class Sizes(NamedTuple):
+    groups: int  # G
+    rows_in_group: int  # n
+    slots: int  # m
+
+
 class Problem(NamedTuple):
-    """Rows, their targets and their candidates. Class c's corrected logit is s_c − log e_c.
+    """Rows, their targets and their candidates. Class c's *corrected logit* is s_c − log e_c.
 
     A loss kernel normalises the hidden states itself. For a ranking, that has been done.
     It has methods in place of properties, which torch 2.10 cannot compile on a named tuple.
@@ -40,70 +45,64 @@ class Problem(NamedTuple):
 
     batch: Batch
     scorer: Scorer
-    dtype: torch.dtype  # of the matmuls
-    sample: Sample | None = None  # None for every class
-    hits: Tensor | None = None  # (N, T), ids that the sum over the shared ones leaves out, or −1
-    every_row: bool = False  # or a row without a target is never looked at
+    dtype: torch.dtype  # of the matrix products
+    # None is every class. Otherwise the ids are (G, m) and sorted, a repeated one has all its
+    # weight 1/e on its first slot, and counts are in float64 where the device has that.
+    candidates: Candidates | None = None
+    takes_all: bool = False  # the candidates are the ids 0 to V − 1, each with a count of 1
+    hits: Tensor | None = None  # (N, T), each row's targets, to leave out of its sum; or −1
+    exclude: Tensor | None = None  # (N, S), further ids to leave out, or −1. They may repeat
+    every_row: bool = False  # otherwise a row without a target is never looked at
     thinning: Thinning | None = None  # None if every candidate carries the gradient
-    left_out: Tensor | None = None  # (N, S), further ids like the hits. They may repeat
 
-    def sizes(self) -> tuple[int, int, int]:
-        """G, n and m."""
-        every_class = 1, self.scorer.weight.shape[0]
-        groups, m = every_class if self.sample is None else self.sample.shared.ids.shape
-        return groups, (self.batch.hidden.shape[0] + groups - 1) // groups, m
+    def sizes(self) -> Sizes:
+        rows = self.batch.hidden.shape[0]
+        if self.candidates is None:
+            return Sizes(groups=1, rows_in_group=rows, slots=self.scorer.weight.shape[0])
+        groups, slots = self.candidates.ids.shape
+        return Sizes(groups=groups, rows_in_group=(rows + groups - 1) // groups, slots=slots)
 
     def order(self) -> Tensor | None:
-        return None if self.sample is None else self.sample.shared.order
-
-    def row_candidates(self) -> RowCandidates | None:
-        return None if self.sample is None else self.sample.rows
+        return None if self.candidates is None else self.candidates.order
 
     def real_hidden(self) -> Tensor:
+        """With zeros in the rows that are never looked at."""
         return self.batch.hidden if self.every_row else real_rows(self.batch)
 
-    def fields(self) -> Fields:
-        """All tensors and options by name, as autograd, operators and the C++ take them."""
-        fields = {**_ABSENT, "dtype": self.dtype, "hits": self.hits, "every_row": self.every_row}
-        fields["left_out"] = self.left_out
-        parts: tuple[Any, ...] = self.batch, self.scorer, self.thinning
-        if self.sample is not None:
-            parts += self.sample.shared, self.sample.rows
-            fields["every_class"] = self.sample.every_class
-        for part in parts:
-            if part is not None:
-                fields.update(part._asdict())
-        return fields
+
+class LogSums(NamedTuple):
+    """What every loss is a formula of. For padding, the values mean nothing."""
+
+    log_sum: Tensor  # (N, 1), log Σ exp(corrected logit) over the candidates that are not left out
+    target_logits: Tensor  # (N, T), corrected
 
 
-_ABSENT: Fields = dict.fromkeys(
-    (*Candidates._fields, *RowCandidates._fields, *Thinning._fields, "every_class")
-)
+class Statistics(NamedTuple):
+    """Of each row's softmax over all classes but its hits."""
 
-
-def problem_of(fields: Fields) -> Problem:
-    rows = None if fields["row_ids"] is None else record(RowCandidates, fields)
-    sample = Sample(record(Candidates, fields), rows, fields["every_class"])
-    batch, scorer = record(Batch, fields), record(Scorer, fields)
-    thinning = None if fields["offsets"] is None else record(Thinning, fields)
-    dtype, hits, every_row = fields["dtype"], fields["hits"], fields["every_row"]
-    drawn = None if fields["ids"] is None else sample
-    return Problem(batch, scorer, dtype, drawn, hits, every_row, thinning, fields["left_out"])
+    entropy: Tensor  # (N, 1)
+    top_logits: Tensor  # (N, 1), the largest
+    top_ids: Tensor  # (N, 1), the lowest among equals
+    rest: Tensor  # (N, 1), Σ exp(logit − top) over all but the top, whose share is 1 / (1 + rest)
+    points: Tensor | None = None  # (N, k), the class at each of a thinning's points
 
 
 class Needs(NamedTuple):
     """Which gradients a backward pass may ask for."""
 
-    input: bool
+    hidden: bool
     table: bool  # the weight's or the bias's
-    sparse: bool
+    sparse: bool  # whether those two are to be sparse
+
+    def any(self) -> bool:
+        return self.hidden or self.table
 
 
 class Reduction(NamedTuple):
-    """With x = log_sum − the target's logit, a row's loss is softplus(x) if the target joins the
-    sum, and else x. The rows' losses are weighted and summed, or averaged."""
+    """With x = log_sum − the target's logit, a row's loss is softplus(x) if the normaliser includes
+    the target, and else x. The rows' losses are weighted and summed, or averaged."""
 
-    target_joins: bool
+    includes_target: bool
     loss_weights: Tensor | None  # (N, 1)
     mean: bool
 
@@ -111,40 +110,38 @@ class Reduction(NamedTuple):
 class Gradients(NamedTuple):
     """Each is None if it is not needed. Dense ones are at least float32."""
 
-    hidden: Tensor | None
-    weight: Tensor | None
-    bias: Tensor | None
+    hidden: Tensor | None = None
+    weight: Tensor | None = None
+    bias: Tensor | None = None
 
 
 class LossKernel(Protocol):
-    """A back end's way through one problem. What it saves, only its own ``backward`` reads."""
+    """A back end's forward and backward passes over one problem."""
 
-    # If not, a saved "weight" and "bias" may change between the passes, as they do under a tied
+    # If not, the weight and the bias may change between the passes, as they do under a tied
     # nn.Embedding(max_norm=...).
     reads_table: bool
 
-    def forward(self, p: Problem) -> tuple[tuple[Any, ...], Fields]:
-        """The results, and what to save."""
+    def forward(self, problem: Problem) -> tuple[tuple[Any, ...], Any]:
+        """The results, and a named tuple of what this kernel's ``backward`` needs."""
 
-    def backward(self, saved: Fields, grads: Sequence[Tensor]) -> Gradients:
-        """``grads`` are the results'. Those of padding's terms must be 0."""
-
-
-class TermsKernel(LossKernel, Protocol):
-    """Its results are each row's log_sum (N, 1) and its targets' logits (N, T)."""
-
-    def layouts(self, p: Problem) -> Layouts:
-        """Of all that it saves besides the problem's fields. ``torch.compile`` must know them."""
+    def backward(self, saved: Any, grads: Sequence[Tensor]) -> Gradients:
+        """``grads`` are those of the results. For padding they must be 0."""
 
 
-class Statistics(NamedTuple):
-    """Of each row's softmax over all classes but its hits. They carry no gradient."""
+class Layout(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: torch.dtype
 
-    entropy: Tensor  # (N, 1)
-    top_logits: Tensor  # (N, 1)
-    top_ids: Tensor  # (N, 1), the lowest among equals
-    rest: Tensor  # (N, 1), Σ exp(logit − top) over all but the top, whose share is 1 / (1 + rest)
-    points: Tensor | None  # (N, k), the class at each of a thinning's points
+
+class LogSumKernel(LossKernel, Protocol):
+    """Its results are the two ``LogSums``. ``torch.compile`` must know what it saves."""
+
+    def saved_layouts(self, problem: Problem) -> dict[str, Layout]:
+        """Of each tensor that it saves besides the problem, by its field's name."""
+
+    def as_saved(self, problem: Problem, tensors: dict[str, Tensor]) -> Any:
+        """What ``forward`` saved, from those tensors."""
 
 
 class RunningSums(NamedTuple):
@@ -156,37 +153,19 @@ class RunningSums(NamedTuple):
     expected: Tensor  # (K, V), each class's count; under "unique", for one try
 
 
-class Index(NamedTuple):
-    """Classes in I × J cells, which gives q(c | h) ∝ a_i(h) · b_j(h) · mass_ij · share_c.
-
-    a and b are the exponentials of the codes' logits. It shares no memory with a proposal's state.
-    """
-
-    centres: Tensor  # (I + J, d), the coarse codes and then the fine ones
-    offsets: Tensor  # (I + J,), added to h·centre
-    masses: Tensor  # (I, J), from 1e-12 to 1, or 0 for an empty cell
-    cells: Tensor  # (V,), int32, each class's i·J + j
-    shares: Tensor  # (V,), its part of its cell's weight
-    members: Tensor  # (V,), int32, the classes in the order of their cells
-    running_sums: Tensor  # (V + 1,), the weight before each of `members`
-    starts: Tensor  # (I·J + 1, 2), the classes and the weight before each cell
-
-
-class Codebooks(NamedTuple):
-    """What assigning vectors to cells needs of two codebooks, and the totals that it adds to."""
-
-    probes: Tensor  # (I + J + 1, d). The last, the mean hidden state, is only multiplied with each
-    lengths: Tensor  # (I,): the nearest coarse code has the largest w·probe − this
-    overlaps: Tensor  # (I, J): the same for the fine code, given the coarse one
-    sums: Tensor  # (I + J, d), of weight × vector
-    loads: Tensor  # (I, J), of the weights
-
-
 class Filter(NamedTuple):
-    """What a ranking may name."""
+    """Which classes a ranking may name. The others still count in the softmax."""
 
     offered: Tensor | None  # (V,), bool
-    exclude: Tensor | None  # (N, S), each row sorted; negative entries stand for nothing
+    withheld: Tensor | None  # (N, S), ids for each row, sorted; negative entries stand for nothing
+
+
+class Ranking(NamedTuple):
+    """Where fewer than k classes pass the filter, the rest are −inf with id −1."""
+
+    logits: Tensor  # (N, k), falling
+    ids: Tensor  # (N, k)
+    log_z: Tensor  # (N, 1), over all classes
 
 
 class RowStep(NamedTuple):

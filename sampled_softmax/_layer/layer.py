@@ -85,30 +85,85 @@ class SampledSoftmax(Head):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(
+            in_features=in_features,
+            num_classes=num_classes,
+            num_samples=num_samples,
+            gradient_samples=gradient_samples,
+            estimator=estimator,
+            sampling=sampling,
+            groups=groups,
+            sparse=sparse,
+            temperature=temperature,
+            normalize=normalize,
+            softcap=softcap,
+            excluded=excluded,
+            ignore_index=ignore_index,
+            reduction=reduction,
+            class_weight=class_weight,
+            label_smoothing=label_smoothing,
+            remove_accidental_hits=remove_accidental_hits,
+        )
         proposal = LearnedUnigram(num_classes) if proposal is None else proposal
         self._set_up(proposal, bias, device=device, dtype=dtype)
 
     def forward(self, input: Tensor, target: Tensor, *, exclude: Tensor | None = None) -> Tensor:
-        """``exclude`` (..., S) has ids that leave each row's softmax, with negative entries for
-        padding. A row's target never does."""
-        given = input, target, self._scorer(), self._objective(exclude)
+        """The loss: an estimate in ``train()``, and the true cross-entropy in ``eval()``.
+
+        Args:
+            input: the rows, (..., d).
+            target: class ids, (...), or (..., T) for T targets that share a row equally.
+            exclude: (..., S), ids that leave each row's softmax, with negative entries for padding.
+                A row's target never does.
+
+        Returns:
+            A scalar, or (...) with ``reduction="none"``.
+
+        Example:
+            >>> head = SampledSoftmax(16, 100_000)
+            >>> head(torch.randn(8, 16), torch.randint(100_000, (8,))).shape
+            torch.Size([])
+        """
+        scorer = self._scorer()
+        objective = self._objective(exclude)
         if not self.training:
-            return _step.exact_loss(*given)
+            return _step.exact_loss(input, target, scorer, objective)
         if self.sparse and in_ddp_that_ignores_nothing():  # it would fail later, and not say why
             raise RuntimeError(
                 "DistributedDataParallel cannot average this layer's sparse gradients: wrap the"
                 " model with sampled_softmax.distributed.data_parallel instead"
             )
-        return _step.sampled_loss(*given, self.proposal, self._scheme())
+        return _step.sampled_loss(input, target, scorer, objective, self.proposal, self._scheme())
 
     def logits(self, input: Tensor) -> Tensor:
-        """All logits, (..., V), as the loss takes them."""
+        """All logits, as the loss takes them: after ``normalize``, the temperature and the cap.
+
+        Args:
+            input: the rows, (..., d).
+
+        Returns:
+            (..., V), with −inf for the excluded classes.
+
+        Example:
+            >>> SampledSoftmax(16, 1000).logits(torch.randn(8, 16)).shape
+            torch.Size([8, 1000])
+        """
         check_features(input, self.in_features)
         return self._scorer().logits(input)
 
     def log_prob(self, input: Tensor) -> Tensor:
-        """Exact log-probabilities of all classes, (..., V)."""
+        """Exact log-probabilities of all classes.
+
+        Args:
+            input: the rows, (..., d).
+
+        Returns:
+            (..., V).
+
+        Example:
+            >>> SampledSoftmax(16, 1000).log_prob(torch.randn(16)).exp().sum().round().item()
+            1.0
+        """
         return self.logits(input).log_softmax(-1)
 
     def topk(
@@ -116,16 +171,40 @@ class SampledSoftmax(Head):
     ) -> torch.return_types.topk:
         """Exact log-probabilities and ids of the k likeliest classes, in bounded memory.
 
-        ``exclude`` (..., S) has ids that each row must not get, with negative entries for padding.
-        ``among`` (C,) has the ids to choose from. Both filter the answer, and the log-probabilities
-        stay the model's. If fewer than k classes remain, the rest are −inf with id −1.
+        ``exclude`` and ``among`` filter the answer, and the log-probabilities stay the model's.
+
+        Args:
+            input: the rows, (..., d).
+            k: how many classes to give for each row.
+            exclude: (..., S), ids that each row must not get, with negative entries for padding.
+            among: (C,), the ids to choose from.
+
+        Returns:
+            ``values`` and ``indices``, (..., k) each, without a gradient. If fewer than k classes
+            remain, the rest are −inf with id −1.
+
+        Example:
+            >>> head = SampledSoftmax(16, 1000)
+            >>> head.topk(torch.randn(16), 2, among=[7]).indices
+            tensor([ 7, -1])
         """
         return ranking.topk(input, self._scorer(), k, exclude, among)
 
     def rank(self, input: Tensor, target: Tensor, *, exclude: Tensor | None = None) -> Tensor:
         """How many other classes score at least as high as the target, so 0 is the best. Exact.
 
-        Classes in the row's ``exclude`` are not counted. An ignored target gets ``num_classes``.
+        Args:
+            input: the rows, (..., d).
+            target: class ids, (...).
+            exclude: (..., S), ids that are not counted, with negative entries for padding.
+
+        Returns:
+            (...), integers. An ignored target gets ``num_classes``.
+
+        Example:
+            >>> head, input = SampledSoftmax(16, 1000), torch.randn(16)
+            >>> head.rank(input, head.topk(input, 1).indices[0])
+            tensor(0)
         """
         return ranking.rank(input, target, self._scorer(), exclude, self.ignore_index)
 
@@ -136,10 +215,21 @@ class SampledSoftmax(Head):
 
         The parameters stay the same objects, so ties hold. A new class starts at the mean of the
         weight's rows and of the bias, with a class weight of 1, and is drawn as often as an average
-        one. The ``optimizer``'s state is resized too.
+        one.
+
+        Args:
+            num_classes: the new V.
+            optimizer: the one that trains this layer. Its state is resized too.
+
+        Example:
+            >>> head = SampledSoftmax(16, 1000)
+            >>> head.resize(1200)
+            >>> head.weight.shape
+            torch.Size([1200, 16])
         """
         check_count("num_classes", num_classes)
-        excluded, params = self._scorer().excluded, list(self.parameters(recurse=False))
+        excluded = self._scorer().excluded
+        params = list(self.parameters(recurse=False))
         if not all(type(each) is nn.Parameter for each in (self.weight, *params)):
             raise TypeError("resize needs plain parameters, not computed or sharded ones")
         # Whatever can fail comes first, so that a failure changes nothing.
@@ -155,7 +245,8 @@ class SampledSoftmax(Head):
                 optimizer.state[param].update(states[param])
         if self.class_weight is not None:
             self.class_weight = resizing.resized(self.class_weight, num_classes, 1)
-        self.num_classes, self._excluded = num_classes, left
+        self.num_classes = num_classes
+        self._excluded = left
 
     def _scorer(self) -> Scorer:
         if self._source is not None:
@@ -176,20 +267,42 @@ class SampledSoftmax(Head):
         its ``train()`` and ``eval()`` yourself. Its input is ``linear``'s. If the model's layer
         later gets other parameters, or is replaced by one that has, the next call is an error.
 
-        Options that are not given are the layer's defaults, or those of ``linear``'s ``patch``.
+        Args:
+            linear: the model's output layer.
+            num_samples, options: ``SampledSoftmax``'s. Those that are not given are its defaults,
+                or those of ``linear``'s ``patch``.
+
+        Returns:
+            The new layer.
+
+        Example:
+            >>> linear = nn.Linear(16, 1000)
+            >>> SampledSoftmax.from_linear(linear, 64).weight is linear.weight
+            True
         """
         check_linear(linear)
-        if settled := sorted(options.keys() & {"bias", "device", "dtype"}):
-            raise TypeError(f"from_linear takes {settled[0]} from linear, so it cannot be given")
+        for name in ("bias", "device", "dtype"):
+            if name in options:
+                raise TypeError(f"from_linear takes {name} from linear, so it cannot be given")
         options |= {"bias": linear.bias is not None, "device": "meta"}
-        options |= {} if num_samples is None else {"num_samples": num_samples}
+        if num_samples is not None:
+            options["num_samples"] = num_samples
         head = cls(linear.in_features, linear.out_features, **options_of_patch(linear) | options)
-        head.weight, head.bias = linear.weight, linear.bias
+        head.weight = linear.weight
+        head.bias = linear.bias
         head._source = Source(linear)
         return head.train(linear.training)
 
     def to_linear(self) -> nn.Linear:
-        """An ``nn.Linear`` that shares the parameters. Its output is only h·w + b."""
+        """An ``nn.Linear`` that shares the parameters. Its output is only h·w + b.
+
+        Returns:
+            The ``nn.Linear``. A warning names each scoring option that it lacks.
+
+        Example:
+            >>> SampledSoftmax(16, 1000).to_linear()
+            Linear(in_features=16, out_features=1000, bias=True)
+        """
         lost = {
             f"temperature: divide its output by {self.temperature}": self.temperature != 1,
             "normalize: give it an input and a weight of unit rows": self.normalize,

@@ -5,7 +5,10 @@ from typing import Any
 
 from torch import nn
 
-from .._torch.private import has_forward_hooks, living_modules
+from .._torch.hooks import before_child_is_set
+from .._torch.private import child_of, has_forward_hooks
+
+_SOURCES: "weakref.WeakSet[Source]" = weakref.WeakSet()
 
 
 def check_linear(linear: nn.Linear) -> None:
@@ -27,25 +30,23 @@ def options_of_patch(linear: nn.Linear) -> dict[str, Any]:
 
 
 class Source:
-    """The ``nn.Linear`` that ``from_linear`` was given, and the places where models hold it.
+    """The ``nn.Linear`` that ``from_linear`` was given, and the places where it has been replaced.
 
-    Transformers' ``resize_token_embeddings`` and PEFT put another module in such a place, and
-    leave no sign on the old one. Nothing here keeps a module or a table alive.
+    Transformers' ``resize_token_embeddings`` and PEFT put another module in its place, and leave no
+    sign on the old one, so a hook notes that. Nothing here keeps a module or a table alive.
     """
 
     def __init__(self, linear: nn.Linear) -> None:
         self.linear = weakref.ref(linear)
         self.original = [id(param) for param in linear.parameters()]
-        self.places = [
-            (weakref.ref(parent), name)
-            for parent, members in living_modules()
-            for name, child in members.items()
-            if child is linear
-        ]
+        self.places: list[tuple[weakref.ref[nn.Module], str]] = []  # a parent, and a child's name
+        _SOURCES.add(self)
+        before_child_is_set(_note_replacement)
 
     def check(self, head: nn.Module) -> None:
         known = self.original + [id(param) for param in head.parameters()]
-        for module in [self.linear()] + [getattr(at(), name, None) for at, name in self.places]:
+        successors = [getattr(parent(), name, None) for parent, name in self.places]
+        for module in [self.linear(), *successors]:
             if not isinstance(module, nn.Module) or any(each is head for each in module.modules()):
                 continue
             for name, param in module.named_parameters():
@@ -55,3 +56,12 @@ class Source:
                         f" replaced, and the layer would not train its new {name}, of shape"
                         f" {tuple(param.shape)}: call from_linear again"
                     )
+
+
+def _note_replacement(parent: nn.Module, name: str, _: nn.Module | None) -> None:
+    old = child_of(parent, name)
+    if not isinstance(old, nn.Linear):
+        return
+    for source in _SOURCES:
+        if source.linear() is old:
+            source.places.append((weakref.ref(parent), name))

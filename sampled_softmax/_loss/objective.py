@@ -6,13 +6,13 @@ from torch import Tensor
 
 from .._core.batch import Batch
 from .._core.checks import MOST_DRAWN, check_choice, check_count, check_flags
-from .._core.sample import Sample
 from .._core.scorer import Scorer
 from .._kernels import autograd
 from .._kernels.records import Problem, Reduction
+from .._sampling.sample import Sample
 from .._sampling.sampler import draw_thinning
-from .estimators import ESTIMATORS, Estimator, as_problem, target_losses
-from .smoothing import against_uniform
+from .estimators import ESTIMATORS, Estimator, as_problem, log_sums, target_losses
+from .smoothing import uniform_losses
 
 REDUCTIONS = ("mean", "sum", "none")
 
@@ -47,59 +47,82 @@ class Objective(NamedTuple):
             shape = tuple(self.class_weight.shape)
             raise ValueError(f"class_weight must have shape ({num_classes},), got {shape}")
 
-    def under(self, sampling: str) -> "Objective":
+    def for_sampling(self, sampling: str) -> "Objective":
         """Under "iid", "logq" has the full softmax's optimum only if it keeps the hits."""
         if sampling == "iid" and self.estimator == "logq" and self.remove_accidental_hits is None:
             return self._replace(remove_accidental_hits=False)
         return self
 
-    def rule(self) -> Estimator:
-        rule, removes = ESTIMATORS[self.estimator], self.remove_accidental_hits
-        if removes is None:
-            return rule
-        return rule._replace(keeps_hits=not removes, keeps_row_hits=not removes)
+    def formula(self) -> Estimator:
+        estimator = ESTIMATORS[self.estimator]
+        if self.remove_accidental_hits is None:
+            return estimator
+        keeps = not self.remove_accidental_hits
+        return estimator._replace(keeps_hits=keeps, keeps_row_hits=keeps)
 
     def problem(
         self, batch: Batch, scorer: Scorer, sample: Sample | None, hits: Tensor | None = None
     ) -> Problem:
         """``as_problem``, with a thinning that is drawn here."""
-        problem = as_problem(batch, scorer, sample, self.rule(), hits, self.exclude)
-        if sample is None or not self.gradient_samples:
+        problem = as_problem(batch, scorer, sample, self.formula(), hits, self.exclude)
+        if sample is None or self.gradient_samples is None:
             return problem
         return problem._replace(thinning=draw_thinning(batch, self.gradient_samples))
 
 
-def loss(problem: Problem, objective: Objective) -> Tensor:
-    """The reduced loss; for ``"none"``, one value a row."""
-    rule, reduction, sparse = objective.rule(), objective.reduction, objective.sparse
-    class_weight, epsilon, batch = objective.class_weight, objective.label_smoothing, problem.batch
-    weights = None if class_weight is None else class_weight[batch.target]
-    if reduction != "none" and not epsilon:  # a kernel may do all that follows
-        formula = Reduction(rule.target_joins, weights, reduction == "mean")
-        if (found := autograd.reduced_loss(problem, formula, sparse)) is not None:
-            return found
+def loss(
+    batch: Batch,
+    scorer: Scorer,
+    sample: Sample | None,
+    objective: Objective,
+    hits: Tensor | None = None,
+) -> Tensor:
+    """The reduced loss; for ``"none"``, one value a row. See ``as_problem`` for the arguments."""
+    problem = objective.problem(batch, scorer, sample, hits)
+    estimator = objective.formula()
+    smoothing = objective.label_smoothing
+    weights = None if objective.class_weight is None else objective.class_weight[batch.target]
 
-    terms = autograd.terms(problem, sparse)
-    losses = target_losses(*terms, batch, rule)
+    has_row_sample = sample is not None and sample.rows is not None
+    if objective.reduction != "none" and not smoothing and not has_row_sample:
+        reduction = Reduction(
+            includes_target=estimator.includes_target,
+            loss_weights=weights,
+            mean=objective.reduction == "mean",
+        )
+        fused = autograd.reduced_loss(problem, reduction, objective.sparse)
+        if fused is not None:  # a kernel has done all that follows
+            return fused
+
+    sums = log_sums(problem, sample, estimator, objective.sparse)
+    losses = target_losses(sums, batch, estimator)
     if weights is not None:
         weights = weights.to(losses.dtype)
         losses = weights * losses
-    if epsilon:
-        uniform = against_uniform(*terms, problem, rule, class_weight, sparse)
-        losses = (1 - epsilon) * losses + epsilon * uniform
-    return reduced(losses, batch.valid, weights, reduction)
+    if smoothing:
+        uniform = uniform_losses(
+            sums, problem, sample, estimator, objective.class_weight, objective.sparse
+        )
+        losses = (1 - smoothing) * losses + smoothing * uniform
+    return reduced(losses, batch.valid, weights, objective.reduction)
 
 
 def reduced(losses: Tensor, valid: Tensor, weights: Tensor | None, reduction: str) -> Tensor:
     """All three tensors are (N, T). A row's targets share it equally."""
-    losses, shares = losses.masked_fill(~valid, 0), valid
+    losses = losses.masked_fill(~valid, 0)
+    shares = valid
     if valid.shape[1] > 1:
         shares = valid.to(losses.dtype) / valid.sum(1, keepdim=True).clamp(min=1)
         losses = losses * shares
-    if reduction == "mean":
-        return losses.sum() / (shares if weights is None else shares * weights).sum()
-    return losses.sum() if reduction == "sum" else losses.sum(1)
+    if reduction == "none":
+        return losses.sum(1)
+    if reduction == "sum":
+        return losses.sum()
+    if weights is not None:
+        shares = shares * weights
+    return losses.sum() / shares.sum()
 
 
 def shaped(losses: Tensor, input: Tensor, objective: Objective) -> Tensor:
+    """A value for each row gets the shape of the caller's rows."""
     return losses.reshape(input.shape[:-1]) if objective.reduction == "none" else losses

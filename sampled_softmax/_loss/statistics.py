@@ -6,7 +6,6 @@ thinning spends no point on the target. With q the share of the other classes, a
     log p_y = log(1 − q)            H = q·(H′ − log q) − p_y·log p_y
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -14,13 +13,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core.batch import Batch
-from .._core.devices import finest_dtype
 from .._core.dtypes import matmul_dtype
-from .._core.sample import Candidates, Sample
 from .._core.scorer import Scorer
 from .._kernels import autograd
 from .._kernels.records import LOWEST, Problem, Statistics
 from .._sampling.offsets import Draw
+from .estimators import LINEAR_FROM
 
 
 class LogProbs(NamedTuple):
@@ -50,17 +48,22 @@ def statistics(
     batch: Batch, scorer: Scorer, draw: Draw | None, sparse: bool = False
 ) -> tuple[LogProbs, Top]:
     """Of rows with one target or none, (N,) each. Without a ``draw`` the gradient is exact."""
-    thinning = None if draw is None else draw.thinning(batch)
-    sample = None if draw is None else _every_class(scorer)
-    dtype, hits = matmul_dtype(batch.hidden, scorer.weight), batch.target.where(batch.valid, -1)
-    problem = Problem(batch, scorer, dtype, sample, hits, every_row=True, thinning=thinning)
-    log_sum, target_logit, others = autograd.statistics(problem, sparse and draw is not None)
+    problem = Problem(
+        batch=batch,
+        scorer=scorer,
+        dtype=matmul_dtype(batch.hidden, scorer.weight),
+        hits=batch.target.where(batch.valid, -1),
+        every_row=True,
+        thinning=None if draw is None else draw.thinning(batch),
+    )
+    (log_sum, target_logit), others = autograd.statistics(problem, sparse and draw is not None)
     if draw is not None:
         draw.lasts_until_backward(log_sum)
 
-    log_prob = -F.softplus(log_sum - target_logit, threshold=40)
+    log_prob = -F.softplus(log_sum - target_logit, threshold=LINEAR_FROM)
     target_logit = target_logit.where(batch.valid, LOWEST).clamp(min=LOWEST)
-    log_q, log_p = F.logsigmoid(log_sum - target_logit), F.logsigmoid(target_logit - log_sum)
+    log_q = F.logsigmoid(log_sum - target_logit)
+    log_p = F.logsigmoid(target_logit - log_sum)
     entropy = log_q.exp() * (others.entropy - log_q) - log_p.exp() * log_p
     is_top = batch.valid & _is_ahead(target_logit.detach(), batch.target, others)
     values = LogProbs(
@@ -82,12 +85,3 @@ def _is_ahead(logit: Tensor, ids: Tensor, others: Statistics) -> Tensor:
     is_above = (logit > top) | (logit.isnan() & ~top.isnan())
     is_level = (logit == top) | (logit.isnan() & top.isnan())
     return is_above | (is_level & (ids < others.top_ids))
-
-
-def _every_class(scorer: Scorer) -> Sample:
-    """The kernels thin a sample, so this is the sample that has each class once."""
-    ids = torch.arange(len(scorer.weight), device=scorer.weight.device)[None]
-    counts = torch.ones_like(ids, dtype=finest_dtype(ids))
-    if scorer.excluded is not None:
-        counts.index_fill_(1, scorer.excluded, math.inf)
-    return Sample(Candidates(ids, counts), every_class=True)

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from .._core.batch import Batch
+from .._core.candidates import Candidates
 from .._core.checks import class_ids, require
 from .._core.groups import slots_of
-from .._core.sample import Candidates, Sample
 from .._core.scorer import as_scorer
 from .._sampling.given import as_sample
+from .._sampling.sample import Sample
 from .objective import Objective, loss
 
 
@@ -32,10 +33,19 @@ def two_tower_cross_entropy(
 ) -> Tensor:
     """The sampled loss when a second tower computes the classes' vectors.
 
-    ``input`` and ``target_vectors`` are (N, d), ``target`` (N,) and ``candidate_vectors`` (m, d),
-    one for each of ``candidates.ids``. Ids only tell which items are the same, and may be any
-    integers. The first candidate with an id stands for all that share it. Targets and candidates
-    with the id ``ignore_index`` are padding.
+    Ids only tell which items are the same, and may be any integers. The first candidate with an id
+    stands for all that share it. The options that are not listed are ``SampledSoftmax``'s.
+
+    Args:
+        input: the rows' vectors, (N, d).
+        target_vectors: those of their targets, (N, d).
+        target: the targets' ids, (N,).
+        candidate_vectors: (m, d), one for each of ``candidates.ids``.
+        candidates: the negatives' ids (m,), and how often each was expected in the sample.
+        ignore_index: targets and candidates with this id are padding.
+
+    Returns:
+        The loss: a scalar, or (N,) with ``reduction="none"``.
 
     Example:
         >>> users, items, others = torch.zeros(1, 2), torch.zeros(1, 2), torch.zeros(2, 2)
@@ -64,20 +74,24 @@ def two_tower_cross_entropy(
         candidate_vectors = candidate_vectors.where(used[:, None], 0)
         target_vectors = target_vectors.where(batch.valid, 0)
     objective = Objective(
-        estimator, remove_accidental_hits, reduction=reduction, gradient_samples=gradient_samples
+        estimator=estimator,
+        remove_accidental_hits=remove_accidental_hits,
+        reduction=reduction,
+        gradient_samples=gradient_samples,
     )
     objective.check(1)
     # The vectors become a table, the candidates' in the order of their ids and then the targets'.
-    drawn, m = as_sample(candidates, batch, None).shared, len(candidate_vectors)
+    drawn = as_sample(candidates, batch, None).shared
+    m = len(candidate_vectors)
     table = torch.cat([candidate_vectors[ids.argsort(stable=True)], target_vectors])
     rows = torch.arange(len(table), device=table.device)
-    problem = objective.problem(
+    return loss(
         batch._replace(target=rows[m:, None]),
         as_scorer(table, None, temperature, normalize, softcap),
         Sample(drawn._replace(ids=rows[None, :m])),
+        objective,
         hits=slots_of(target.t(), drawn.ids).t(),
     )
-    return loss(problem, objective)
 
 
 def in_batch_cross_entropy(
@@ -95,9 +109,19 @@ def in_batch_cross_entropy(
 ) -> Tensor:
     """``two_tower_cross_entropy`` with the batch's other targets as each row's negatives.
 
-    ``target_probs`` (N,) is each target's share of all training targets. It corrects for popular
-    items being negatives more often. Other rows with the row's own id are masked. Rows whose
-    target is ``ignore_index`` are padding, and no one's negatives.
+    Other rows with the row's own id are masked. The options that are not listed are
+    ``SampledSoftmax``'s.
+
+    Args:
+        input: the rows' vectors, (N, d).
+        target_vectors: those of their targets, (N, d).
+        target: the targets' ids, (N,).
+        target_probs: each target's share of all training targets, (N,). It corrects for popular
+            items being negatives more often.
+        ignore_index: rows with this target are padding, and no one's negatives.
+
+    Returns:
+        The loss: a scalar, or (N,) with ``reduction="none"``.
 
     Example:
         >>> vectors, ids = torch.zeros(3, 2), torch.tensor([5, 5, 8])

@@ -1,14 +1,13 @@
-"""An operation on logits, and the tables that say which ones need no logits."""
+"""A call of a torch function on deferred logits, and how a rule declines it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 Function = Callable[..., Any]
-Rule = TypeVar("Rule")
 
 
 class NeedsLogits(Exception):
@@ -29,36 +28,55 @@ def attempt(function: Function, *args: Any, **kwargs: Any) -> Any:
 
 
 class Call(NamedTuple):
-    """An operation whose argument at ``place`` is the logits."""
-
     function: Function
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    place: int = 0
+    position: int = 0  # of the logits among the arguments
 
     def on(self, stand_in: Tensor) -> Any:
-        args = *self.args[: self.place], stand_in, *self.args[self.place + 1 :]
+        """The call's result if this tensor takes the place of the logits."""
+        args = list(self.args)
+        args[self.position] = stand_in
         return attempt(self.function, *args, **self.kwargs)
 
-    def argument(self, place: int, name: str, default: Any = None) -> Any:
-        return self.args[place] if len(self.args) > place else self.kwargs.get(name, default)
+    def argument(self, position: int, name: str, default: Any = None) -> Any:
+        if position < len(self.args):
+            return self.args[position]
+        return self.kwargs.get(name, default)
+
+    def name(self) -> str:
+        function: Any = self.function
+        name = getattr(function, "__name__", str(function))
+        if name in ("__get__", "__set__"):  # of a property
+            return str(getattr(function.__self__, "__name__", name))
+        return name
 
 
-def functions(names: str) -> set[Function]:
+def functions(*names: str) -> set[Function]:
     """Every spelling of these, as ``__torch_function__`` gets it: method, function or property."""
-    found: list[Any] = [
-        getattr(x, name, None) for name in names.split() for x in (Tensor, torch, F)
-    ]
-    return {x if callable(x) else x.__get__ for x in found if callable(x) or hasattr(x, "__get__")}
+    found = set()
+    for name in names:
+        for owner in (Tensor, torch, F):
+            member: Any = getattr(owner, name, None)
+            if callable(member):
+                found.add(member)
+            elif hasattr(member, "__get__"):
+                found.add(member.__get__)
+    return found
 
 
-def table(rules: dict[Rule, str]) -> dict[Function, Rule]:
-    return {function: rule for rule, names in rules.items() for function in functions(names)}
+def replaced(arguments: Any, which: Callable[[Any], bool], by: Callable[[Any], Any]) -> Any:
+    """The arguments with ``by(x)`` for each x that ``which`` picks, in containers too."""
+    if type(arguments) in (tuple, list):
+        return type(arguments)(replaced(each, which, by) for each in arguments)
+    if type(arguments) is dict:
+        return {key: replaced(each, which, by) for key, each in arguments.items()}
+    if type(arguments) is slice:
+        return slice(*replaced((arguments.start, arguments.stop, arguments.step), which, by))
+    return by(arguments) if which(arguments) else arguments
 
 
-def name_of(function: Any) -> str:
-    name = getattr(function, "__name__", str(function))
-    return str(getattr(function.__self__, "__name__", name) if name in _ACCESSORS else name)
-
-
-_ACCESSORS = "__get__", "__set__"
+def found_in(arguments: Any, which: Callable[[Any], bool]) -> list[Any]:
+    found: list[Any] = []
+    replaced(arguments, which, found.append)
+    return found

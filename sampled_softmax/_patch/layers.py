@@ -28,13 +28,15 @@ def output_layers(model: Any) -> list[nn.Linear]:
             f" Transformers or TRL, got {name}: give it the output layer itself, as in"
             " patch(model.lm_head)"
         )
-    if (output := model.get_output_embeddings()) is None:  # type: ignore[operator]
+    output = model.get_output_embeddings()  # type: ignore[operator]
+    if output is None:
         raise TypeError(f"{name} has no output layer: its get_output_embeddings() gave None")
     shape = getattr(getattr(output, "weight", None), "shape", None)
     parts = output.modules() if isinstance(output, nn.Module) else ()
-    if layers := [x for x in parts if isinstance(x, nn.Linear) and x.weight.shape == shape]:
-        return [*map(_checked, layers)]
-    raise TypeError(f"{name}'s output layer is a {_kind(output)}, and patch needs an nn.Linear")
+    linears = [each for each in parts if isinstance(each, nn.Linear) and each.weight.shape == shape]
+    if not linears:
+        raise TypeError(f"{name}'s output layer is a {_kind(output)}, and patch needs an nn.Linear")
+    return [_checked(each) for each in linears]
 
 
 def install(linear: nn.Linear, options: PatchOptions) -> None:
@@ -46,9 +48,12 @@ def install(linear: nn.Linear, options: PatchOptions) -> None:
 
 
 def uninstall(module: nn.Module) -> None:
-    for forward in forwards_of(module) if isinstance(module, nn.Linear) else ():
+    if not isinstance(module, nn.Linear):
+        return
+    for forward in forwards_of(module):
         forward.stop()
-    if isinstance(vars(module).get(name := _attribute(module)), Forward):
+    name = _attribute(module)
+    if isinstance(vars(module).get(name), Forward):
         delattr(module, name)
         if name != "forward":
             setattr(module, name, MethodType(type(module).forward, module))
@@ -85,7 +90,9 @@ def _ends_in_a_product(linear: nn.Linear) -> bool:
     """A subclass may cast or normalise its operands first. It is tried on one row."""
     if type(linear).forward is nn.Linear.forward:
         return True
-    row, logits = (linear.weight.new_zeros(1, size) for size in linear.weight.shape[::-1])
+    num_classes, width = linear.weight.shape
+    row = linear.weight.new_zeros(1, width)
+    logits = linear.weight.new_zeros(1, num_classes)
     try:
         return with_product(linear, row, lambda *_, **__: logits) is logits
     except (RuntimeError, TypeError, ValueError):

@@ -14,12 +14,18 @@ from torch.overrides import TorchFunctionMode
 from .._core.scorer import Scorer
 from .._core.sparsity import expect_sparse_gradients
 from .._proposals import Proposal, Uniform
-from .._torch.private import break_graph, has_old_backward_hooks, is_tracing, is_transforming
+from .._torch.private import (
+    break_graph,
+    has_old_backward_hooks,
+    is_tracing,
+    is_transforming,
+    uncompiled,
+)
 from .deferred import deferred
+from .layer_call import Observer
+from .materialize import cannot_speed_up
 from .options import PatchOptions
-from .origin import Observer
 from .proposal import PredictedUnigram
-from .replay import cannot_speed_up
 
 _ORDINARY = (Tensor, nn.Parameter)
 _LIVING: "weakref.WeakSet[Forward]" = weakref.WeakSet()
@@ -38,27 +44,34 @@ class Forward:
         self.start(options)
 
     def start(self, options: PatchOptions) -> None:
-        self.options, self.proposal = options, options.proposal
-        self.is_on, self.is_used, self.warned = True, False, set[str]()
+        self.options = options
+        self.proposal = options.proposal
+        self.is_on = True
+        self.is_used = False
+        self.warned: set[str] = set()
         vars(self.linear())["extra_repr"] = self.extra_repr
 
     def stop(self) -> None:
-        self.is_on, self.proposal = False, None
+        self.is_on = False
+        self.proposal = None
         vars(self.linear()).pop("extra_repr", None)
 
     def extra_repr(self) -> str:
         linear: Any = self.linear()
         m = self.options.scheme(linear.out_features).num_samples
-        k = self.options.kept(linear.out_features)
+        k = self.options.loss_gradient_samples(linear.out_features)
         return f"{type(linear).extra_repr(linear)}, patched: num_samples={m}, gradient_samples={k}"
 
     def as_layer(self) -> dict[str, Any]:
         """The options with which a ``SampledSoftmax`` trains as this does, on the same proposal."""
-        classes = len(self.linear().weight)  # type: ignore[union-attr]
-        options = self.options._asdict() | self.options.scheme(classes)._asdict()
-        has_one = self.proposal is not None and self.proposal.num_classes == classes
-        proposal = self.proposal if has_one else PredictedUnigram(classes)
-        return options | {"gradient_samples": self.options.kept(classes), "proposal": proposal}
+        linear: Any = self.linear()
+        num_classes = len(linear.weight)
+        options = self.options._asdict() | self.options.scheme(num_classes)._asdict()
+        options["gradient_samples"] = self.options.loss_gradient_samples(num_classes)
+        options["proposal"] = self.proposal
+        if self.proposal is None or self.proposal.num_classes != num_classes:
+            options["proposal"] = PredictedUnigram(num_classes)
+        return options
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"linear": self.linear()}
@@ -67,39 +80,40 @@ class Forward:
         vars(self).update(state)
         self.linear: weakref.ref[nn.Linear] = weakref.ref(state["linear"])
         _LIVING.add(self)
-        if self.is_on:  # an earlier release's pickle lacks it
+        if self.is_on:
             vars(state["linear"])["extra_repr"] = self.extra_repr
 
     def __call__(self, input: Tensor) -> Tensor:
-        if (linear := self.linear()) is None:
+        linear = self.linear()
+        if linear is None:
             raise RuntimeError(
                 "this forward belongs to a patched layer that no longer exists. If it is a shallow"
                 " copy's, use copy.deepcopy, or patch the copy"
             )
-        own = next(linear.parameters(), input)
-        if input.device != own.device and not (input.is_meta or own.is_meta):
+        weight = next(linear.parameters(), input)
+        if input.device != weight.device and not (input.is_meta or weight.is_meta):
             raise RuntimeError(
                 f"a patched layer's input is on {input.device}, but its weight is on"
-                f" {own.device}. nn.DataParallel causes that, since its replicas all call the"
+                f" {weight.device}. nn.DataParallel causes that, since its replicas all call the"
                 " original layer, and Transformers' Trainer uses it if it sees several GPUs and no"
                 " launcher. Start the script with torchrun, or let it see one GPU"
             )
         if not (self.is_on and linear.training and torch.is_grad_enabled()):
             return type(linear).forward(linear, input)
-        run = with_product
         if torch.compiler.is_compiling():
             break_graph(
                 "a patched layer and its loss run uncompiled in training: use fullgraph=False"
             )
-            run = torch.compiler.disable(run)
-        return run(linear, input, self._product)
+        return uncompiled(with_product)(linear, input, self._product)
 
     def _product(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        self.is_used, given = True, [each for each in (input, weight, bias) if each is not None]
-        if cause := _obstacle(self.linear(), given):
+        self.is_used = True
+        operands = [each for each in (input, weight, bias) if each is not None]
+        cause = _obstacle(self.linear(), operands)
+        if cause is not None:
             self.warn(cannot_speed_up(cause))
             self.observer.note(object(), f"all logits, since {cause}")
-        elif any(each.requires_grad for each in given) and _is_plain_product(input, weight):
+        elif any(each.requires_grad for each in operands) and _is_plain_product(input, weight):
             if self.options.sparse:
                 expect_sparse_gradients(Scorer(weight, bias))
             return deferred(self, input, weight, bias)
@@ -112,17 +126,21 @@ class Forward:
 
     def proposal_for(self, hidden: Tensor, scorer: Scorer) -> Proposal:
         """Unless one was given, the first rows to come start one."""
-        proposal, classes = self.proposal, len(scorer.weight)
-        if proposal is None or (proposal.num_classes != classes and self.options.proposal is None):
-            if not len(hidden):
-                return Uniform(classes)
-            self.proposal = proposal = PredictedUnigram(classes).start(hidden, scorer)
-        return proposal
+        num_classes = len(scorer.weight)
+        if self.proposal is not None:
+            is_given = self.options.proposal is not None
+            if is_given or self.proposal.num_classes == num_classes:
+                return self.proposal
+        if not len(hidden):
+            return Uniform(num_classes)
+        self.proposal = PredictedUnigram(num_classes).start(hidden, scorer)
+        return self.proposal
 
 
 def with_product(linear: nn.Linear, input: Tensor, product: Callable[..., Tensor]) -> Tensor:
     """The forward of the layer's class, with ``product`` for its ``F.linear``."""
-    if (forward := type(linear).forward) is nn.Linear.forward:
+    forward = type(linear).forward
+    if forward is nn.Linear.forward:
         return product(input, linear.weight, linear.bias)
     with _InPlaceOfLinear(product):
         return forward(linear, input)
@@ -133,7 +151,9 @@ class _InPlaceOfLinear(TorchFunctionMode):
         self.product = product
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return (self.product if func is F.linear else func)(*args, **kwargs or {})
+        if func is F.linear:
+            func = self.product
+        return func(*args, **(kwargs or {}))
 
 
 def forwards_of(module: nn.Module) -> list[Forward]:
@@ -142,8 +162,9 @@ def forwards_of(module: nn.Module) -> list[Forward]:
 
 
 def _obstacle(linear: Any, operands: list[Tensor]) -> str | None:
-    if others := [type(each).__name__ for each in operands if type(each) not in _ORDINARY]:
-        return f"it was given a {others[0]}"
+    for operand in operands:
+        if type(operand) not in _ORDINARY:
+            return f"it was given a {type(operand).__name__}"
     if is_tracing() or is_transforming():
         return "it is being traced, or is under a torch.func transform"
     if any(unpack_dual(each).tangent is not None for each in operands):

@@ -44,14 +44,18 @@ def patch(model: Patched, num_samples: int | str | None = None, **options: Any) 
         >>> logits, target = linear(torch.randn(4, 8)), torch.randint(50_000, (4,))
         >>> nn.functional.cross_entropy(logits, target).backward()
     """
-    if unknown := sorted(options.keys() - PatchOptions._fields):
+    unknown = sorted(options.keys() - PatchOptions._fields)
+    if unknown:
         raise TypeError(
             f"patch has no option {unknown[0]}: it takes {', '.join(PatchOptions._fields)}. How"
             " logits are scaled and how the loss is reduced follow from the model's own code"
         )
-    apply = _patch_trainer if _is_trainer(model) else _patch_model
-    apply(model, PatchOptions(num_samples, **options))
-    if num_samples is None and (unused := sorted(_OF_A_SAMPLE & options.keys())):
+    if _is_trainer(model):
+        _patch_trainer(model, PatchOptions(num_samples, **options))
+    else:
+        _patch_model(model, PatchOptions(num_samples, **options))
+    unused = sorted(_OF_A_SAMPLE & options.keys())
+    if num_samples is None and unused:
         warnings.warn(
             f"patch scores every class unless it is given num_samples, so {unused[0]} has no"
             ' effect. For a sampled loss, add num_samples="auto"',
@@ -61,35 +65,51 @@ def patch(model: Patched, num_samples: int | str | None = None, **options: Any) 
 
 
 def unpatch(model: Patched) -> Patched:
-    """Undo every ``patch`` of a model, its parts or a trainer's models, in place, and return it."""
-    given: Any = model
-    if _is_trainer(given):
-        if getattr(vars(given).get("call_model_init"), "func", None) is _new_model:
-            del given.call_model_init
-        was_patched = given.model is not None and trl.is_patched(given.model)
-        for each in (given.model, getattr(given, "ref_model", None)):
-            if each is not None:
-                unpatch(each)
-        if was_patched:
-            reference.recompute(given)
-    elif isinstance(given, nn.Module):
-        for module in given.modules():
+    """Undo every ``patch`` of a model, of its parts or of a trainer's models. It acts in place.
+
+    Args:
+        model: any ``nn.Module``, or a trainer. One that is not patched is left as it is.
+
+    Returns:
+        ``model``.
+
+    Example:
+        >>> unpatch(patch(nn.Linear(8, 50_000)))
+        Linear(in_features=8, out_features=50000, bias=True)
+    """
+    if _is_trainer(model):
+        _unpatch_trainer(model)
+    elif isinstance(model, nn.Module):
+        for module in model.modules():
             stop_watching(module)
             layers.uninstall(module)
             trl.uninstall(module)
     else:
-        raise TypeError(f"model must be a torch.nn.Module or a trainer, got {type(given).__name__}")
+        raise TypeError(f"model must be a torch.nn.Module or a trainer, got {type(model).__name__}")
     return model
 
 
+def _unpatch_trainer(trainer: Any) -> None:
+    call_model_init = vars(trainer).get("call_model_init")
+    if getattr(call_model_init, "func", None) is _new_model:
+        del trainer.call_model_init
+    was_patched = trainer.model is not None and trl.is_patched(trainer.model)
+    for model in (trainer.model, getattr(trainer, "ref_model", None)):
+        if model is not None:
+            unpatch(model)
+    if was_patched:
+        reference.recompute(trainer)
+
+
 def _patch_model(model: Any, options: PatchOptions, is_watched: bool = True) -> None:
-    for linear in (found := layers.output_layers(model)):
+    linears = layers.output_layers(model)
+    for linear in linears:
         options.check(linear.out_features)
     unpatch(model)
-    for linear in found:
+    for linear in linears:
         layers.install(linear, options)
     if is_watched and not isinstance(model, nn.Linear):
-        watch(model, options, found)
+        watch(model, options, linears)
 
 
 def _patch_trainer(trainer: Any, options: PatchOptions) -> None:
@@ -98,7 +118,8 @@ def _patch_trainer(trainer: Any, options: PatchOptions) -> None:
         if trainer.model_init is not None:
             trainer.call_model_init = functools.partial(_new_model, trainer, options)
         return
-    models, was_patched = trl.models_of(trainer), trl.is_patched(trainer.model)
+    models = trl.models_of(trainer)
+    was_patched = trl.is_patched(trainer.model)
     # Only label smoothing and a loss function of the user's call the layer.
     _patch_model(trainer.model, options, is_watched=False)
     for model in models:
@@ -109,7 +130,8 @@ def _patch_trainer(trainer: Any, options: PatchOptions) -> None:
 
 def _new_model(trainer: Any, options: PatchOptions, *trial: Any) -> Any:
     """A trainer with ``model_init`` makes one each time that it trains."""
-    _patch_model(model := type(trainer).call_model_init(trainer, *trial), options)
+    model = type(trainer).call_model_init(trainer, *trial)
+    _patch_model(model, options)
     return model
 
 

@@ -1,6 +1,6 @@
 """``patch``'s options, and what is chosen where they are silent."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._loss import Objective
 from .._proposals import Proposal, Uniform
@@ -21,34 +21,45 @@ class PatchOptions(NamedTuple):
     sparse: bool = False
     remove_accidental_hits: bool | None = None
 
-    def check(self, classes: int) -> None:
-        self.objective(classes).check(classes)
-        proposal = Uniform(classes) if self.proposal is None else self.proposal
-        check_proposal(proposal, classes)
-        self.scheme(classes)._replace(sampling=self.sampling).check(proposal)
+    def check(self, num_classes: int) -> None:
+        self.objective(num_classes).check(num_classes)
+        proposal = Uniform(num_classes) if self.proposal is None else self.proposal
+        check_proposal(proposal, num_classes)
+        self.scheme(num_classes)._replace(sampling=self.sampling).check(proposal)
 
-    def objective(self, classes: int, **of_loss: Any) -> Objective:
-        own = {name: getattr(self, name) for name in Objective._fields if name in self._fields}
-        own["gradient_samples"] = self.kept(classes)
-        return Objective(**own, **of_loss).under(self.sampling)
+    def objective(self, num_classes: int) -> Objective:
+        """Of a cross-entropy that has no options of its own."""
+        objective = Objective(
+            estimator=self.estimator,
+            remove_accidental_hits=self.remove_accidental_hits,
+            sparse=self.sparse,
+            gradient_samples=self.loss_gradient_samples(num_classes),
+        )
+        return objective.for_sampling(self.sampling)
 
-    def scheme(self, classes: int) -> Scheme:
-        m = classes if self.num_samples is None else count_samples(self.num_samples, classes)
-        return Scheme(m, self.sampling if m < classes else "stratified", self.groups)
+    def scheme(self, num_classes: int) -> Scheme:
+        num_samples = num_classes
+        if self.num_samples is not None:
+            num_samples = count_samples(self.num_samples, num_classes)
+        # From V samples on, each class is taken once, which "iid" would not do.
+        sampling = self.sampling if num_samples < num_classes else "stratified"
+        return Scheme(num_samples=num_samples, sampling=sampling, groups=self.groups)
 
-    def takes_all(self, classes: int) -> bool:
-        return self.scheme(classes).takes_all(classes)
+    def takes_all(self, num_classes: int) -> bool:
+        return self.scheme(num_classes).takes_all(num_classes)
 
-    def kept(self, classes: int) -> int | None:
+    def loss_gradient_samples(self, num_classes: int) -> int | None:
         """k for the gradient of a mean or a sum of cross-entropies, or None if it keeps all."""
-        if self.takes_all(classes):
-            return self.thinning(classes)
-        return count_kept(self.gradient_samples, self.num_samples, classes)
+        if self.takes_all(num_classes):
+            return self.exact_gradient_samples(num_classes)
+        return count_kept(self.gradient_samples, self.num_samples, num_classes)
 
-    def thinning(self, classes: int) -> int | None:
+    def exact_gradient_samples(self, num_classes: int) -> int | None:
         """k for the gradient of exact values, or None if that is exact too."""
         if self.gradient_samples is not None:
             return self.gradient_samples
         if self.num_samples in (None, "auto"):
-            return EXACT_GRADIENT_SAMPLES if classes >= THINNED_FROM else None
-        return None if self.takes_all(classes) else EXACT_GRADIENT_SAMPLES
+            is_thinned = num_classes >= THINNED_FROM
+        else:
+            is_thinned = not self.takes_all(num_classes)
+        return EXACT_GRADIENT_SAMPLES if is_thinned else None

@@ -23,10 +23,12 @@ from .._core.sparsity import expect_sparse_gradients
 from .._loss.smoothing import logit_sums
 from .._loss.statistics import statistics
 from .._sampling.offsets import draw_for_step
+from .._torch.private import uncompiled
 from .options import PatchOptions
 
 _TRAINERS = "SFTTrainer", "DPOTrainer", "KTOTrainer", "GRPOTrainer", "RLOOTrainer"
-_FUNCTION, _DROPS_IGNORED_ROWS = "_ChunkedLogProbFunction", "_use_triton"
+_FUNCTION = "_ChunkedLogProbFunction"
+_DROPS_IGNORED_ROWS = "_use_triton"
 _RESULTS = "log_probs", "entropy", "log_sum_sq_probs", "mean_logits", "is_top1", "score_log_probs"
 _ATTRIBUTE = "sampled_softmax_log_probs"  # of a patched model, so that a copy gets its own
 _IN_USE = threading.RLock()
@@ -39,24 +41,16 @@ class LogProbFunction:
         self.theirs = theirs
         self.options: PatchOptions | None = options
 
-    def apply(self, *given: Any) -> tuple[Tensor | None, ...]:
-        run = (
-            torch.compiler.disable(self._either) if torch.compiler.is_compiling() else self._either
-        )
-        return run(*given)  # type: ignore[no-any-return]
+    def apply(self, *arguments: Any) -> Any:
+        return uncompiled(self._ours_or_theirs)(*arguments)
 
-    def _either(self, *given: Any) -> Any:
-        weight, *_, scale, _, support_ids, score_ids = given[1:]
-        obstacles = {
-            "support_ids or score_ids": support_ids is not None or score_ids is not None,
-            "a weight that DeepSpeed's ZeRO-3 partitions": hasattr(weight, "ds_id"),
-            "a scale that is not positive": scale <= 0,
-        }
-        for cause in filter(obstacles.get, obstacles):
-            message = f"sampled_softmax.patch cannot take {cause}. The result is TRL's own."
-            warnings.warn(message, stacklevel=1)
-            return self.theirs.apply(*given)
-        return self.forward(*given)
+    def _ours_or_theirs(self, *arguments: Any) -> Any:
+        obstacle = _obstacle(inspect.signature(self.forward).bind(*arguments).arguments)
+        if obstacle is None:
+            return self.forward(*arguments)
+        message = f"sampled_softmax.patch cannot take {obstacle}. The result is TRL's own."
+        warnings.warn(message, stacklevel=1)
+        return self.theirs.apply(*arguments)
 
     def forward(
         self,
@@ -78,23 +72,35 @@ class LogProbFunction:
         cap = final_logit_softcapping and final_logit_softcapping / temperature
         scorer = as_scorer(weight, bias, temperature / logit_scale, softcap=cap)
         batch = as_batch(hidden, targets, scorer, len(weight), -100)
-        k = self.options.thinning(len(weight)) if torch.is_grad_enabled() else None
+        gradient_samples = None
+        if torch.is_grad_enabled():
+            gradient_samples = self.options.exact_gradient_samples(len(weight))
         if self.options.sparse:
             expect_sparse_gradients(scorer)
-        values, _ = statistics(batch, scorer, draw_for_step(k), self.options.sparse)
+        values, _ = statistics(batch, scorer, draw_for_step(gradient_samples), self.options.sparse)
 
         found = {"log_probs": values.log_probs}
         with torch.no_grad():
-            extras = {
-                "entropy": lambda: values.entropy,
-                "is_top1": lambda: values.argmax == targets,
-                "mean_logits": lambda: logit_sums(hidden, scorer, None) / len(weight),
-                "log_sum_sq_probs": lambda: (
-                    statistics(batch, scorer.doubled(), None)[0].logsumexp - 2 * values.logsumexp
-                ),
-            }
-            found |= {name: extras[name]() for name in extras if name in outputs}
+            if "entropy" in outputs:
+                found["entropy"] = values.entropy
+            if "is_top1" in outputs:
+                found["is_top1"] = values.argmax == targets
+            if "mean_logits" in outputs:
+                found["mean_logits"] = logit_sums(hidden, scorer, None) / len(weight)
+            if "log_sum_sq_probs" in outputs:
+                of_squares, _ = statistics(batch, scorer.doubled(), None)
+                found["log_sum_sq_probs"] = of_squares.logsumexp - 2 * values.logsumexp
         return tuple(map(found.get, _RESULTS))
+
+
+def _obstacle(arguments: dict[str, Any]) -> str | None:
+    if arguments["support_ids"] is not None or arguments["score_ids"] is not None:
+        return "support_ids or score_ids"
+    if hasattr(arguments["weight"], "ds_id"):
+        return "a weight that DeepSpeed's ZeRO-3 partitions"
+    if arguments["logit_scale"] <= 0:
+        return "a scale that is not positive"
+    return None
 
 
 def is_trl(trainer: Any) -> bool:
@@ -107,7 +113,8 @@ def models_of(trainer: Any) -> list[nn.Module]:
         raise TypeError(
             f"of TRL's trainers patch takes {', '.join(_TRAINERS)}, got {type(trainer).__name__}"
         )
-    models, version = [], sys.modules["trl"].__version__
+    models = []
+    version = sys.modules["trl"].__version__
     for given in (trainer.model, getattr(trainer, "ref_model", None)):
         if given is not None:
             known = [each for each in given.modules() if _theirs(each)]
@@ -177,9 +184,11 @@ def _always(_: torch.device) -> bool:
 
 def _wrappers(model: nn.Module) -> list[Any]:
     """The functions of the model's own forward, from the outermost in."""
-    found, forward = [], vars(model).get("forward")
+    found = []
+    forward = vars(model).get("forward")
     while forward is not None:
-        found.append(forward := getattr(forward, "__func__", forward))
+        forward = getattr(forward, "__func__", forward)
+        found.append(forward)
         forward = getattr(forward, "__wrapped__", None)
     return found
 
@@ -201,6 +210,7 @@ def _is_known(forward: Any) -> bool:
     code = forward.__code__
     if not {_FUNCTION, _DROPS_IGNORED_ROWS} <= {*code.co_names} & forward.__globals__.keys():
         return False
-    theirs, ours = forward.__globals__[_FUNCTION].forward, LogProbFunction.forward
+    theirs = forward.__globals__[_FUNCTION].forward
+    ours = LogProbFunction.forward
     arguments = [list(inspect.signature(each).parameters)[1:] for each in (theirs, ours)]
     return arguments[0] == arguments[1] and " ".join(_RESULTS) in " ".join(code.co_varnames)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._torch.private import forward_hooks
+from .._torch.private import forward_hooks, uncompiled
 from .layers import install, output_layers
 from .linear import forwards_of
 from .options import PatchOptions
@@ -19,7 +19,8 @@ _EMBEDDING_CALLS = 8  # more than any model makes before it reaches its output l
 
 
 def watch(model: Any, options: PatchOptions, layers: list[nn.Linear]) -> None:
-    model.register_forward_hook(hook := Watch(model, options, layers))
+    hook = Watch(model, options, layers)
+    model.register_forward_hook(hook)
     try:
         embedding = model.get_input_embeddings()
     except (AttributeError, NotImplementedError):
@@ -40,7 +41,8 @@ class Relay:
     watch: "weakref.ref[Watch] | None" = None
 
     def __call__(self, module: nn.Module, *_: Any) -> None:
-        if self.watch is not None and (watch := self.watch()) is not None:
+        watch = None if self.watch is None else self.watch()
+        if watch is not None:
             watch(module)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -66,24 +68,28 @@ class Watch:
         self.relay.watch = weakref.ref(self)
 
     def __call__(self, module: nn.Module, *_: Any) -> None:
-        if not (module.training and torch.is_grad_enabled()) or (model := self.model()) is None:
+        if not (module.training and torch.is_grad_enabled()):
+            return
+        model = self.model()
+        if model is None:
             return
         if model.get_output_embeddings() is not self.output:
-            compiling = torch.compiler.is_compiling()
-            (torch.compiler.disable(self._follow) if compiling else self._follow)(model)
+            uncompiled(self._follow)(model)
         elif not torch.compiler.is_compiling() and self.patience:
             self._expect_a_call(model, is_overdue=module is model)
 
     def _note(self, model: Any, layers: list[nn.Linear]) -> None:
         self.output: nn.Module = model.get_output_embeddings()
-        self.layers, self.patience = layers, _EMBEDDING_CALLS
+        self.layers = layers
+        self.patience = _EMBEDDING_CALLS  # calls left until an unused layer gets a warning
 
     def _follow(self, model: Any) -> None:
         try:
             layers = output_layers(model)
         except (TypeError, ValueError) as error:
             parts = set(model.modules())
-            if not (layers := [each for each in self.layers if each in parts]):
+            layers = [each for each in self.layers if each in parts]
+            if not layers:
                 message = f"sampled_softmax.patch samples nothing, since the model changed: {error}"
                 warnings.warn(message, stacklevel=1)
         for linear in layers:

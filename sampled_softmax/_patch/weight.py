@@ -9,6 +9,17 @@ from .._core.dtypes import sum_dtype
 from .._kernels import dispatch
 from .._torch.private import sparse_indices, sparse_values, version_of
 
+_HAVE_SPARSE_TENSORS = "cpu", "cuda"
+_INTEGERS_BY_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+_FREED = (
+    "its weight has since been freed. Under FSDP, give the group that holds the layer"
+    " reshard_after_forward=False, even if that is the root"
+)
+_CHANGED = (
+    "the weight has since been changed in place, as by an optimizer's step. Read them before that."
+    " Or call logits.detach() before it, which keeps a copy of the weight"
+)
+
 
 class TooLateError(RuntimeError):
     """What ``nn.Linear`` would have given can no longer be had."""
@@ -22,59 +33,55 @@ class Weight:
     """
 
     def __init__(self, weight: Tensor, stays_sparse: bool) -> None:
-        self.given: Tensor | None = weight
-        self.version, self.stays_sparse, self.is_used = version_of(weight), stays_sparse, False
+        self.original: Tensor | None = weight  # None once `values` is a copy
+        self.version = version_of(weight)
         # Fused optimizers, and those that write to .data, leave a parameter's version as it is.
-        self.column = _first_column(weight).clone() if isinstance(weight, nn.Parameter) else None
-        self.first, self.chain = _link(weight, weight, ends_dense=not stays_sparse)
+        self.first_column = None
+        if isinstance(weight, nn.Parameter):
+            self.first_column = _first_column(weight).clone()
+        self.stays_sparse = stays_sparse
+        self.has_main_use = False
+        self.values, self.chain = _link(weight, weight, ends_dense=not stays_sparse)
 
     def for_use(self, is_main: bool) -> tuple[Tensor, bool]:
-        """The weight, and whether this use should give it a sparse gradient. A main one has most of
+        """The weight, and whether this use should give it a sparse gradient. A main use has most of
         the call's rows, and the first such makes the dense gradient itself."""
         if self.stays_sparse or not torch.is_grad_enabled():
-            return self.first, self.stays_sparse
-        if is_main and not self.is_used:
-            self.is_used = True
-            return self.first, False
-        weight, self.chain = _link(self.chain, self.first, ends_dense=False)
-        return weight, weight.device.type in _SPARSE
+            return self.values, self.stays_sparse
+        if is_main and not self.has_main_use:
+            self.has_main_use = True
+            return self.values, False
+        weight, self.chain = _link(self.chain, self.values, ends_dense=False)
+        return weight, weight.device.type in _HAVE_SPARSE_TENSORS
 
-    def keep(self, operation: str) -> None:
-        """From now on, read a copy."""
-        if self.given is not None:
+    def keep_copy(self, operation: str) -> None:
+        """From now on, the layer's weight may change."""
+        if self.original is not None:
             self.check(operation)
-            self.first.data, self.given = self.first.detach().clone(), None
+            self.values.data = self.values.detach().clone()
+            self.original = None
 
-    def check(self, operation: str, *wanted: Tensor) -> list[int]:
-        """The host waits for the first column, so it reads any ``wanted`` counts in that wait."""
-        if self.given is None:
-            return _read(list(wanted))
-        start = (
-            f"{operation} came too late for a patched layer's logits, which are computed when read:"
-        )
-        if self.given.numel() and not self.given.untyped_storage().nbytes():
-            raise TooLateError(
-                f"{start} its weight has since been freed. Under FSDP, give the group that holds"
-                " the layer reshard_after_forward=False, even if that is the root"
-            )
-        changed = TooLateError(
-            f"{start} the weight has since been changed in place, as by an optimizer's step. Read"
-            " them before that. Or call logits.detach() before it, which keeps a copy of the weight"
-        )
-        if version_of(self.given) != self.version:
-            raise changed
-        if self.column is None:
-            return _read(list(wanted))
-        now, then = _first_column(self.given), self.column
-        if (now.shape, now.dtype, now.device) != (then.shape, then.dtype, then.device):
-            raise changed
-        differences, *counts = _read([(_bits(now) != _bits(then)).sum(), *wanted])
-        if differences:
-            raise changed
-        return counts
+    def check(self, operation: str, *counts: Tensor) -> list[int]:
+        """Raise if it has changed. The host must wait for that, so it reads ``counts`` too."""
+        original = self.original
+        if original is None:
+            return _on_host(counts)
+        if original.numel() and not original.untyped_storage().nbytes():
+            raise _too_late(operation, _FREED)
+        if version_of(original) != self.version:
+            raise _too_late(operation, _CHANGED)
+        if self.first_column is None:
+            return _on_host(counts)
 
-
-_SPARSE = "cpu", "cuda"  # the devices whose sparse tensors we rely on
+        now = _first_column(original)
+        before = self.first_column
+        if (now.shape, now.dtype, now.device) != (before.shape, before.dtype, before.device):
+            raise _too_late(operation, _CHANGED)
+        differences = (_bits(now) != _bits(before)).sum()
+        has_changed, *values = _on_host((differences, *counts))
+        if has_changed:
+            raise _too_late(operation, _CHANGED)
+        return values
 
 
 def with_dense_gradient(tensor: Tensor) -> Tensor:
@@ -82,6 +89,7 @@ def with_dense_gradient(tensor: Tensor) -> Tensor:
 
 
 def _link(chain: Tensor, values: Tensor, ends_dense: bool) -> tuple[Tensor, Tensor]:
+    # In a list, the values are hidden from autograd.
     return _Link.apply(chain, [values], ends_dense)  # type: ignore[no-untyped-call, no-any-return]
 
 
@@ -91,37 +99,45 @@ class _Link(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, chain: Tensor, values: list[Tensor], ends_dense: bool) -> Any:
         ctx.set_materialize_grads(False)
-        ctx.table, ctx.ends_dense = values[0].detach(), ends_dense
-        wide = sum_dtype(chain.dtype)
-        return values[0].detach(), chain.new_empty_strided(
-            chain.shape, [0] * chain.dim(), dtype=wide
-        )
+        ctx.table = values[0].detach()
+        ctx.ends_dense = ends_dense
+        strides = [0] * chain.dim()
+        next_link = chain.new_empty_strided(chain.shape, strides, dtype=sum_dtype(chain.dtype))
+        return values[0].detach(), next_link
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, None, None]:
-        given = sorted((x for x in reversed(grads) if x is not None), key=lambda x: x.is_sparse)
-        if not given:
+        of_use, of_later_uses = grads
+        parts = [each for each in (of_later_uses, of_use) if each is not None]
+        if not parts:
             return None, None, None
-        total, *others = given
+        total, *others = sorted(parts, key=lambda each: each.is_sparse)  # a dense one first
         if total.is_sparse and (others or ctx.ends_dense):
-            total = dispatch.spread(ctx.table, total)
+            total = dispatch.to_dense(ctx.table, total)
         for other in others:
             if other.is_sparse:
                 total.index_add_(0, sparse_indices(other)[0], sparse_values(other).to(total.dtype))
+            elif torch.is_grad_enabled():  # for a second derivative
+                total = total + other
             else:
-                total = total + other if torch.is_grad_enabled() else total.add_(other)
+                total.add_(other)
         return total, None, None
 
 
-def _read(counts: list[Tensor]) -> list[int]:
+def _too_late(operation: str, cause: str) -> TooLateError:
+    return TooLateError(
+        f"{operation} came too late for a patched layer's logits, which are computed when read:"
+        f" {cause}"
+    )
+
+
+def _on_host(counts: tuple[Tensor, ...]) -> list[int]:
     return torch.stack(counts).tolist() if counts else []
 
 
 def _bits(values: Tensor) -> Tensor:
     """By which a NaN equals itself."""
-    return values.view(
-        {2: torch.int16, 4: torch.int32, 8: torch.int64}.get(values.itemsize, torch.int8)
-    )
+    return values.view(_INTEGERS_BY_SIZE[values.itemsize])
 
 
 def _first_column(parameter: Tensor) -> Tensor:

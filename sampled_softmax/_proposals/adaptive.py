@@ -14,7 +14,7 @@ from .._core.memory import filled
 from .._core.resizing import resized
 from .._core.scorer import Scorer
 from .base import Snapshot
-from .classes import Classes, as_class_vectors
+from .classes import Classes, scorer_of
 from .unigram import LearnedUnigram
 
 _MOST_ENTRIES = 1 << 24  # clusters × classes, by default
@@ -63,7 +63,9 @@ class Adaptive(LearnedUnigram):
         check_count("exact_logits", exact_logits)
         if clusters & (clusters - 1):
             raise ValueError(f"clusters must be a power of two, got {clusters}")
-        self.in_features, self.clusters, self.exact_logits = in_features, clusters, exact_logits
+        self.in_features = in_features
+        self.clusters = clusters
+        self.exact_logits = exact_logits
         shapes = {
             "squares": (clusters, num_classes),
             "centres": (clusters, in_features),
@@ -75,7 +77,8 @@ class Adaptive(LearnedUnigram):
 
     def weights(self) -> Tensor:
         counts = super().weights()
-        pooled, of_clusters = self.squares.sum(0).sqrt_(), self.squares.sqrt()
+        pooled = self.squares.sum(0).sqrt_()
+        of_clusters = self.squares.sqrt()
         floor = 0.07 * _shares(pooled) + 0.05 * counts / counts.sum()
         return _shares(of_clusters).mul_(0.88).double().add_(floor).squeeze(0)
 
@@ -85,9 +88,10 @@ class Adaptive(LearnedUnigram):
 
     def observe(self, batch: Batch, classes: Classes) -> None:
         super().observe(batch, classes)
-        if due := self._exact_rows_due(len(batch.hidden)):
+        due = self._exact_rows_due(len(batch.hidden))
+        if due is not None:
             with without_autocast(batch.hidden):
-                self._fit_to_exact_rows(batch, as_class_vectors(classes).scorer, *due)
+                self._fit_to_exact_rows(batch, scorer_of(classes), *due)
 
     def _snapshot(self, batch: Batch) -> Snapshot:
         super()._snapshot(batch)
@@ -155,7 +159,8 @@ def _tree(centres: Tensor) -> Tensor:
 def _halve(hidden: Tensor, directions: Tensor) -> Tensor:
     """Sort the rows along the root's direction, then each half along its own, and so on."""
     scores = directions @ hidden.float().t()
-    order, nodes = torch.arange(len(hidden), device=hidden.device), 1
+    order = torch.arange(len(hidden), device=hidden.device)
+    nodes = 1
     while nodes <= len(directions):
         order = order.view(nodes, len(hidden) // nodes)
         order = order.gather(1, scores[nodes - 1 : 2 * nodes - 1].gather(1, order).argsort(1))

@@ -2,23 +2,50 @@
 
 import copy
 import weakref
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._core.batch import Batch
+from .._core.candidates import Candidates
 from .._core.checks import check_count, on_host, require
 from .._core.devices import with_float64
 from .._core.memory import filled, on_huge_pages
 from .._core.resizing import resized
-from .._kernels.records import Index
-from .._torch.state_dict import VersionedBuffers, from_first_release
+from .._kernels.records import LogSums, Problem
+from .._migrations.states import proposal_state
+from .._torch.state_dict import VersionedBuffers
 from .cached import Cached
 from .classes import Classes
 
 BY_ID: weakref.WeakValueDictionary[int, "Proposal"] = weakref.WeakValueDictionary()
+
+
+# From groups (n, 1) and ids (n, j), how often each id is expected in that group's sample
+ExpectedCounts = Callable[[Tensor, Tensor], Tensor]
+
+
+class RowSample(Protocol):
+    """A named tuple of tensors, with candidates that were drawn for each row alone, as ``Indexed``
+    draws them. The kernels know only a group's candidates, so these score themselves."""
+
+    @property
+    def target_ratios(self) -> Tensor:
+        """(N, T): each target's expected count in its group's sample, over its count in all."""
+
+    def __iter__(self) -> Iterator[Tensor]: ...
+
+    def log_sums(self, problem: Problem, keeps_hits: bool, sparse: bool) -> LogSums:
+        """Over these and the problem's candidates together. ``keeps_hits`` is for these."""
+
+    def ids_in_use(self) -> Tensor: ...
+
+    def renumbered(self, new_ids: Callable[[Tensor], Tensor]) -> "RowSample": ...
+
+    def squared(self) -> "RowSample":
+        """With the squares of its counts."""
 
 
 class Snapshot(NamedTuple):
@@ -26,7 +53,8 @@ class Snapshot(NamedTuple):
 
     # From the hidden states, a permutation of the rows whose k-th equal slice is to use probs[k]
     order: Callable[[Tensor], Tensor] | None = None
-    row_index: Index | None = None  # to draw the row candidates from
+    # From the rows, their groups' samples, uniform numbers (2, N) and r, r candidates for each row
+    draw_rows: Callable[[Batch, Candidates, ExpectedCounts, Tensor, int], RowSample] | None = None
     ids_needed: range = range(0)  # whose vectors the proposal will read, for a tower to compute
 
 
@@ -77,7 +105,8 @@ class Proposal(VersionedBuffers):
         q = self._computed_probs()
         if self._learns:
             self._store("probs", q)
-            self._stale, q = False, self._buffer("probs")
+            self._stale = False
+            q = self._buffer("probs")
         else:
             self._fixed_probs.set(q, *self._protected().values())
         self._probs_check.set(None, q)
@@ -95,7 +124,8 @@ class Proposal(VersionedBuffers):
         trial.num_classes = num_classes
         trial.refresh()
         self._replace_buffers(trial._protected())
-        self.num_classes, self._stale = num_classes, trial._stale
+        self.num_classes = num_classes
+        self._stale = trial._stale
         self._start_process_state()
 
     def extra_repr(self) -> str:
@@ -114,6 +144,10 @@ class Proposal(VersionedBuffers):
     def _row_samples(self, m: int) -> int:
         """How many of m candidates it draws for each row alone."""
         return 0
+
+    def _empty_row_sample(self, batch: Batch, slots: int, r: int) -> RowSample | None:
+        """Uninitialised, so that ``torch.compile`` knows its shapes."""
+        return None
 
     def _snapshot(self, batch: Batch) -> Snapshot:
         """A step asks for this first, and so brings the proposal to its device."""
@@ -138,7 +172,8 @@ class Proposal(VersionedBuffers):
         with torch.no_grad():
             self.observe(batch, classes)
         steps = self._steps_taken() + 1
-        if not on_host(stored := self._buffer("steps").fill_(steps)):
+        stored = self._buffer("steps").fill_(steps)
+        if not on_host(stored):
             self._steps_on_host.set(steps, stored)
         # A refresh costs O(V), so the wait grows with V. It is short while q still moves fast.
         size = self.clusters * self.num_classes
@@ -201,17 +236,17 @@ class Proposal(VersionedBuffers):
         """What is never pickled."""
         BY_ID[id(self)] = self
         self._handle = torch.tensor(id(self), device="cpu")
-        self._fixed_probs, self._probs_check = Cached[Tensor](), Cached[None]()
-        self._made_from_probs, self._steps_on_host = Cached[dict[object, Any]](), Cached[int]()
+        self._fixed_probs = Cached[Tensor]()
+        self._probs_check = Cached[None]()
+        self._made_from_probs = Cached[dict[object, Any]]()
+        self._steps_on_host = Cached[int]()
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()  # type: ignore[no-untyped-call]
         return {k: v for k, v in state.items() if k != "_handle" and not isinstance(v, Cached)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            from_first_release(state, self._learns) if "_probs" in state else state
-        )
+        super().__setstate__(proposal_state(state, self._learns))
         self._start_process_state()
 
 

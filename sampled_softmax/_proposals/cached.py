@@ -22,5 +22,6 @@ class Cached(Generic[Value]):
         return self.value
 
     def set(self, value: Value, *sources: Tensor) -> None:
-        self.value, self.versions = value, [*map(version_of, sources)]
+        self.value = value
+        self.versions = [*map(version_of, sources)]
         self.sources = sources  # kept alive, so that no other tensor gets their versions

@@ -3,17 +3,21 @@
 import torch
 
 from .._core.batch import Batch
+from .._core.candidates import Candidates
 from .._core.checks import check_range, class_ids, require
 from .._core.devices import finest_dtype
 from .._core.groups import merge_repeats
-from .._core.sample import Candidates, Sample
 from .._core.scorer import Scorer
+from .sample import Sample
 
 
 def as_sample(given: Candidates, batch: Batch, scorer: Scorer | None) -> Sample:
     """Check the caller's candidates, against the scorer's table if there is one, and sort them."""
-    expected, of_targets, order = given.expected_counts, given.target_expected_counts, given.order
-    ids, fine = class_ids("candidates.ids", given.ids), finest_dtype(batch.target)
+    expected = given.expected_counts
+    of_targets = given.target_expected_counts
+    order = given.order
+    ids = class_ids("candidates.ids", given.ids)
+    fine = finest_dtype(batch.target)
     if ids.dim() not in (1, 2) or ids.numel() == 0 or expected.shape != ids.shape:
         raise ValueError(
             "candidates.ids and expected_counts must both have shape (m,) or (G, m) with m ≥ 1,"

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from .._core.batch import Batch, as_seen
+from .._core.candidates import Candidates
 from .._core.devices import has_float64
-from .._core.sample import Candidates, RowCandidates, Sample
 from .._core.scorer import Scorer
 from .._proposals.base import Proposal
+from .sample import Sample
 
 
 def batch_for(proposal: Proposal, batch: Batch, scorer: Scorer) -> Batch:
@@ -34,5 +35,5 @@ def sample_for(batch: Batch, sample: Sample) -> Sample:
             tensor = tensor.float().clamp_(min=torch.finfo(torch.float32).tiny)
         return None if tensor is None else tensor.to(batch.hidden.device)
 
-    rows = None if sample.rows is None else RowCandidates._make(map(moved, sample.rows))
-    return Sample(Candidates._make(map(moved, sample.shared)), rows, sample.every_class)
+    rows = None if sample.rows is None else type(sample.rows)(*map(moved, sample.rows))
+    return sample._replace(shared=Candidates._make(map(moved, sample.shared)), rows=rows)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .._core.batch import Batch
-from .._core.groups import in_groups, merge_repeats, out_of_groups, weights_of
-from .._core.sample import RowCandidates, Sample
+from .._core.candidates import Candidates
+from .._core.groups import group_of_rows, in_groups, merge_repeats, out_of_groups, weights_of
+from .sample import Sample
 from .sampler import Sampler
 
 
@@ -16,45 +17,57 @@ def draw_with_targets(
 ) -> Sample:
     """Among a row's n − 1 neighbours, class c is expected (n − 1)·probs[c] times, which adds to e.
 
-    As with row candidates, a class with e = 1 is left to the drawn sample. The loss must leave out
-    all hits, since the row's target is one. Those that are kept join the target's term instead:
-    its e is divided by how often it stands there.
+    A class with e = 1 is left to the drawn sample. The loss must leave out all hits, since the
+    row's target is one. Those that are kept join the target's term instead: its e is divided by how
+    often it stands there.
     """
-    drawn, sums, groups = sampler.draw_shared(batch), sampler.sums, sampler.groups
-    if sums is None:
+    drawn = sampler.draw_shared(batch)
+    if sampler.sums is None:
         return Sample(drawn)
-    valid, others = batch.valid, (batch.valid.sum() - 1).clamp(min=0)
+    neighbours = (batch.valid.sum() - 1).clamp(min=0)
+    groups = torch.arange(sampler.groups, device=probs.device)[:, None]
+    group = group_of_rows(len(batch.target), sampler.groups, drawn.order, probs.device)[:, None]
 
-    def expected(ids: Tensor) -> tuple[Tensor, Tensor]:  # e of (G, ...) ids, without and with them
-        e = sums.expected.gather(1, ids.reshape(len(sums.expected), -1)).view(ids.shape)
-        return e, e.where(e == 1, e + others * probs[ids].double())
+    def with_batch(groups: Tensor, ids: Tensor) -> Tensor:
+        counts = sampler.expected_counts(groups, ids)
+        return counts.where(counts == 1, counts + neighbours * probs[ids].double())
 
-    def by_row(grouped: Tensor) -> Tensor:
-        return out_of_groups(grouped, len(valid), drawn.order)
-
-    targets = batch.target.t().expand(groups, -1).where(valid.t(), drawn.ids[:, :1])
-    (e, mixed), (e_of_targets, of_targets) = expected(drawn.ids), expected(targets)
-    of_targets = of_targets.where(valid.t() & (e_of_targets != 1), math.inf)
+    # Every group gets all of the batch's targets.
+    is_real = batch.valid.t()
+    targets = batch.target.t().expand(sampler.groups, -1).where(is_real, drawn.ids[:, :1])
+    of_targets = with_batch(groups, targets)
+    is_used = is_real & (sampler.expected_counts(groups, targets) != 1)
+    raised = with_batch(groups, drawn.ids) / sampler.expected_counts(groups, drawn.ids)
+    counts = torch.cat([drawn.expected_counts * raised, of_targets.where(is_used, math.inf)], 1)
     ids, moved = torch.cat([drawn.ids, targets], 1).sort(stable=True)
-    counts = torch.cat([drawn.expected_counts * mixed / e, of_targets], 1).gather(1, moved)
-    shared = drawn._replace(ids=ids, expected_counts=merge_repeats(ids, counts))
-    shared, rows, _ = sampler.with_row_candidates(batch, shared)
 
-    grouped = in_groups(batch.target, groups, drawn.order)
-    e, mixed = expected(grouped)
-    times = torch.ones_like(e)
+    times = _times_in_own_term(sampler, batch, drawn, group, keeps_batch_hits, keeps_drawn_hits)
+    shared = drawn._replace(
+        ids=ids,
+        expected_counts=merge_repeats(ids, counts.gather(1, moved)),
+        target_expected_counts=with_batch(group, batch.target) / times,
+    )
+    return sampler.with_row_sample(batch, shared, with_batch)
+
+
+def _times_in_own_term(
+    sampler: Sampler,
+    batch: Batch,
+    drawn: Candidates,
+    group: Tensor,
+    keeps_batch_hits: bool,
+    keeps_drawn_hits: bool,
+) -> Tensor:
+    """How often each row's target stands in its normaliser, (N, 1)."""
+    counts = sampler.expected_counts(group, batch.target)
+    times = torch.ones_like(counts)
     if keeps_batch_hits:
-        ordered = batch.target.where(valid, -1).flatten().sort().values
-        ends = [torch.searchsorted(ordered, grouped, right=right) for right in (False, True)]
-        times = times.where(e == 1, (ends[1] - ends[0]).clamp(min=1))
+        targets = batch.target.where(batch.valid, -1).flatten().sort().values
+        first = torch.searchsorted(targets, batch.target)
+        end = torch.searchsorted(targets, batch.target, right=True)
+        times = times.where(counts == 1, (end - first).clamp(min=1))
     if keeps_drawn_hits:
-        times = times + e * weights_of(grouped[..., 0], drawn.ids, drawn.expected_counts)[..., None]
-    assert shared.target_expected_counts is not None
-    of_targets = (shared.target_expected_counts + by_row(mixed - e)) / by_row(times)
-    if rows is not None:
-        shares = by_row(torch.div(*expected(ids)).float()[:, None].expand(-1, grouped.shape[1], -1))
-        row_counts = rows.row_expected_counts + others * probs[rows.row_ids]
-        rows = RowCandidates(
-            rows.row_ids, row_counts, 1 / (1 + (1 / rows.count_ratios - 1) * shares)
-        )
-    return Sample(shared._replace(target_expected_counts=of_targets), rows)
+        grouped = in_groups(batch.target[:, 0], sampler.groups, drawn.order)
+        weights = weights_of(grouped, drawn.ids, drawn.expected_counts)
+        times = times + counts * out_of_groups(weights, len(times), drawn.order)[:, None]
+    return times

@@ -53,7 +53,8 @@ class Draw:
     """One call's k points a row."""
 
     def __init__(self, gradient_samples: int, seed: _Seed) -> None:
-        self.gradient_samples, self.seed = gradient_samples, seed
+        self.gradient_samples = gradient_samples
+        self.seed = seed
 
     def thinning(self, batch: Batch) -> Thinning:
         keys = _keys(batch).to(finest_dtype(batch.hidden))
@@ -82,7 +83,8 @@ def draw_for_step(gradient_samples: int | None) -> Draw | None:
         return None
     with private.outside_selective_checkpointing():
         slope, intercept = draw_uniform(1, 2, torch.empty(0, device="cpu"))[0].tolist()
-    seed, backward_pass = _latest, private.backward_pass_id()
+    seed = _latest
+    backward_pass = private.backward_pass_id()
     is_repeat = backward_pass != _NO_BACKWARD_PASS
     if seed is None or not seed.serves(backward_pass):
         seed = _latest = _Seed(slope, intercept, torch.initial_seed(), weakref.WeakSet(), is_repeat)

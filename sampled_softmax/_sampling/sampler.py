@@ -8,14 +8,15 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._core.batch import Batch, real_rows
+from .._core.candidates import Candidates
 from .._core.checks import MOST_DRAWN, check_choice, check_count
 from .._core.devices import finest_dtype
 from .._core.groups import in_groups
-from .._core.sample import Candidates, Sample
 from .._kernels import dispatch
 from .._kernels.records import SAMPLINGS, RunningSums, Thinning
-from .._proposals.base import Proposal, Snapshot
+from .._proposals.base import ExpectedCounts, Proposal, Snapshot
 from .._torch.private import outside_selective_checkpointing
+from .sample import Sample
 from .sizes import count_samples
 
 _DISTRIBUTED = dist.is_available()
@@ -73,38 +74,54 @@ class Sampler(NamedTuple):
     snapshot: Snapshot
 
     def draw(self, batch: Batch) -> Sample:
-        return self.with_row_candidates(batch, self.draw_shared(batch))
+        return self.with_row_sample(batch, self.draw_shared(batch), self.expected_counts)
 
     def draw_shared(self, batch: Batch) -> Candidates:
         if self.sums is None:
             return self._every_class(batch)
-        order, rows, m = None, batch.hidden, self.sums.strata.shape[0]
+        order = None
         if self.snapshot.order is not None:
             order = self.snapshot.order(in_groups(real_rows(batch), self.groups).flatten(0, 1))
-        uniform = draw_uniform(self.groups, _points_needed(self.sums), rows)
-        while (drawn := dispatch.draw(self.sums, uniform, batch.target, order)) is None:
+        m = self.sums.strata.shape[0]
+        uniform = draw_uniform(self.groups, _points_needed(self.sums), batch.hidden)
+        while True:
+            drawn = dispatch.draw(self.sums, uniform, batch.target, order)
+            if drawn is not None:
+                return drawn
             if uniform.numel() > _MOST_TRIES + 64 * m * self.groups:
                 raise ValueError(
                     f"sampling='unique' found fewer than num_samples={m} distinct classes in"
                     f" {uniform.shape[1]} tries: the proposal is too peaked. Use 'stratified'."
                 )
-            uniform = torch.cat([uniform, draw_uniform(self.groups, uniform.shape[1], rows)], 1)
-        return drawn
+            more = draw_uniform(self.groups, uniform.shape[1], batch.hidden)
+            uniform = torch.cat([uniform, more], 1)
 
-    def with_row_candidates(self, batch: Batch, shared: Candidates) -> Sample:
-        if self.sums is None or self.snapshot.row_index is None:
-            return Sample(shared, every_class=self.sums is None and self.excluded is None)
+    def expected_counts(self, groups: Tensor, ids: Tensor) -> Tensor:
+        """An ``ExpectedCounts``. The groups share the rows of q in turn."""
+        assert self.sums is not None
+        return self.sums.expected[groups // (self.groups // len(self.sums.expected)), ids]
+
+    def with_row_sample(self, batch: Batch, shared: Candidates, expected: ExpectedCounts) -> Sample:
+        if self.sums is None:
+            return Sample(shared, takes_all=self.excluded is None)
+        if self.snapshot.draw_rows is None:
+            return Sample(shared)
         uniform = draw_uniform(2, len(batch.hidden), batch.hidden)
-        index, expected = self.snapshot.row_index, self.sums.expected
-        return dispatch.draw_rows(index, batch, shared, expected, uniform, self.row_samples)
+        rows = self.snapshot.draw_rows(batch, shared, expected, uniform, self.row_samples)
+        assert shared.target_expected_counts is not None
+        of_targets = shared.target_expected_counts / rows.target_ratios
+        return Sample(shared._replace(target_expected_counts=of_targets), rows=rows)
 
     def _every_class(self, batch: Batch) -> Candidates:
         ids = torch.arange(self.num_classes, device=batch.hidden.device)
         if self.excluded is not None:
             excluded = self.excluded.to(ids.device)
             ids = ids.index_fill(0, excluded, len(ids)).sort().values[: -len(excluded)]
-        counts, of_targets = (torch.ones_like(x, dtype=torch.float64) for x in (ids, batch.target))
-        return Candidates(ids[None], counts[None], of_targets)
+        return Candidates(
+            ids=ids[None],
+            expected_counts=torch.ones_like(ids[None], dtype=torch.float64),
+            target_expected_counts=torch.ones_like(batch.target, dtype=torch.float64),
+        )
 
 
 def count_allowed(proposal: Proposal, excluded: Tensor | None) -> int:
@@ -115,11 +132,19 @@ def sampler_for(
     proposal: Proposal, batch: Batch, scheme: Scheme, excluded: Tensor | None
 ) -> Sampler:
     """For the proposal as it is now."""
-    snapshot, sums, r = proposal._snapshot(batch), None, proposal._row_samples(scheme.num_samples)
+    snapshot = proposal._snapshot(batch)
+    row_samples = proposal._row_samples(scheme.num_samples)
+    sums = None
     if not scheme.takes_all(count_allowed(proposal, excluded)):
-        sums = _running_sums(proposal, scheme.num_samples - r, scheme.sampling, excluded)
-    groups = scheme.count_groups(proposal, batch.target.shape[0])
-    return Sampler(proposal.num_classes, excluded, groups, r, sums, snapshot)
+        sums = _running_sums(proposal, scheme.num_samples - row_samples, scheme.sampling, excluded)
+    return Sampler(
+        num_classes=proposal.num_classes,
+        excluded=excluded,
+        groups=scheme.count_groups(proposal, batch.target.shape[0]),
+        row_samples=row_samples,
+        sums=sums,
+        snapshot=snapshot,
+    )
 
 
 def draw_thinning(batch: Batch, k: int) -> Thinning:
@@ -155,7 +180,8 @@ def _same(ids: Tensor | None, others: Tensor | None) -> bool:
 def _tabulate(q: Tensor, m: int, sampling: str, excluded: Tensor | None) -> RunningSums:
     if excluded is None:
         return dispatch.tabulate(q, m, sampling)
-    q = q.index_fill(1, excluded := excluded.to(q.device), 0)
+    excluded = excluded.to(q.device)
+    q = q.index_fill(1, excluded, 0)
     sums = dispatch.tabulate(q.div_(q.sum(1, True)), m, sampling)
     if sampling != "bernoulli":  # rounding must not leave a point beyond the last class allowed
         ids = torch.arange(q.shape[1], device=q.device)

@@ -5,7 +5,7 @@ import math
 from .._core.checks import check_count
 
 GRADIENT_SAMPLES = 32  # k for a sampled loss
-EXACT_GRADIENT_SAMPLES = 128  # k for exact values, of which a loss may take differences
+EXACT_GRADIENT_SAMPLES = 256  # k for exact values, of which a loss may take differences
 THINNED_FROM = 8192  # samples. Below that, thinning saves little, and costs a recommender quality
 
 

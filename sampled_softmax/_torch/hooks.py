@@ -25,6 +25,12 @@ def hide_from_ddp(buffers_of: Callable[[nn.Module], list[str]]) -> None:
 
 
 @functools.cache
+def before_child_is_set(hook: Callable[[nn.Module, str, nn.Module | None], None]) -> None:
+    """A module does not know its parent, so only here can it learn that it is being replaced."""
+    nn.modules.module.register_module_module_registration_hook(hook)
+
+
+@functools.cache
 def before_optimizer_steps(hook: Callable[..., Any]) -> None:
     """A parameter does not know its optimizer, so a sharded layer can meet that only here."""
     register_optimizer_step_pre_hook(hook)

@@ -1,7 +1,6 @@
 """torch's private functions. If a version lacks one, that costs one feature and a warning."""
 
 import contextlib
-import gc
 import operator
 import warnings
 from collections.abc import Callable
@@ -38,7 +37,8 @@ def _no_data_parallel(*_: Any) -> None:
 
 
 _AS_IT_IS = contextlib.nullcontext()
-_SLOWER, _DDP = "sampled-softmax is slower", "nn.parallel.DistributedDataParallel."
+_SLOWER = "sampled-softmax is slower"
+_DDP = "nn.parallel.DistributedDataParallel."
 _MODES = "make_fx and selective checkpointing cannot take sampled-softmax"
 
 assert_async = _find("_assert_async", "checks wait for the device", _assert_on_host)
@@ -107,6 +107,14 @@ def break_graph(reason: str) -> None:
         torch._dynamo.graph_break(msg=reason)
 
 
+def uncompiled(function: Function) -> Function:
+    """``torch.compiler.disable`` would import the compiler, even if nothing is being compiled."""
+    if not torch.compiler.is_compiling():
+        return function
+    disabled: Function = torch.compiler.disable(function)
+    return disabled
+
+
 def constant_when_compiled(function: Function) -> Function:
     """``torch.compiler.assume_constant_result``, which would import the compiler."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
@@ -160,6 +168,12 @@ def forward_hooks(module: nn.Module) -> dict[int, Any]:
     return hooks
 
 
+def child_of(parent: nn.Module, name: str) -> nn.Module | None:
+    """Without the module's own ``__getattr__``, which may not work yet while it is being built."""
+    children = vars(parent).get("_modules", {})
+    return children[name] if name in children else None  # noqa: SIM401, as a script's has no get
+
+
 def has_forward_hooks(module: nn.Module) -> bool:
     return any(map(vars(module).get, ("_forward_hooks", "_forward_pre_hooks")))
 
@@ -167,17 +181,3 @@ def has_forward_hooks(module: nn.Module) -> bool:
 def has_old_backward_hooks(module: nn.Module) -> bool:
     """Those of ``register_backward_hook``, which go on the last node of the module's graph."""
     return any(getattr(module, "_get_backward_hooks", lambda: ())()[1:])
-
-
-def living_modules() -> list[tuple[nn.Module, dict[str, Any]]]:
-    """Every module in the process, with its parameters and children by name.
-
-    torch has no link from a parameter or a module to what holds it, so this searches the heap. It
-    takes a tenth of a second and changes nothing. No training step calls it.
-    """
-    modules = (each for each in gc.get_objects() if issubclass(type(each), nn.Module))
-    return [
-        (each, dict([*vars(each)["_parameters"].items(), *vars(each)["_modules"].items()]))
-        for each in modules
-        if vars(each).keys() >= {"_parameters", "_modules"}
-    ]

@@ -1,4 +1,4 @@
-"""A proposal's entries in a state dict or a pickle."""
+"""A proposal's entries in a state dict."""
 
 from typing import Any, Self
 
@@ -71,20 +71,3 @@ def _faults(present: dict[str, Tensor], found: dict[str, Tensor], prefix: str) -
         if value.is_floating_point() and value.itemsize < min(4, present[key].itemsize):
             faults.append(f"{key} was rounded to {value.dtype}: leave out the {prefix}* entries")
     return faults
-
-
-def from_first_release(state: dict[str, Any], learns: bool) -> dict[str, Any]:
-    """The attributes of a proposal that was pickled by the first release, which had no buffers."""
-    state = dict(state)
-    tables = {"format": torch.tensor(FORMAT)} | {name: state.pop(name) for name in state["_tables"]}
-    probs, steps = state.pop("_probs"), torch.tensor(state.pop("steps"))
-    if learns:
-        blank = torch.ones(state.get("clusters", 1), state["num_classes"], dtype=torch.float64)
-        tables |= {"probs": blank.squeeze(0) if probs is None else probs, "steps": steps}
-    state["_buffers"] = state["_buffers"] | tables
-    return state | {"_tables": list(tables), "_stale": probs is None}
-
-
-def pop_buffer(state: dict[str, Any], name: str) -> Any:
-    """From a pickled module's attributes."""
-    return state["_buffers"].pop(name, None)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._core.batch import Batch
+from .._core.candidates import Candidates
 from .._core.checks import check_count, check_range, class_ids
-from .._core.sample import Candidates
 from .._core.scorer import Scorer, as_scorer
-from .._kernels.autograd import terms
-from .._loss.estimators import ESTIMATORS, as_problem, distinct, log_times_drawn
+from .._kernels.autograd import log_sums
+from .._loss.estimators import ESTIMATORS, as_problem, log_hit_weights, of_distinct_targets
 from .._proposals import LogUniform
 from .._sampling.given import as_sample
 from .._sampling.host import batch_for, sample_for
@@ -79,15 +79,17 @@ def sampled_softmax_loss(
         given = Candidates(class_ids("sampled_values", ids), of_ids, of_labels)
 
     sample = as_sample(given, batch, scorer)
-    log_sum, logits = terms(as_problem(batch, scorer, sample, ESTIMATORS["logq"]), sparse=False)
+    log_sum, logits = log_sums(as_problem(batch, scorer, sample, ESTIMATORS["logq"]), sparse=False)
     assert sample.shared.target_expected_counts is not None
     corrections = sample.shared.target_expected_counts.log()
     # log_sum leaves out every hit. Of a repeated one, TensorFlow removes only the last copy.
     if remove_accidental_hits:
         staying = given.expected_counts.where(_has_later_copy(given.ids), torch.inf)
         sample = as_sample(Candidates(given.ids, staying), batch, None)
-    hits = logits + (corrections + log_times_drawn(sample, batch)).to(logits.dtype)
-    return torch.cat([log_sum, logits, distinct(hits, batch)], 1).logsumexp(1) - logits.mean(1)
+    hits = logits + (corrections + log_hit_weights(sample, batch)).to(logits.dtype)
+    return torch.cat([log_sum, logits, of_distinct_targets(hits, batch)], 1).logsumexp(
+        1
+    ) - logits.mean(1)
 
 
 def _has_later_copy(ids: Tensor) -> Tensor:
@@ -105,7 +107,8 @@ def _log_uniform(num_classes: int) -> LogUniform:
 
 
 def _draw(given: Batch, scorer: Scorer, m: int, seed: int | None) -> Candidates:
-    batch = batch_for(proposal := _log_uniform(len(scorer.weight)), given, scorer)
+    proposal = _log_uniform(len(scorer.weight))
+    batch = batch_for(proposal, given, scorer)
     device = batch.hidden.device
     with outside_selective_checkpointing(), contextlib.ExitStack() as stack:
         if seed is not None:

@@ -64,12 +64,14 @@ def compare(
 def _sizes_to_try(
     output: Output, calls: list[str], given: Sequence[int | str] | None
 ) -> list[Sizes]:
-    classes, (own, k) = output.classes, output.sizes
+    classes = output.classes
+    own, k = output.sizes
     if given is None and not depends_on_m(calls):
         usual = EXACT_GRADIENT_SAMPLES
         return [Sizes(classes, x) for x in sorted({usual // 4, usual, 4 * usual, k or usual})]
     if given is None:
-        usual, live = count_samples("auto", classes), count_samples(own or "all", classes)
+        usual = count_samples("auto", classes)
+        live = count_samples(own or "all", classes)
         given = sorted(
             {max(1, usual // 16), max(1, usual // 4), usual, min(4 * usual, classes), live}
         )
@@ -106,7 +108,8 @@ def _measure(steps: "_Steps", num_samples: Sequence[int | str] | None, draws: in
     calls = [", ".join(uses) for uses in steps.uses.values()]
     _check_calls(steps, largest := max(steps.outputs, key=lambda each: each.classes))
     tried = _sizes_to_try(largest, calls, num_samples)
-    true_loss, exact = steps.take(EXACT)[0], steps.gradient()
+    true_loss = steps.take(EXACT)[0]
+    exact = steps.gradient()
     if not 0 < float(exact.norm()) < torch.inf:
         raise ValueError(
             f"the exact gradient has norm {float(exact.norm())}: nothing to compare with"
@@ -115,10 +118,12 @@ def _measure(steps: "_Steps", num_samples: Sequence[int | str] | None, draws: in
     timed = [steps.take(None) for _ in range(_TIMED)]
     if abs(timed[0][0] - timed[-1][0]) > 1e-3 * abs(true_loss) + 1e-6:
         raise ValueError("loss_fn gives another loss at each call: it must keep to one batch")
-    exact_seconds, rows = statistics.median(seconds for _, seconds in timed), []
+    exact_seconds = statistics.median(seconds for _, seconds in timed)
+    rows = []
 
     for sizes in tried:
-        errors, found = Errors(exact), []
+        errors = Errors(exact)
+        found = []
         for draw in range(draws):
             found.append(steps.take(sizes, draw))
             errors.add(steps.gradient())
@@ -138,11 +143,14 @@ class _Steps(Recorder):
         self.parameters = [each for each in model.parameters() if each.requires_grad]
         if not self.parameters:
             raise ValueError("the model has no parameter that is trained")
-        self.loss_fn, self.draw, self.takes_all = loss_fn, 0, False
+        self.loss_fn = loss_fn
+        self.draw = 0
+        self.takes_all = False
         self.devices = {each.device for each in self.parameters}
         self.uses: dict[object, dict[str, None]] = {}
         self.inputs: list[Tensor] = []
-        self.is_recording, self.entered = False, 0.0
+        self.is_recording = False
+        self.entered = 0.0
 
     def take(self, sizes: Sizes | None, draw: int = 0) -> tuple[float, float]:
         """The loss, and the seconds."""
@@ -162,11 +170,15 @@ class _Steps(Recorder):
 
     def without_output_layer(self) -> float:
         """The seconds up to its last call, and back from its inputs, with the model's options."""
-        self.uses, self.inputs, self.is_recording = {}, [], True
+        self.uses = {}
+        self.inputs = []
+        self.is_recording = True
         with self._step() as start:
             self._loss()
-            self.is_recording, inputs = False, [x for x in self.inputs if x.requires_grad]
-            grads, ended = [torch.ones_like(each) for each in inputs], self._now()
+            self.is_recording = False
+            inputs = [x for x in self.inputs if x.requires_grad]
+            grads = [torch.ones_like(each) for each in inputs]
+            ended = self._now()
             if inputs:
                 torch.autograd.backward(inputs, grads)
             return self.entered - start + self._now() - ended

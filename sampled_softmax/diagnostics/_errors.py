@@ -31,13 +31,15 @@ class Errors:
     """Statistics of the errors x_i = sampled − exact, from their running sum alone."""
 
     def __init__(self, exact: Tensor) -> None:
-        self.exact, self.total = exact.flatten(), torch.zeros_like(exact).flatten()
+        self.exact = exact.flatten()
+        self.total = torch.zeros_like(exact).flatten()
         self.norm = _dot(self.exact, self.exact)
         self.rows: list[tuple[float, float, float]] = []
 
     def add(self, gradient: Tensor) -> None:
         error = gradient.flatten().sub_(self.exact)
-        square, along = _dot(error, error), _dot(error, self.exact)
+        square = _dot(error, error)
+        along = _dot(error, self.exact)
         length = math.sqrt(max(0, self.norm + 2 * along + square) * self.norm)
         cosine = (self.norm + along) / length if length else 0.0
         self.rows.append((square, _dot(error, self.total), cosine))
@@ -47,7 +49,8 @@ class Errors:
         squares, crosses, cosines = torch.tensor(self.rows, dtype=torch.float64).unbind(1)
         squares, crosses, n = squares / self.norm, crosses / self.norm, len(squares)
         # x_i · x_j has mean bias² for i ≠ j, and crosses[i] is its sum over j < i.
-        squared_bias, mse = float(crosses.sum()) / math.comb(n, 2), sample_mean(squares)
+        squared_bias = float(crosses.sum()) / math.comb(n, 2)
+        mse = sample_mean(squares)
         # The standard errors are the jackknife's spread, with each draw's mean product with the
         # earlier draws standing in for that with all others. That errs on the large side.
         products = crosses[1:] / torch.arange(1, n)

@@ -8,15 +8,14 @@ from torch import Tensor, nn
 from .._core.batch import Batch, as_batch
 from .._core.devices import keeping_generators
 from .._core.dtypes import sum_dtype, without_autocast
-from .._core.sample import RowCandidates, Sample
 from .._core.scorer import Scorer
-from .._kernels.autograd import terms
 from .._layer import SampledSoftmax
-from .._loss.estimators import ESTIMATORS, as_problem, log_normaliser
+from .._loss.estimators import ESTIMATORS, as_problem, log_normaliser, log_sums
 from .._loss.objective import loss
 from .._patch.linear import forwards_of
 from .._patch.proposal import PredictedUnigram
 from .._sampling.host import batch_for, sample_for
+from .._sampling.sample import Sample
 from .._sampling.sampler import sampler_for
 from ..montecarlo import Estimate, sample_mean
 from ._errors import Errors, GradientError, check_draws
@@ -94,12 +93,11 @@ def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) ->
     sampler = sampler_for(proposal, scored, head._scheme(), scorer.excluded)
 
     def gradients(sample: Sample | None) -> tuple[Tensor, ...]:
-        return torch.autograd.grad(
-            loss(objective.problem(batch, scorer, sample), objective), leaves
-        )
+        return torch.autograd.grad(loss(batch, scorer, sample, objective), leaves)
 
     errors = [Errors(exact) for exact in gradients(None)]
-    log_z, scalars = _log_z(batch, scorer, None, head.estimator), []
+    log_z = _log_z(batch, scorer, None, head.estimator)
+    scalars = []
     for _ in range(draws):
         sample = sample_for(batch, sampler.draw(scored))
         for each, gradient in zip(errors, gradients(sample), strict=True):
@@ -114,20 +112,23 @@ def _measure(head: SampledSoftmax, input: Tensor, target: Tensor, draws: int) ->
 @torch.no_grad()
 def _log_z(batch: Batch, scorer: Scorer, sample: Sample | None, estimator: str) -> Tensor:
     """log Ẑ of the rows that have a target."""
-    rule = ESTIMATORS["importance" if estimator == "importance" else "css"]
-    log_sum, target_logits = terms(as_problem(batch, scorer, sample, rule), sparse=False)
-    return log_normaliser(log_sum, target_logits, batch, rule)[batch.valid.any(1)]
+    formula = ESTIMATORS["importance" if estimator == "importance" else "css"]
+    sums = log_sums(as_problem(batch, scorer, sample, formula), sample, formula, sparse=False)
+    return log_normaliser(sums, batch, formula)[batch.valid.any(1)]
 
 
 @torch.no_grad()
 def _sample_sizes(batch: Batch, scorer: Scorer, sample: Sample) -> Tensor:
     """(Σw)² / Σw² of each row that has a target. w² is the weight of twice the logit, under e²."""
-    shared, rows, _ = sample
-    shared = shared._replace(expected_counts=shared.expected_counts**2)
-    if rows is not None:
-        rows = RowCandidates(rows.row_ids, rows.row_expected_counts**2, rows.count_ratios**2)
-    log_sum, log_squares = (
-        terms(as_problem(batch, *each, ESTIMATORS["importance"]), sparse=False)[0].cpu().double()
-        for each in ((scorer, sample), (scorer.doubled(), Sample(shared, rows)))
+
+    def log_sum(scorer: Scorer, sample: Sample) -> Tensor:
+        formula = ESTIMATORS["importance"]
+        sums = log_sums(as_problem(batch, scorer, sample, formula), sample, formula, sparse=False)
+        return sums.log_sum.cpu().double()
+
+    squared = Sample(
+        shared=sample.shared._replace(expected_counts=sample.shared.expected_counts**2),
+        rows=None if sample.rows is None else sample.rows.squared(),
     )
-    return (2 * log_sum - log_squares).exp()[batch.valid.any(1).cpu()]
+    log_sizes = 2 * log_sum(scorer, sample) - log_sum(scorer.doubled(), squared)
+    return log_sizes.exp()[batch.valid.any(1).cpu()]

@@ -12,9 +12,9 @@ from .. import _step
 from .._layer import SampledSoftmax
 from .._layer.head import Head
 from .._patch import layers, trl
+from .._patch.layer_call import Observer
 from .._patch.linear import Forward, forwards_of
 from .._patch.options import PatchOptions
-from .._patch.origin import Observer
 from .._proposals import Proposal
 
 
@@ -76,7 +76,9 @@ def _could_be_patched(model: nn.Module) -> list[nn.Linear]:
 
 
 def _of_layer(stack: contextlib.ExitStack, head: SampledSoftmax, recorder: Recorder) -> Output:
-    sampled, logits, is_exact = head.forward, head.logits, False
+    sampled = head.forward
+    logits = head.logits
+    is_exact = False
 
     def use(sizes: Sizes | None) -> None:
         nonlocal is_exact
@@ -105,10 +107,13 @@ def _of_layer(stack: contextlib.ExitStack, head: SampledSoftmax, recorder: Recor
 def _of_patch(stack: contextlib.ExitStack, forward: Forward, recorder: Recorder) -> Output:
     stack.enter_context(_restored(forward))
     linear: Any = forward.linear()
-    options, proposal_for, product = forward.options, forward.proposal_for, forward._product
+    options = forward.options
+    proposal_for = forward.proposal_for
+    product = forward._product
 
     def use(sizes: Sizes | None) -> None:
-        forward.is_on, forward.options = sizes is not None, _with(options, sizes or EXACT)
+        forward.is_on = sizes is not None
+        forward.options = _with(options, sizes or EXACT)
 
     def entered(input: Tensor, *others: Any, **named: Any) -> Tensor:
         recorder.enter(input)
@@ -122,7 +127,8 @@ def _of_patch(stack: contextlib.ExitStack, forward: Forward, recorder: Recorder)
 
 def _of_trl(stack: contextlib.ExitStack, function: Any, recorder: Recorder, classes: int) -> Output:
     stack.enter_context(_restored(function))
-    options, apply = function.options, function.apply
+    options = function.options
+    apply = function.apply
 
     def use(sizes: Sizes | None) -> None:
         function.options = sizes and _with(options, sizes)
@@ -152,7 +158,8 @@ def _frozen(stack: contextlib.ExitStack, proposal: Proposal) -> Proposal:
 @contextlib.contextmanager
 def _restored(given: object) -> Iterator[None]:
     """Its attributes, and a module's own buffers and gradients."""
-    attributes, module = dict(vars(given)), given if isinstance(given, nn.Module) else nn.Module()
+    attributes = dict(vars(given))
+    module = given if isinstance(given, nn.Module) else nn.Module()
     buffers = [(name, x, x.detach().clone()) for name, x in module.named_buffers(recurse=False)]
     grads = [(each, each.grad) for each in module.parameters(recurse=False)]
     try:

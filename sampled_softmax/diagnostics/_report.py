@@ -90,7 +90,8 @@ class Comparison(NamedTuple):
         errors, times = figure.subplots(1, 2, sharex=True)
         for k in dict.fromkeys(row.gradient_samples for row in self.rows):
             rows = sorted((x for x in self.rows if x.gradient_samples == k), key=lambda x: x[0])
-            label, sizes = f"k = {k}" if k else "not thinned", [x.num_samples for x in rows]
+            label = f"k = {k}" if k else "not thinned"
+            sizes = [x.num_samples for x in rows]
             values = [
                 x.gradient_error.value if x.gradient_error.value > 1e-9 else "nan" for x in rows
             ]

@@ -33,7 +33,8 @@ def exchange(parts: Tensor, group: Group, grad_scale: float = 1.0) -> Tensor:
 class _Exchange(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, parts: Tensor, group: Group, grad_scale: float) -> Tensor:
-        ctx.group, ctx.grad_scale = group, grad_scale
+        ctx.group = group
+        ctx.grad_scale = grad_scale
         arrived = parts.new_empty(parts.shape)
         dist.all_to_all_single(arrived, parts.contiguous(), group=group)
         return arrived

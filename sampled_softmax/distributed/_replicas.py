@@ -23,6 +23,18 @@ def data_parallel(model: nn.Module, **options: Any) -> nn.Module:
     rows present. Every rank must use each such table in every backward pass. The parameters of a
     ``ShardedSampledSoftmax`` are left alone. If that leaves DDP nothing to do, the result is
     ``model`` itself. Call this once for a model.
+
+    Args:
+        model: the whole model, on this rank's device.
+        options: ``DistributedDataParallel``'s.
+
+    Returns:
+        The module to call in training.
+
+    Example, in each of the processes that ``torchrun`` starts::
+
+        torch.distributed.init_process_group()
+        model = data_parallel(model)
     """
     mesh = options.get("device_mesh")
     group = options.get("process_group") if mesh is None else mesh.get_group()
@@ -56,13 +68,14 @@ def _mean_over_ranks(table: Tensor, grad: Tensor, group: Group) -> Tensor:
     if not grad.is_sparse:  # the exact loss's
         dist.all_reduce(share := grad / ranks, group=group)  # another parameter may have its memory
         return share
-    grad = dispatch.merged(table, grad)
+    grad = dispatch.coalesce(table, grad)
     counts = row_counts(grad.values(), group)
 
     def from_all(rows: Tensor) -> Tensor:
         gathered = all_gather(padded(rows, max(1, *counts)), group)
         return torch.cat([part[:count] for part, count in zip(gathered, counts, strict=True)])
 
-    ids, values = from_all(grad.indices()[0]), from_all(grad.values()).to(sum_dtype(grad.dtype))
+    ids = from_all(grad.indices()[0])
+    values = from_all(grad.values()).to(sum_dtype(grad.dtype))
     # Unlike atomic adds, this sums in the same order on every rank, so replicas stay identical.
     return sparse_rows(ids[None], values / ranks, len(grad)).coalesce().to(grad.dtype)

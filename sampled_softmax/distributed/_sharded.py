@@ -10,18 +10,19 @@ from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
 
+from .. import _step
 from .._core.batch import Batch, as_batch, lists_of, real_rows
 from .._core.checks import check_features, check_one_target, check_range
 from .._core.scorer import Ids, Scorer, excluded_ids
 from .._core.sparsity import expect_sparse_gradients
-from .._kernels.autograd import terms
+from .._kernels.autograd import log_sums
 from .._layer.head import Head
 from .._loss import ranking
 from .._loss.estimators import log_normaliser, without_targets
 from .._loss.objective import Objective, reduced, shaped
+from .._migrations.states import sharded_layer_state
 from .._proposals import LearnedUnigram, Proposal
 from .._sampling.sampler import Scheme
-from .._step import sampled_problem
 from .._torch.buffers import ProtectedBuffers
 from . import _training
 from ._collectives import Group, all_gather, exchange, padded, row_counts
@@ -41,6 +42,12 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         process_group: the ranks that share the table; None for all.
 
     The other arguments are ``SampledSoftmax``'s. A row has one target.
+
+    Example, in each of the processes that ``torchrun`` starts::
+
+        torch.distributed.init_process_group()
+        head = ShardedSampledSoftmax(128, 1_000_000_000, sparse=True)
+        head(input, target).backward()  # input is (N, 128), and target (N,)
     """
 
     _excluded_here: tuple[Tensor | None, Tensor | None] = None, None  # all ids, and the shard's
@@ -68,8 +75,24 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(locals())
-        self._group, self._ranks = process_group, dist.get_world_size(process_group)
+        super().__init__(
+            in_features=in_features,
+            num_classes=num_classes,
+            num_samples=num_samples,
+            gradient_samples=gradient_samples,
+            estimator=estimator,
+            sampling=sampling,
+            groups=groups,
+            sparse=sparse,
+            temperature=temperature,
+            normalize=normalize,
+            softcap=softcap,
+            excluded=excluded,
+            ignore_index=ignore_index,
+            reduction=reduction,
+        )
+        self._group = process_group
+        self._ranks = dist.get_world_size(process_group)
         size = -(-num_classes // self._ranks)  # as DTensor cuts
         if size * (self._ranks - 1) >= num_classes:
             raise ValueError(f"num_classes={num_classes} leaves some of {self._ranks} ranks empty")
@@ -87,10 +110,7 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         _training.watch(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_objective" in state:  # as the first release pickled it
-            state = state["_objective"]._asdict() | state | {"_tables": []}
-            del state["_objective"]
-        super().__setstate__(state)
+        super().__setstate__(sharded_layer_state(state))
         self._announce()
 
     def _rows(self) -> int:
@@ -129,38 +149,40 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         here = ids >= 0
         batch = Batch(hidden, ids * here, here)
 
-        if (lists := self._all_lists(exclude, input, count)) is not None:
-            lists = without_targets(lists, ids)
-        scorer, objective = self._shard_scorer(), self._objective()
+        lists = self._all_lists(exclude, input, count)
+        scorer = self._shard_scorer()
+        objective = self._objective()
+        sample = None
         _training.share_overflows(self)
         if self.training:
-            problem = sampled_problem(batch, scorer, *self._share_of(objective))
-        else:
-            problem = objective.problem(batch, scorer, None)
+            objective, scheme = self._share_of(objective)
+            sample = _step.draw(self.proposal, batch, scorer, scheme)
+        problem = objective.problem(batch, scorer, sample)
         # A row whose target is on another shard needs this one's sum too, and has no hit here.
-        problem = problem._replace(every_row=True, hits=None if problem.hits is None else ids)
-        log_sum, logit = terms(problem._replace(left_out=lists), self.sparse)
-        log_z = log_normaliser(log_sum, logit, batch, objective.rule())
+        problem = problem._replace(
+            every_row=True,
+            hits=None if problem.hits is None else ids,
+            exclude=None if lists is None else without_targets(lists, ids),
+        )
+        sums = log_sums(problem, self.sparse)
+        log_z = log_normaliser(sums, batch, objective.formula())
 
         # Each row's owner gets every shard's part of Ẑ, and the target's logit from one of them.
-        parts = torch.cat([log_z, logit.where(here, 0.0)], 1)
+        parts = torch.cat([log_z, sums.target_logits.where(here, 0.0)], 1)
         parts = self._to_owners(parts, len(local.hidden))
         losses = (parts[..., 0].logsumexp(0) - parts[..., 1].sum(0)).unsqueeze(1)
         return shaped(reduced(losses, local.valid, None, self.reduction), input, objective)
 
-    def _share_of(self, objective: Objective) -> tuple[Objective, Proposal, Scheme]:
+    def _share_of(self, objective: Objective) -> tuple[Objective, Scheme]:
         """This rank draws its share of the samples, and of the thinning's points."""
         objective.check(self.num_classes)
         if objective.sparse:
             expect_sparse_gradients(self._scorer())
-        if (k := objective.gradient_samples) is not None:
-            objective = objective._replace(gradient_samples=-(-k // self._ranks))
+        if objective.gradient_samples is not None:
+            points = math.ceil(objective.gradient_samples / self._ranks)
+            objective = objective._replace(gradient_samples=points)
         scheme = self._scheme()
-        return (
-            objective,
-            self.proposal,
-            scheme._replace(num_samples=-(-scheme.num_samples // self._ranks)),
-        )
+        return objective, scheme._replace(num_samples=math.ceil(scheme.num_samples / self._ranks))
 
     @torch.no_grad()
     def topk(
@@ -171,32 +193,23 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         check_features(input, self.in_features)
         ranking.check_k(k, self.num_classes)
         local = input.reshape(-1, self.in_features)
-        (rows, count), scorer = self._all_rows(local), self._shard_scorer()
+        rows, count = self._all_rows(local)
+        scorer = self._shard_scorer()
         lists = self._all_lists(exclude, input, count)
-        if (choices := ranking.choices_of(among, input, self.num_classes)) is not None:
+        choices = ranking.choices_of(among, input, self.num_classes)
+        if choices is not None:
             choices = self._here(choices)[self._here(choices) >= 0]
         filter = ranking.as_filter(scorer, lists, choices)
         best, ids, log_z = ranking.top_logits(rows, scorer, filter, min(k, len(self.classes)))
         ids = (ids + self.classes.start).where(ids >= 0, -1)
-        best, ids = padded(best.t(), k, -math.inf).t(), padded(ids.t(), k, -1).t()
+        best = padded(best.t(), k, -math.inf).t()
+        ids = padded(ids.t(), k, -1).t()
         best, ids, log_z = (
             self._to_owners(each, len(local)).transpose(0, 1).flatten(1)
             for each in (best, ids, log_z)
         )
         best, kept = best.topk(k)
         return ranking.as_topk(best - log_z.logsumexp(1, True), ids.gather(1, kept), input)
-
-    def optimizer_state(self, optimizer: torch.optim.Optimizer) -> dict[str, dict[str, Tensor]]:
-        """The optimizer's state for this layer, which a checkpoint saves, or loads in place.
-
-        Call it after one ``optimizer.step()``, since optimizers create their state then.
-        """
-        states = {}
-        for name, param in self.named_parameters(recurse=False):
-            if not optimizer.state.get(param):
-                raise ValueError(f"the optimizer has no state for {name} yet: take one step first")
-            states[name] = {key: self._shard(v) for key, v in optimizer.state[param].items()}
-        return states
 
     def _from_all(self, tensor: Tensor) -> Tensor:
         return all_gather(tensor, self._group)
@@ -211,7 +224,8 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         """Every rank's ``exclude``, as rows of this shard."""
         if exclude is None:
             return None
-        if (lists := lists_of(exclude, input, self.num_classes)) is None:
+        lists = lists_of(exclude, input, self.num_classes)
+        if lists is None:
             lists = input.new_empty(input.shape[:-1].numel(), 0, dtype=torch.long)
         lists = padded(lists.t(), max(1, *row_counts(lists.t(), self._group)), -1).t()
         return self._here(all_gather(padded(lists, count, -1), self._group).flatten(0, 1))
@@ -240,7 +254,8 @@ def _from_shards(head: Any, state: dict[str, Any], prefix: str, *_: Any) -> None
     for key in [key for key in state if key.startswith(prefix)]:
         if isinstance(state[key], DTensor):
             state[key] = state[key].to_local()
-    ranks, probs = int(state.get(prefix + "ranks", head._ranks)), prefix + "proposal.probs"
+    ranks = int(state.get(prefix + "ranks", head._ranks))
+    probs = prefix + "proposal.probs"
     state[prefix + "ranks"] = torch.tensor(head._ranks, device=head.ranks.device)
     if ranks != head._ranks and probs in state:  # q sums to 1 over each shard
         state[probs] = state[probs] / state[probs].sum()

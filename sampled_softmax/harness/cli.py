@@ -117,8 +117,10 @@ def _add_keys(
     parser: _Parser, names: Iterable[str], defaults: dict[str, Any] | None = None
 ) -> None:
     for name in names:
-        field, options = KEYS[name], dict[str, Any](type=item_type(name))
-        default, rule = (defaults or {}).get(name, field.default), field.metadata["rule"]
+        field = KEYS[name]
+        options = dict[str, Any](type=item_type(name))
+        default = (defaults or {}).get(name, field.default)
+        rule = field.metadata["rule"]
         if name == "num_samples":
             options["type"] = count_or_name
         elif name in ("lr", "eps"):
@@ -126,7 +128,8 @@ def _add_keys(
         elif isinstance(default, bool):
             options = {"action": argparse.BooleanOptionalAction}
         elif isinstance(default, tuple):
-            options["nargs"], default = "+", " ".join(map(str, default))
+            options["nargs"] = "+"
+            default = " ".join(map(str, default))
         notes = [rule[0]] if rule and isinstance(field.default, str) else []
         notes += [f"default: {default}"] if default != "" else []
         help = field.metadata["help"] + (f" ({'; '.join(notes)})" if notes else "")
@@ -150,7 +153,8 @@ def _run(argv: Sequence[str] | None) -> None:
             ' run pip install ".[experiments]"'
         )
     log = logging.getLogger(__package__)
-    log.handlers, log.propagate = [logging.StreamHandler()], False
+    log.handlers = [logging.StreamHandler()]
+    log.propagate = False
     log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
 
     settings = read_toml(args.config) if getattr(args, "config", None) else {}

@@ -124,7 +124,8 @@ def checked(name: str, value: Any) -> Any:
 
 
 def _checked_item(name: str, value: Any) -> Any:
-    kind, rule = item_type(name), KEYS[name].metadata["rule"]
+    kind = item_type(name)
+    rule = KEYS[name].metadata["rule"]
     if kind is float and type(value) is int:
         value = float(value)
     if type(value) not in (kind, *typing.get_args(KEYS[name].type)):

@@ -54,7 +54,8 @@ def _encoding(path: Path, fallback: str | None) -> str:
     if fallback and codecs.lookup(fallback).name.startswith(("utf-16", "utf-32")) and 0 in start:
         return fallback
     # Latin text in UTF-16 has a zero in every other byte, and next to none between.
-    even, odd = start[::2].count(0), start[1::2].count(0)
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > 0.3 * len(start) and min(even, odd) < 0.01 * len(start):
         return "utf-16-le" if odd > even else "utf-16-be"
     if 0 in start or start.startswith(_CONTAINERS):
@@ -66,7 +67,8 @@ def _encoding(path: Path, fallback: str | None) -> str:
 
 
 def _first_bad_line(path: Path, encoding: str) -> int | None:
-    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    decoder = codecs.getincrementaldecoder(encoding)()
+    line = 1
     with _open_bytes(path) as file:
         try:
             while block := file.read(BLOCK):

@@ -63,7 +63,8 @@ def process_group(device: torch.device) -> Iterator[None]:
 
 
 def describe(device: torch.device) -> dict[str, Any]:
-    processor, cpuinfo = platform.processor(), Path("/proc/cpuinfo")
+    processor = platform.processor()
+    cpuinfo = Path("/proc/cpuinfo")
     for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else []:
         if line.startswith("model name"):
             processor = line.partition(":")[2].strip()

@@ -12,7 +12,7 @@ from .._core.dtypes import sum_dtype
 from .._core.owners import sharded_parameters
 from .._kernels import dispatch
 from .._torch.private import sparse_values
-from ._rows import merged
+from ._rows import coalesced
 
 
 def clip_grad_norm_(
@@ -21,10 +21,19 @@ def clip_grad_norm_(
     norm_type: float = 2.0,
     error_if_nonfinite: bool = False,
 ) -> Tensor:
-    """``torch.nn.utils.clip_grad_norm_`` for dense and sparse gradients. Returns the norm.
+    """``torch.nn.utils.clip_grad_norm_`` for dense and sparse gradients.
 
     Sparse gradients are left coalesced, which spares ``RowAdam`` that work. With a
     ``ShardedSampledSoftmax``'s parameters the norm covers all shards, and all ranks must call.
+
+    Args:
+        params: a parameter, or several.
+        max_norm: if the norm of all their gradients is larger, they are scaled down to this.
+        norm_type: p of the p-norm.
+        error_if_nonfinite: raise an error if the norm is NaN or infinite.
+
+    Returns:
+        The norm before clipping, a scalar.
 
     Example:
         >>> table = torch.nn.Embedding(3, 1, sparse=True)
@@ -35,10 +44,14 @@ def clip_grad_norm_(
     if not max_norm >= 0:
         raise ValueError(f"max_norm must be at least 0, got {max_norm}")
     given = [params] if isinstance(params, Tensor) else list(dict.fromkeys(params))
-    sharded, grads, shards = sharded_parameters(), list[Tensor](), dict[Any, list[Tensor]]()
+    sharded = sharded_parameters()
+    grads = list[Tensor]()
+    shards = dict[Any, list[Tensor]]()
     for param in given:
-        if (grad := param.grad) is not None and grad.is_sparse:
-            if (whole := merged(param, grad)) is not grad:
+        grad = param.grad
+        if grad is not None and grad.is_sparse:
+            whole = coalesced(param, grad)
+            if whole is not grad:
                 param.grad = whole
             grad = sparse_values(whole)
         kind = shards.setdefault(sharded[id(param)], []) if id(param) in sharded else grads
@@ -66,8 +79,8 @@ def _scale(params: list[Any], max_norm: float, norm: Tensor) -> None:
     if len(dense) < len(params):
         scale = (max_norm / (norm + 1e-6)).clamp(max=1.0)
     for param in params:
-        if (grad := param.grad).is_sparse:
-            param.grad = grad * scale.to(grad.device)
+        if param.grad.is_sparse:
+            param.grad = param.grad * scale.to(param.grad.device)
     end = 0
     in_memory = [p for p in dense if type(p.grad) is Tensor and not torch.compiler.is_compiling()]
     for param in sorted(in_memory, key=lambda p: p.grad.data_ptr()):

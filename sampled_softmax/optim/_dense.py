@@ -22,7 +22,8 @@ def update(params: list[Any], states: list[dict[str, Tensor]], group: dict[str, 
     jobs: dict[bool, list[Job]] = {}
     seed = None
     for param, state in zip(params, states, strict=True):
-        wide, grad = sum_dtype(param.dtype), param.grad.to_dense()
+        wide = sum_dtype(param.dtype)
+        grad = param.grad.to_dense()
         for name in _MOMENTS:
             state[name] = state[name].to(wide)
         job = param.to(wide), grad.to(wide), state["exp_avg"], state["exp_avg_sq"]

@@ -1,6 +1,6 @@
 """The optimizer: which rule a parameter gets, and its state dict."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._core.checks import check_flags
 from .._core.dtypes import sum_dtype
-from .._core.owners import sparse_parameters
+from .._core.owners import LAYERS, sparse_parameters
 from . import _dense, _rows
 
 _FORMAT = 1
@@ -28,6 +28,9 @@ class RowAdam(torch.optim.Optimizer):
         params, lr, betas, eps, weight_decay, decoupled_weight_decay: as in ``torch.optim.Adam``.
             Weight decay acts on the rows present: an absent row does not shrink, then or later.
         rowwise: for sparse gradients, keep one second moment a row, the mean of its entries'.
+        sparse_params: for ``torch.distributed.checkpoint`` only, which lays out the state before
+            any gradient exists: the parameters that will get sparse ones, such as the weight of an
+            ``nn.Embedding(sparse=True)``. Those of a ``SampledSoftmax`` need not be listed.
 
     Example:
         >>> table = torch.nn.Embedding.from_pretrained(torch.zeros(3, 1), False, sparse=True)
@@ -37,6 +40,8 @@ class RowAdam(torch.optim.Optimizer):
         >>> table.weight.detach().flatten()
         tensor([ 0.0000, -0.1000,  0.0000])
     """
+
+    _sparse_params: frozenset[Tensor] = frozenset()  # torch does not pickle it
 
     def __init__(
         self,
@@ -48,6 +53,7 @@ class RowAdam(torch.optim.Optimizer):
         *,
         decoupled_weight_decay: bool = False,
         rowwise: bool = False,
+        sparse_params: Iterable[Tensor] = (),
     ) -> None:
         sizes = {"lr": lr, "eps": eps, "weight_decay": weight_decay}
         for name, value in sizes.items():
@@ -58,6 +64,7 @@ class RowAdam(torch.optim.Optimizer):
         choices = {"decoupled_weight_decay": decoupled_weight_decay, "rowwise": rowwise}
         check_flags(**choices)
         super().__init__(params, {**sizes, **choices, "betas": betas, "format": _FORMAT})
+        self._sparse_params = frozenset(sparse_params)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None
@@ -69,8 +76,8 @@ class RowAdam(torch.optim.Optimizer):
         for group, params in groups:
             dense = []
             for param in params:
-                if "last_step" in (state := self.state[param]):
-                    _rows.update(param, state, group)
+                if "last_step" in self.state[param]:
+                    _rows.update(param, self.state[param], group)
                 else:
                     dense.append(param)
             if dense:
@@ -79,25 +86,24 @@ class RowAdam(torch.optim.Optimizer):
 
     def _prepare(self, groups: list[tuple[dict[str, Any], list[Any]]]) -> None:
         """Give each parameter state of its rule, and check all of it before anything changes."""
-        declared = None
         for group, params in groups:
             for param in params:
-                state, sparse = self.state[param], param.grad.is_sparse
+                state = self.state[param]
+                sparse = param.grad.is_sparse
                 if state and (sparse == ("last_step" in state) or state["exp_avg_sq"].any()):
                     _check(state, param)
                     continue
                 if not (sparse or group["lr"] or param.grad.any()):
                     # torch.distributed.checkpoint takes such a step, on dense zeros, to learn the
-                    # layout of the state that it is to load. Only a parameter's modules know if its
-                    # gradients will be sparse, and an optimizer is not given those: hence a search.
-                    declared = sparse_parameters() if declared is None else declared
-                    sparse = id(param) in declared
+                    # layout of the state that it is to load.
+                    sparse = param in self._sparse_params or id(param) in sparse_parameters(LAYERS)
                 state.clear()
                 state.update((_rows if sparse else _dense).new_state(param, group["rowwise"]))
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         groups = state_dict["param_groups"]
-        if (found := groups[0].get("format")) != _FORMAT:
+        found = groups[0].get("format")
+        if found != _FORMAT:
             raise ValueError(f"expected a RowAdam state dict of format {_FORMAT}, got {found}")
         keys = (key for group in groups for key in group["params"])
         params = (param for group in self.param_groups for param in group["params"])
@@ -116,7 +122,8 @@ def _check(state: dict[str, Tensor], param: Tensor) -> None:
     shape = param.shape
     fitting: dict[str, list[tuple[int, ...]]] = {"exp_avg_sq": [shape], "exp_avg": [shape]}
     if "last_step" in state:
-        rows, width = shape[0], shape[1:].numel()
+        rows = shape[0]
+        width = shape[1:].numel()
         fitting = {"exp_avg_sq": [(rows, width), (rows, 1)], "last_step": [(rows,)]}
     for name, shapes in fitting.items():
         if state[name].shape not in shapes:

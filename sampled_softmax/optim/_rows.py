@@ -24,19 +24,30 @@ def new_state(param: Tensor, rowwise: bool) -> dict[str, Tensor]:
 
 def update(param: Any, state: dict[str, Tensor], group: dict[str, Any]) -> None:
     grad = param.grad
-    grad = merged(param, grad if grad.is_sparse else grad.to_sparse(1))
+    grad = coalesced(param, grad if grad.is_sparse else grad.to_sparse(1))
     if grad.sparse_dim() != 1:
         raise ValueError(f"a sparse gradient must be sparse in rows only, got {grad.sparse_dim()}")
-    lr, decay, shrink = float(group["lr"]), group["weight_decay"], 1.0
+    lr = float(group["lr"])
+    decay = group["weight_decay"]
+    shrink = 1.0
     if group["decoupled_weight_decay"]:
         decay, shrink = 0.0, 1 - lr * decay
-    tables = param, state["exp_avg_sq"], state["last_step"], state["step"]
-    step = RowStep(*tables, lr, group["betas"][1], group["eps"], decay, shrink)
+    step = RowStep(
+        table=param,
+        moments=state["exp_avg_sq"],
+        last_step=state["last_step"],
+        steps=state["step"],
+        lr=lr,
+        beta2=group["betas"][1],
+        eps=group["eps"],
+        decay=decay,
+        shrink=shrink,
+    )
     dispatch.update_rows(grad, step)
 
 
-def merged(param: Tensor, grad: Tensor) -> Tensor:
+def coalesced(param: Tensor, grad: Tensor) -> Tensor:
     """A repeated row must add up before it is squared."""
     if grad.is_coalesced():
         return grad
-    return dispatch.merged(param, grad) if grad.sparse_dim() == 1 else grad.coalesce()
+    return dispatch.coalesce(param, grad) if grad.sparse_dim() == 1 else grad.coalesce()

@@ -19,6 +19,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import (
     StateDictOptions,
     get_model_state_dict,
+    get_optimizer_state_dict,
     get_state_dict,
     set_model_state_dict,
     set_state_dict,
@@ -299,7 +300,9 @@ def trained(steps):
 
 
 def checkpoint_of(head, optimizer):
-    return {"head": head.state_dict(), "optimizer": head.optimizer_state(optimizer)}
+    """The optimizer's tensors are its own, so loading fills them in place."""
+    state = get_optimizer_state_dict(head, optimizer)["state"]
+    return {"head": head.state_dict(), "optimizer": state}
 
 
 def contents(head, optimizer):
@@ -435,7 +438,8 @@ def test_an_ignored_row_may_hold_nan():
 def test_the_usual_checkpoint_resumes_shards():
     def build():
         model = Model(sparse, kind=ShardedSampledSoftmax)
-        return data_parallel(model), kind(model.parameters())
+        options = {"sparse_params": [model.embedding.weight]} if sparse else {}
+        return data_parallel(model), kind(model.parameters(), **options)
 
     def train(wrapped, optimizer, steps):
         torch.manual_seed(0)

@@ -109,12 +109,12 @@ def _of_kernel(name, a):
         },
         "_sample": lambda: {x: rows(x, a["count"]) for x in ("weight", "bias")},
         "_batch": lambda: {x: rows(x, a["target"].numel()) for x in ("weight", "bias")},
-        "_weights": lambda: {"products": 2 * _size(a["products"])},
-        "_keep": lambda: {
-            "products": a["kept_slots"].numel() * a["STRETCH"] * a["products"].element_size()
+        "to_weights": lambda: {"products": 2 * _size(a["products"])},
+        "keep_points": lambda: {
+            "products": a["kept_slots"].numel() * a["SEGMENT"] * a["products"].element_size()
         },
-        "_statistics": lambda: {
-            "products": len(a["row_tops"]) * a["STRETCH"] * a["products"].element_size()
+        "row_statistics": lambda: {
+            "products": len(a["row_tops"]) * a["SEGMENT"] * a["products"].element_size()
         },
         "_weighted_sums": lambda: {"vectors": a["slots"].numel() * _size(a["vectors"][0, 0])},
         "_add_entries": lambda: {x: 2 * rows(x, a["count"]) for x in ("weight", "bias")},
@@ -138,7 +138,7 @@ def _stand_in(name, a):
     elif name in ("_sample", "_batch"):
         ids = a["ids" if name == "_sample" else "target"].flatten()
         a["gathered_ids"][: len(ids)] = ids
-    elif name == "_keep":
+    elif name == "keep_points":
         a["kept_slots"].random_(a["slots"]), a["kept_weights"].fill_(1)
     elif name == "_numbered":
         given = torch.empty_like(a["order"]).scatter_(0, a["order"], a["ordered"])
@@ -246,7 +246,7 @@ def count(case, kernel, shape=None):
 
     def loss():
         if case == "log-probs":
-            return lib.functional.log_probs(hidden, head.weight, target, gradient_samples=128)[
+            return lib.functional.log_probs(hidden, head.weight, target, gradient_samples=256)[
                 0
             ].sum()
         if case == "exact":

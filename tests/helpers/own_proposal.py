@@ -12,9 +12,8 @@ class Recent(Proposal):
         self.floor = torch.linspace(1, 2, num_classes, device="cpu")
 
     def observe(self, batch, classes):
-        weight, _bias, temperature = classes
         hidden, target, valid = batch
-        assert hidden.shape[1] == weight.shape[1] and temperature > 0
+        assert hidden.shape[1] == classes.weight.shape[1] and classes.temperature > 0
         self.heat = self.heat * (0.5 if self.steps % 2 else 1)
         self.heat[target[valid]] += 9
 

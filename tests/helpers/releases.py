@@ -128,6 +128,7 @@ def make_shards():
     dist.init_process_group("gloo")
     head, optimizer = build_shard(Path.cwd())
     train(head, optimizer, 9)
+    # That method is gone. It gave the "state" of what get_optimizer_state_dict gives.
     state = {"head": head.state_dict(), "optimizer": head.optimizer_state(optimizer)}
     dcp.save(state, checkpoint_id="sharded")
     torch.save((head, optimizer), f"shard{dist.get_rank()}.pickle")

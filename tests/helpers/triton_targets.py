@@ -48,7 +48,7 @@ STEPS = [
 ]
 # Rows, width, classes, dtype, options
 LOG_PROBS = [
-    (8192, 1024, 151_936, BF16, THINNED),
+    (8192, 1024, 151_936, BF16, {"gradient_samples": 256}),
     (4096, 768, 50_257, F16, {"softcap": 30.0}),
     (1, 1, 1, F32, {}),
 ]
@@ -145,7 +145,7 @@ def check(name):
 
 def kernels_in_source():
     source = "".join(each.read_text("utf-8") for each in Path(backend.__path__[0]).rglob("*.py"))
-    return set(re.findall(r"launch\(\s*(_\w+)", source))
+    return set(re.findall(r"(?<!def )launch\(\s*(\w+),", source))
 
 
 if __name__ == "__main__":

@@ -12,14 +12,16 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import sampled_softmax
 from sampled_softmax import SampledSoftmax
+from sampled_softmax._core.scorer import Scorer
 from sampled_softmax._kernels import compiled, dispatch, setting
 from sampled_softmax._kernels.compiled import build, library
 from sampled_softmax._kernels.compiled.problem import arguments
-from sampled_softmax._kernels.records import Needs, Reduction, RowStep, problem_of
+from sampled_softmax._kernels.records import Needs, Problem, Reduction, RowStep, Thinning
+from sampled_softmax.functional import Batch, Candidates
 
 pytestmark = pytest.mark.cpu
 
-NEEDS = Needs(input=True, table=True, sparse=True)
+NEEDS = Needs(hidden=True, table=True, sparse=True)
 
 
 @pytest.fixture
@@ -41,7 +43,7 @@ def environment(monkeypatch):
 
 def test_the_variable_forces_a_kernel(kernel):
     assert sampled_softmax.kernel() == kernel
-    served = type(dispatch.terms(problem(row_ids=None), NEEDS)).__module__
+    served = type(dispatch.log_sums(problem(), NEEDS)).__module__
     assert ("compiled" in served) == (kernel not in ("torch", "triton"))
 
 
@@ -91,24 +93,23 @@ def test_it_uses_torchs_threads_and_no_others():
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ)
 
 
-def problem(**changes):
+def problem(thinning=None, **changes):
+    def changed(record):
+        return record._replace(**{name: changes[name] for name in {*changes} & {*record._fields}})
+
     target, ids = torch.tensor([[0], [4]]), torch.tensor([[1, 3]])
-    fields = {"hidden": torch.zeros(2, 3), "target": target, "valid": target >= 0, "hits": target}
-    fields["left_out"] = None
-    fields |= {
-        "weight": torch.zeros(5, 3).requires_grad_(),
-        "bias": torch.zeros(5),
-        "temperature": 1.0,
-    }
-    fields |= {"ids": ids, "expected_counts": ids.double(), "count_ratios": torch.ones(2, 2)}
-    fields |= {"row_ids": target, "row_expected_counts": target.double() + 1}
-    options = {"normalize": False, "dtype": torch.float32, "every_row": False}
-    options |= {"every_class": False, "offsets": None}
-    return problem_of(fields | options | changes)
+    return Problem(
+        batch=changed(Batch(torch.zeros(2, 3), target, target >= 0)),
+        scorer=changed(Scorer(torch.zeros(5, 3).requires_grad_(), torch.zeros(5))),
+        dtype=torch.float32,
+        candidates=changed(Candidates(ids, ids.double())),
+        hits=target,
+        thinning=thinning,
+    )
 
 
-def terms(p):
-    return compiled.terms(p, NEEDS).forward(p)
+def log_sums(p):
+    return compiled.log_sums(p, NEEDS).forward(p)
 
 
 def reduced_loss(p):
@@ -129,39 +130,36 @@ def reduced_loss(p):
         ("expected_counts", torch.ones(1, 1, dtype=torch.float64), ValueError),
         ("order", torch.tensor([0, 2]), ValueError),
         ("order", torch.tensor([1, 1]), ValueError),
-        ("row_ids", torch.tensor([[0], [5]]), IndexError),
-        ("row_expected_counts", None, ValueError),
-        ("count_ratios", torch.ones(2, 1), ValueError),
     ],
 )
 def test_a_wrong_size_or_id_is_an_error(field, value, error):
     """The public functions check these first. The kernel does not rely on that."""
-    for run in (terms, reduced_loss):
+    for run in (log_sums, reduced_loss):
         run(problem())
         with pytest.raises(error):
             run(problem(**{field: value}))
 
 
 def test_a_wrong_thinning_is_an_error():
-    thinned = problem(gradient_samples=2, offsets=torch.zeros(2, 1, dtype=torch.float64))
-    results, saved = terms(thinned)
+    thinned = problem(Thinning(2, torch.zeros(2, 1, dtype=torch.float64)))
+    results, saved = log_sums(thinned)
     with pytest.raises(IndexError):
-        outside = saved | {"kept_ids": saved["kept_ids"] + 5}
-        compiled.terms(thinned, NEEDS).backward(outside, results)
+        outside = saved._replace(kept_ids=saved.kept_ids + 5)
+        compiled.log_sums(thinned, NEEDS).backward(outside, results)
     with pytest.raises(ValueError):
-        reduced_loss(problem(gradient_samples=2, offsets=torch.zeros(1, 1)))
+        reduced_loss(problem(Thinning(2, torch.zeros(1, 1))))
 
 
 def test_an_option_that_is_unknown_or_missing_is_an_error():
     given = arguments(problem()) | {"log_sum": torch.empty(2), "target_logits": torch.empty(2, 1)}
-    library.call("forward", **given, row_weights=torch.empty(2, 1))
-    with pytest.raises(ValueError, match="has no argument 'row_wieghts'"):
-        library.call("forward", **given, row_wieghts=torch.empty(2, 1))
+    library.call("forward", **given)
+    with pytest.raises(ValueError, match="has no argument 'kept_wieghts'"):
+        library.call("forward", **given, kept_wieghts=torch.empty(2, 1))
     with pytest.raises(ValueError, match="has no argument 'soft_cap'"):
-        library.call("forward", **given, row_weights=torch.empty(2, 1), soft_cap=2.0)
+        library.call("forward", **given, soft_cap=2.0)
     del given["softcap"]
     with pytest.raises(ValueError, match="needs softcap to be given"):
-        library.call("forward", **given, row_weights=torch.empty(2, 1))
+        library.call("forward", **given)
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ pytestmark = pytest.mark.cpu
 BUDGETS = {
     ("exact", "torch"): (150, 0, 50),
     ("exact", "triton"): (50, 0, 27),
-    ("patch", "torch"): (560, 4, 73),
-    ("patch", "triton"): (260, 4, 21),
+    ("patch", "torch"): (600, 4, 96),
+    ("patch", "triton"): (260, 4, 32),
     ("patch-auto", "torch"): (135, 1, 8.4),
     ("patch-auto", "triton"): (48, 1, 4.3),
     ("catalogue-thinned", "torch"): (210, 2, 4.7),

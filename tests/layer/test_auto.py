@@ -45,7 +45,7 @@ def test_every_way_in_takes_the_same_step_as_with_the_numbers(v):
     for call in calls:
         assert_close(step(call, weight), step(given, weight))
     assert f"(m={m}, k={k})" in repr(head)
-    assert f"num_samples={v}, gradient_samples={None if v == 100 else 128}" in repr(patch(linear))
+    assert f"num_samples={v}, gradient_samples={None if v == 100 else 256}" in repr(patch(linear))
 
 
 def test_it_follows_resize_and_a_given_k_holds():

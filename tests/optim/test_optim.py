@@ -181,7 +181,8 @@ def test_the_usual_distributed_checkpoint_saves_and_resumes(tied, rowwise, tmp_p
         model = nn.Sequential(nn.Embedding(60, 4, sparse=True), nn.Linear(4, 4), make("sparse"))
         if tied:
             model[2].weight = model[0].weight
-        return model, RowAdam(model.parameters(), 0.1, rowwise=rowwise)
+        table = [model[0].weight]
+        return model, RowAdam(model.parameters(), 0.1, rowwise=rowwise, sparse_params=table)
 
     def train(model, optimizer, steps):
         torch.manual_seed(steps)

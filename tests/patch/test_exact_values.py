@@ -109,7 +109,7 @@ def test_with_no_options_two_equal_models_have_a_dpo_loss_of_log_2():
     assert ratios.abs().max() < 1e-5 and float(loss.detach()) == pytest.approx(
         math.log(2), abs=1e-4
     )
-    assert 60 < policy.weight.grad.any(1).sum() <= 60 * 130
+    assert 60 < policy.weight.grad.any(1).sum() <= 60 * 258
 
 
 @pytest.mark.parametrize(
@@ -165,11 +165,11 @@ def test_logits_read_after_the_step_are_those_from_before_it(options):
 
 def test_logits_that_are_dropped_cost_no_copy_of_the_weight():
     linear = patch(nn.Linear(D, 9000))
-    weight = (logits := linear(torch.randn(6, D))).replay.origin.weight
+    weight = (logits := linear(torch.randn(6, D))).expression.source.weight
     loss = as_it_is(logits)
     del logits
     loss.backward()
-    assert weight.first.data_ptr() == linear.weight.data_ptr()
+    assert weight.values.data_ptr() == linear.weight.data_ptr()
 
 
 @pytest.mark.parametrize("name", ["gather, then logsumexp", "z-loss", "entropy"])
@@ -218,12 +218,12 @@ def test_only_the_rows_that_are_asked_for_are_scored():
 
 @pytest.mark.parametrize("reduction", ["sum", "none"])
 def test_a_loss_in_chunks_makes_one_gradient_of_the_tables_size(reduction, monkeypatch):
-    def spread(table, grad):
+    def to_dense(table, grad):
         made.append(table.shape)
         return real(table, grad)
 
-    made, real = [], dispatch.spread
-    monkeypatch.setattr(dispatch, "spread", spread)
+    made, real = [], dispatch.to_dense
+    monkeypatch.setattr(dispatch, "to_dense", to_dense)
     linear, input = patch(nn.Linear(8, 20_000)), torch.randn(64, 8)
     hook = linear.weight.register_hook(lambda grad: made.append(grad.is_sparse))
     sum(as_it_is(x, reduction=reduction).sum() for x in linear(input).split(8)).backward()

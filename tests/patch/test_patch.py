@@ -156,7 +156,7 @@ def test_a_step_frees_its_hidden_states_without_the_collector():
     gc.disable()
     try:
         logits = linear(input * 2)
-        reference = weakref.ref(logits.replay.origin.hidden)
+        reference = weakref.ref(logits.expression.source.hidden)
         F.cross_entropy(logits.float().view(-1, 300), TOKENS).backward()
         del logits
         assert reference() is None

@@ -208,7 +208,7 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path):
             train_dataset=as_examples(counting()),
         )
         trainer.train(checkpoint)
-        assert "gradient_samples=128" in repr(trainer.model)
+        assert "gradient_samples=256" in repr(trainer.model)
         return trainer.model.state_dict()
 
     assert_close(trained(None), trained(str(tmp_path / "checkpoint-2")), rtol=0, atol=0)

@@ -14,7 +14,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from sampled_softmax import Indexed, SampledSoftmax
-from sampled_softmax._kernels import dispatch
 from sampled_softmax._sampling.sampler import Scheme, sampler_for
 from sampled_softmax.diagnostics import gradient_error
 from sampled_softmax.functional import Batch, Candidates
@@ -48,10 +47,10 @@ def test_expected_counts_are_those_of_the_draw_by_enumeration(cells, kernel):
     for part in grid.tensor_split(32, 1):
         target = (torch.arange(part.shape[1]) % v)[:, None]
         batch = Batch(hidden.expand(len(target), -1), target, target >= 0)
-        shared, (ids, counts, ratios), _ = dispatch.draw_rows(
-            sampler.snapshot.row_index, batch, Candidates(target[:99].t(), None), expected, part, r
-        )
-        of_targets = shared.target_expected_counts
+        shared = Candidates(target[:99].t(), None)
+        rows = sampler.snapshot.draw_rows(batch, shared, sampler.expected_counts, part, r)
+        ids, counts, ratios = rows.ids, rows.expected_counts, rows.shared_ratios
+        of_targets = e[target] / rows.target_ratios
         used = counts.isfinite()
         seen += torch.bincount(ids[used], minlength=v).double() / points
         assert (e == 1).any() and used.equal(e[ids] < 1) and (of_targets > 0).all()
@@ -111,16 +110,16 @@ def test_the_loss_is_the_formula_on_what_was_drawn(sizes, estimator, reduction, 
     )
     shared = (
         s.gather(1, sample.shared.ids[group])
-        - (sample.shared.expected_counts[group] / sample.rows.count_ratios).log()
+        - (sample.shared.expected_counts[group] / sample.rows.shared_ratios).log()
     )
     of_row, first = (
-        s.gather(1, sample.rows.row_ids) - sample.rows.row_expected_counts.log(),
+        s.gather(1, sample.rows.ids) - sample.rows.expected_counts.log(),
         s.gather(1, y),
     )
     if estimator != "importance":
         shared = shared.masked_fill(sample.shared.ids[group] == y, -math.inf)
     if estimator == "css":
-        of_row = of_row.masked_fill(sample.rows.row_ids == y, -math.inf)
+        of_row = of_row.masked_fill(sample.rows.ids == y, -math.inf)
     if estimator == "logq":
         first = first - sample.shared.target_expected_counts.log()
     terms = torch.cat([shared, of_row, first][: 2 if estimator == "importance" else 3], 1)
@@ -274,7 +273,7 @@ class Largest(TorchDispatchMode):
 
 @pytest.mark.cpu
 def test_no_step_of_a_sweep_works_on_all_classes(monkeypatch):
-    head = taught(300_000, 2, 16, 1, 64, sparse=True)
+    head = taught(300_000, 2, 16, 1, 2, sparse=True)
     monkeypatch.setattr(head.proposal, "refresh", lambda: None)  # of the counts, not of the index
     head(torch.randn(8, 2), torch.arange(8))
     before = head.proposal.homes.clone()

@@ -59,7 +59,8 @@ def _compile(target: str, path: Path) -> None:
     compiler = given or [name for name in ("c++", "g++", "clang++") if shutil.which(name)][:1]
     if not compiler or not shutil.which(compiler[0]):
         raise BuildError("no C++ compiler was found; CXX can name one")
-    partial, complaints = path.with_suffix(f".{os.getpid()}.partial"), ""
+    partial = path.with_suffix(f".{os.getpid()}.partial")
+    complaints = ""
     for flags in _FLAGS[target]:
         command = [*compiler, *_COMMON.split(), *flags.split(), *_extra_flags()]
         command += [str(HERE / "source" / "kernel.cpp"), "-o", str(partial)]

@@ -108,7 +108,8 @@ def _dlpack() -> int:
     signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     open_capsule = signature(("PyCapsule_GetPointer", ctypes.pythonapi))
     address: int = open_capsule(Tensor.__dlpack_c_exchange_api__, b"dlpack_exchange_api")
-    if (major := ctypes.c_uint32.from_address(address).value) != 1:
+    major = ctypes.c_uint32.from_address(address).value
+    if major != 1:
         raise OSError(f"it needs version 1 of DLPack, and torch has version {major}")
     return address
 

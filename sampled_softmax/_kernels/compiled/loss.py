@@ -1,25 +1,26 @@
-"""The two loss kernels: one for each row's terms, and one for a reduced loss."""
+"""The loss kernels: for each row's log-sum, for its statistics too, and for a reduced loss."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, from_numpy
 
-from ..._core.operators import Fields, Layouts
+from ..._core.candidates import Candidates
 from ..._core.scorer import undo_unit, unit
 from ..._torch.private import graph_is_retained
 from ..backend import serving
 from ..records import (
     Gradients,
+    Layout,
+    LogSumKernel,
     LossKernel,
     Needs,
     Problem,
     Reduction,
     Statistics,
-    TermsKernel,
-    problem_of,
 )
 from .library import call
 from .memory import fresh, recycled
@@ -27,103 +28,176 @@ from .problem import arguments, serves
 from .rows import as_gradient
 
 MOST_SAVED = 1 << 24  # exponentials. Beyond that, the backward pass computes them again
-_SAVED = "log_sum cap_derivatives row_weights kept_ids kept_weights exponentials".split()  # noqa: SIM905
+_PADDING = 32  # rows and slots are padded to multiples of at most this
+_CHUNK = 96  # slots that share a saved shift, as in source/problem.h
 
 
 @serving(serves)
-def terms(p: Problem, needs: Needs) -> TermsKernel:
-    return _Terms(p, needs)
+def log_sums(problem: Problem, needs: Needs) -> LogSumKernel:
+    return _LogSums(problem, needs)
 
 
 @serving(serves)
-def statistics(p: Problem, needs: Needs) -> LossKernel:
-    return _Statistics(p, needs)
+def statistics(problem: Problem, needs: Needs) -> LossKernel:
+    return _Statistics(problem, needs)
 
 
 @serving(serves)
-def reduced_loss(p: Problem, needs: Needs, reduction: Reduction) -> LossKernel | None:
+def reduced_loss(problem: Problem, needs: Needs, reduction: Reduction) -> LossKernel | None:
     """It always makes the table's gradient, and only for a sample."""
-    fuses = p.sample is not None and p.scorer.weight.requires_grad
-    return _ReducedLoss(p, needs, reduction) if fuses else None
+    if problem.candidates is None or not problem.scorer.weight.requires_grad:
+        return None
+    return _ReducedLoss(problem, needs, reduction)
 
 
-class _Terms:
-    """The forward pass also makes the terms' gradients with respect to the hidden states."""
+class Saved(NamedTuple):
+    problem: Problem
+    log_sum: Tensor  # (N, 1)
+    log_sum_gradient: Tensor | None = None  # (N, d), in the hidden states
+    target_gradients: Tensor | None = None  # (N, T, d), likewise
+    cap_derivatives: Tensor | None = None  # (N, T), at the targets
+    kept_ids: Tensor | None = None  # (N, k), of a thinning
+    kept_weights: Tensor | None = None  # (N, k)
+    exponentials: Tensor | None = None  # of all logits, if they are few enough
 
-    def __init__(self, p: Problem, needs: Needs) -> None:
-        groups, n, m = p.sizes()
-        self.needs, is_thinned = needs, p.thinning is not None
-        self.saves = needs.table and not is_thinned and groups * (n + 32) * m <= MOST_SAVED
-        self.reads_table = p.scorer.normalize or not (self.saves or is_thinned)
 
-    def layouts(self, p: Problem) -> Layouts:
-        (count, t), d, (groups, n, m) = p.batch.target.shape, p.batch.hidden.shape[1], p.sizes()
-        shapes: dict[str, tuple[int, ...]] = {"log_sum": (count, 1)}
-        if self.needs.input:
-            shapes |= {"log_sum_gradient": (count, d), "target_gradients": (count, t, d)}
-        if p.scorer.softcap is not None:
-            shapes["cap_derivatives"] = count, t
-        if p.thinning is not None:
-            shapes["kept_ids"] = shapes["kept_weights"] = count, p.thinning.gradient_samples
-        elif (rows := p.row_candidates()) is not None:
-            shapes["row_weights"] = rows.row_ids.shape
-        if self.saves:  # rows and slots are padded to 32, and every 96 slots have a shift
-            shapes["exponentials"] = (groups * ((n + 31) // 32 * 32) * (m + m // 96 + 32),)
-        return {
-            name: (shape, torch.long if name == "kept_ids" else torch.float32)
-            for name, shape in shapes.items()
-        }
+class _LogSums:
+    """The forward pass also makes the results' gradients with respect to the hidden states."""
 
-    def forward(self, p: Problem) -> tuple[tuple[Any, ...], Fields]:
-        return self._call("forward", p)
+    def __init__(self, problem: Problem, needs: Needs) -> None:
+        self.needs = needs
+        groups, in_group, slots = problem.sizes()
+        is_thinned = problem.thinning is not None
+        are_few = groups * (in_group + _PADDING) * slots <= MOST_SAVED
+        self.saves_exponentials = needs.table and are_few and not is_thinned
+        self.reads_table = problem.scorer.normalize or not (self.saves_exponentials or is_thinned)
 
-    def _call(self, function: str, p: Problem, **out: Any) -> tuple[tuple[Any, ...], Fields]:
-        made = {
-            name: fresh(shape, np.int64)
-            if dtype is torch.long
-            else from_numpy(recycled(p.scorer.weight, name, *shape))
-            for name, (shape, dtype) in self.layouts(p).items()
-        }
-        logits = fresh(p.batch.target.shape, np.float32)
-        call(function, **arguments(_with_units(p)), **made, target_logits=logits, **out)
-        return (made["log_sum"], logits, *out.values()), p.fields() | made
+    def saved_layouts(self, problem: Problem) -> dict[str, Layout]:
+        rows, targets = problem.batch.target.shape
+        width = problem.batch.hidden.shape[1]
+        layouts = {"log_sum": Layout((rows, 1), torch.float32)}
+        if self.needs.hidden:
+            layouts["log_sum_gradient"] = Layout((rows, width), torch.float32)
+            layouts["target_gradients"] = Layout((rows, targets, width), torch.float32)
+        if problem.scorer.softcap is not None:
+            layouts["cap_derivatives"] = Layout((rows, targets), torch.float32)
+        if problem.thinning is not None:
+            layouts["kept_ids"] = Layout((rows, problem.thinning.gradient_samples), torch.long)
+            layouts["kept_weights"] = layouts["kept_ids"]._replace(dtype=torch.float32)
+        if self.saves_exponentials:
+            groups, in_group, slots = problem.sizes()
+            padded_rows = groups * ((in_group + _PADDING - 1) // _PADDING * _PADDING)
+            in_row = slots + slots // _CHUNK + _PADDING
+            layouts["exponentials"] = Layout((padded_rows * in_row,), torch.float32)
+        return layouts
 
-    def backward(self, saved: Fields, grads: Sequence[Tensor]) -> Gradients:
-        p, (grad_log_sum, grad_logits) = problem_of(saved), grads[:2]
-        hidden = weight = bias = None
-        if self.needs.input:
-            hidden = grad_log_sum * saved["log_sum_gradient"]
-            for t in range(grad_logits.shape[1]):
-                hidden.addcmul_(grad_logits[:, t, None], saved["target_gradients"][:, t])
-            hidden = undo_unit(hidden, p.real_hidden()) if p.scorer.normalize else hidden
+    def as_saved(self, problem: Problem, tensors: dict[str, Tensor]) -> Saved:
+        return Saved(problem=problem, **tensors)
+
+    def forward(self, problem: Problem) -> tuple[tuple[Any, ...], Saved]:
+        return self._call("forward", problem)
+
+    def _call(self, name: str, problem: Problem, **others: Any) -> tuple[tuple[Any, ...], Saved]:
+        tensors = {}
+        for field, layout in self.saved_layouts(problem).items():
+            if layout.dtype is torch.long:
+                tensors[field] = fresh(layout.shape, np.int64)
+            else:
+                tensors[field] = from_numpy(recycled(problem.scorer.weight, field, *layout.shape))
+        target_logits = fresh(problem.batch.target.shape, np.float32)
+        given = arguments(_with_unit_rows(problem))
+        call(name, **given, **tensors, target_logits=target_logits, **others)
+        saved = self.as_saved(problem, tensors)
+        return (saved.log_sum, target_logits), saved
+
+    def backward(self, saved: Saved, grads: Sequence[Tensor]) -> Gradients:
+        found = Gradients()
         if self.needs.table:
-            given = {name: saved.get(name) for name in _SAVED}
-            given |= {"grad_log_sum": grad_log_sum, "grad_target_logits": grad_logits}
-            table, sparse = p.scorer.weight, self.needs.sparse and p.sample is not None
-            ids, weight, bias = _table_rows("backward", _with_units(p), not sparse, **given)
-            weight = as_gradient(table, ids, weight, sparse) if sparse else weight
-            bias = bias if p.sample is None else as_gradient(table, ids, bias, sparse)
-        return Gradients(hidden, weight, None if p.scorer.bias is None else bias)
+            found = self._table_gradients(saved, grads[0], grads[1])
+        if self.needs.hidden:
+            found = found._replace(hidden=_hidden_gradient(saved, grads[0], grads[1]))
+        return found
 
-
-class _Statistics(_Terms):
-    def forward(self, p: Problem) -> tuple[tuple[Any, ...], Fields]:
-        count, kept = len(p.batch.hidden), None
-        if p.thinning is not None:  # the C++ counts places, of which the top takes the first
-            places = p.thinning.gradient_samples + 1
-            p = p._replace(thinning=p.thinning._replace(gradient_samples=places))
-            kept = fresh((count, places), np.int64)
-        out = Statistics(
-            entropy=fresh((count, 1), np.float32),
-            top_logits=fresh((count, 1), np.float32),
-            top_ids=fresh((count, 1), np.int64),
-            rest=fresh((count, 1), np.float32),
-            points=kept,
+    def _table_gradients(
+        self, saved: Saved, grad_log_sum: Tensor, grad_target_logits: Tensor
+    ) -> Gradients:
+        problem = saved.problem
+        table = problem.scorer.weight
+        sparse = self.needs.sparse and problem.candidates is not None
+        rows = _table_rows(
+            "backward",
+            _with_unit_rows(problem),
+            dense=not sparse,
+            log_sum=saved.log_sum,
+            cap_derivatives=saved.cap_derivatives,
+            kept_ids=saved.kept_ids,
+            kept_weights=saved.kept_weights,
+            exponentials=saved.exponentials,
+            grad_log_sum=grad_log_sum,
+            grad_target_logits=grad_target_logits,
         )
-        (log_sum, target_logits, *_), saved = self._call("statistics", p, **out._asdict())
-        if kept is not None:
-            out = out._replace(points=kept[:, 1:])
-        return (log_sum, target_logits, *out), saved
+        weight = as_gradient(table, rows.ids, rows.weight, sparse) if sparse else rows.weight
+        if problem.scorer.bias is None:
+            return Gradients(weight=weight)
+        if problem.candidates is None:
+            return Gradients(weight=weight, bias=rows.bias)
+        return Gradients(weight=weight, bias=as_gradient(table, rows.ids, rows.bias, sparse))
+
+
+def _hidden_gradient(saved: Saved, grad_log_sum: Tensor, grad_target_logits: Tensor) -> Tensor:
+    assert saved.log_sum_gradient is not None and saved.target_gradients is not None
+    grad = grad_log_sum * saved.log_sum_gradient
+    for t in range(grad_target_logits.shape[1]):
+        grad.addcmul_(grad_target_logits[:, t, None], saved.target_gradients[:, t])
+    if saved.problem.scorer.normalize:
+        return undo_unit(grad, saved.problem.real_hidden())
+    return grad
+
+
+class _Statistics(_LogSums):
+    def forward(self, problem: Problem) -> tuple[tuple[Any, ...], Saved]:
+        rows = len(problem.batch.hidden)
+        found = Statistics(
+            entropy=fresh((rows, 1), np.float32),
+            top_logits=fresh((rows, 1), np.float32),
+            top_ids=fresh((rows, 1), np.int64),
+            rest=fresh((rows, 1), np.float32),
+        )
+        if problem.thinning is not None:
+            # The C++ thins only a sample. It counts places, of which the top takes the first.
+            places = problem.thinning.gradient_samples + 1
+            problem = problem._replace(
+                candidates=_each_class_once(problem),
+                thinning=problem.thinning._replace(gradient_samples=places),
+            )
+            found = found._replace(points=fresh((rows, places), np.int64))
+        results, saved = self._call("statistics", problem, **found._asdict())
+        if found.points is not None:
+            found = found._replace(points=found.points[:, 1:])
+        return (*results, *found), saved
+
+
+def _each_class_once(problem: Problem) -> Candidates:
+    scorer = problem.scorer
+    ids = torch.arange(len(scorer.weight), device="cpu")[None]
+    counts = torch.ones_like(ids, dtype=torch.float64)
+    if scorer.excluded is not None:
+        counts.index_fill_(1, scorer.excluded, math.inf)
+    return Candidates(ids, counts)
+
+
+class _TableRows(NamedTuple):
+    """The classes that get a gradient, and the weight's and the bias's rows of it."""
+
+    ids: np.ndarray  # (1, U), distinct and sorted
+    weight: Tensor
+    bias: Tensor
+
+
+class _UnscaledGradients(NamedTuple):
+    table: Tensor
+    hidden: Tensor
+    rows: _TableRows
 
 
 class _ReducedLoss:
@@ -131,67 +205,78 @@ class _ReducedLoss:
 
     reads_table = False
 
-    def __init__(self, p: Problem, needs: Needs, reduction: Reduction) -> None:
-        self.needs, self.formula, bias = needs, reduction._asdict(), p.scorer.bias
-        self.needs_bias = bias is not None and bias.requires_grad
+    def __init__(self, problem: Problem, needs: Needs, reduction: Reduction) -> None:
+        self.needs = needs
+        self.needs_bias = problem.scorer.bias is not None and problem.scorer.bias.requires_grad
         if reduction.loss_weights is not None:
-            self.formula["loss_weights"] = reduction.loss_weights.float()
+            reduction = reduction._replace(loss_weights=reduction.loss_weights.float())
+        self.reduction = reduction
 
-    def forward(self, p: Problem) -> tuple[tuple[Tensor, ...], Fields]:
-        table = p.scorer.weight
+    def forward(self, problem: Problem) -> tuple[tuple[Tensor, ...], _UnscaledGradients]:
+        table = problem.scorer.weight
         loss = table.new_empty(())  # the caller's, so from torch's own allocator
-        hidden = from_numpy(recycled(table, "log_sum_gradient", *p.batch.hidden.shape))
-        out = {"loss": loss, "grad_hidden": hidden}
-        ids, weight, bias = _table_rows("fused", p, dense=False, **out, **self.formula)
-        grads = {"grad_hidden": hidden, "grad_weight": weight, "grad_bias": bias}
-        return (loss,), {"weight": table, "ids": ids, **grads}
-
-    def backward(self, saved: Fields, grads: Sequence[Tensor]) -> Gradients:
-        table, ids, scale, sparse = (
-            saved["weight"],
-            saved["ids"],
-            grads[0].item(),
-            self.needs.sparse,
+        hidden = from_numpy(recycled(table, "log_sum_gradient", *problem.batch.hidden.shape))
+        rows = _table_rows(
+            "fused", problem, dense=False, loss=loss, grad_hidden=hidden, **self.reduction._asdict()
         )
-        hidden, weight, bias = saved["grad_hidden"], saved["grad_weight"], saved["grad_bias"]
-        if graph_is_retained():
-            hidden, weight, bias = hidden * scale, weight * scale, bias * scale
-        elif scale != 1:
-            hidden, weight, bias = hidden.mul_(scale), weight.mul_(scale), bias.mul_(scale)
+        return (loss,), _UnscaledGradients(table=table, hidden=hidden, rows=rows)
+
+    def backward(self, saved: _UnscaledGradients, grads: Sequence[Tensor]) -> Gradients:
+        scale = grads[0].item()
+        is_needed_again = graph_is_retained()
+
+        def scaled(grad: Tensor) -> Tensor:
+            if is_needed_again:
+                return grad * scale
+            return grad if scale == 1 else grad.mul_(scale)
+
+        def of_table(values: Tensor) -> Tensor:
+            return as_gradient(saved.table, saved.rows.ids, scaled(values), self.needs.sparse)
+
         return Gradients(
-            hidden if self.needs.input else None,
-            as_gradient(table, ids, weight, sparse),
-            as_gradient(table, ids, bias, sparse) if self.needs_bias else None,
+            hidden=scaled(saved.hidden) if self.needs.hidden else None,
+            weight=of_table(saved.rows.weight),
+            bias=of_table(saved.rows.bias) if self.needs_bias else None,
         )
 
 
-def _with_units(p: Problem) -> Problem:
-    if not p.scorer.normalize:
-        return p
-    return p._replace(batch=p.batch._replace(hidden=unit(p.real_hidden())))
+def _with_unit_rows(problem: Problem) -> Problem:
+    if not problem.scorer.normalize:
+        return problem
+    return problem._replace(batch=problem.batch._replace(hidden=unit(problem.real_hidden())))
 
 
-def _table_rows(
-    name: str, p: Problem, dense: bool, **given: Any
-) -> tuple[np.ndarray, Tensor, Tensor]:
-    """The distinct, sorted ids (1, U) that get a gradient, and their weight's and bias's rows.
-
-    With ``dense`` the weight's gradient has all V rows.
-    """
-    table, sample, ids = p.scorer.weight, p.sample, np.empty((1, 0), np.int64)
-    room, d = _most_classes(p), p.batch.hidden.shape[1]
-    if sample is not None:
-        given["distinct_ids"] = from_numpy(ids := np.empty((1, room), np.int64))
-    weight = recycled(table, "table", *table.shape) if dense else recycled(table, "rows", room, d)
+def _table_rows(name: str, problem: Problem, dense: bool, **others: Any) -> _TableRows:
+    """Call a function that writes the table's gradient. With ``dense``, the weight's has V rows."""
+    table = problem.scorer.weight
+    room = _most_classes(problem)
+    if problem.candidates is None:
+        ids = np.empty((1, 0), np.int64)
+    else:
+        ids = np.empty((1, room), np.int64)
+        others["distinct_ids"] = from_numpy(ids)
+    if dense:
+        weight = recycled(table, "table", *table.shape)
+    else:
+        weight = recycled(table, "rows", room, table.shape[1])
     bias = np.empty(room, np.float32)
-    out = {"grad_weight": from_numpy(weight), "grad_bias": from_numpy(bias)}
-    count = call(name, **arguments(p), **given, **out, dense=dense)
-    return ids[:, :count], from_numpy(weight if dense else weight[:count]), from_numpy(bias[:count])
+    count = call(
+        name,
+        **arguments(problem),
+        **others,
+        grad_weight=from_numpy(weight),
+        grad_bias=from_numpy(bias),
+        dense=dense,
+    )
+    if not dense:
+        weight = weight[:count]
+    return _TableRows(ids=ids[:, :count], weight=from_numpy(weight), bias=from_numpy(bias[:count]))
 
 
-def _most_classes(p: Problem) -> int:
-    (groups, _, m), rows, target = p.sizes(), p.row_candidates(), p.batch.target
-    candidates = groups * m + (0 if rows is None else rows.row_ids.numel())
-    if p.thinning is not None:
-        candidates = min(candidates, target.shape[0] * p.thinning.gradient_samples)
-    return min(p.scorer.weight.shape[0], candidates + target.numel())
+def _most_classes(problem: Problem) -> int:
+    sizes = problem.sizes()
+    target = problem.batch.target
+    candidates = sizes.groups * sizes.slots
+    if problem.thinning is not None:
+        candidates = min(candidates, target.shape[0] * problem.thinning.gradient_samples)
+    return min(problem.scorer.weight.shape[0], candidates + target.numel())

@@ -26,7 +26,8 @@ def recycled(table: Tensor, kind: str, *shape: int) -> np.ndarray:
     if size < _SMALL:
         return np.empty(shape, np.float32)
     owner = table.untyped_storage()  # torch cannot swap a tensor that has a weak reference
-    if (spare := _SPARE.get(id(owner))) is None:
+    spare = _SPARE.get(id(owner))
+    if spare is None:
         spare = _SPARE[id(owner)] = {}
         weakref.finalize(owner, _SPARE.pop, id(owner), None)
     block = spare.pop(kind, None)

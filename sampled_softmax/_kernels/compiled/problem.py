@@ -2,20 +2,33 @@
 
 import torch
 
-from ..._core.operators import Fields
+from ..._core.candidates import Candidates
 from ..records import Problem
 from . import library
 
-
-def serves(p: Problem, *_: object) -> bool:
-    return library.takes(p.scorer.weight, p.scorer.bias)
+_EVERY_CLASS = dict.fromkeys(Candidates._fields)
 
 
-def arguments(p: Problem) -> Fields:
-    fields = p.fields()
-    del fields["every_class"]  # gathering a table in order costs it no more than reading it
-    if p.batch.hidden.dtype is not torch.float32:
-        fields["hidden"] = p.batch.hidden.float()
-    is_bfloat16 = fields.pop("dtype") is torch.bfloat16
-    fields["arithmetic"] = library.bfloat16_arithmetic() if is_bfloat16 else 0
-    return fields
+def serves(problem: Problem, *_: object) -> bool:
+    return library.takes(problem.scorer.weight, problem.scorer.bias)
+
+
+def arguments(problem: Problem) -> dict[str, object]:
+    """By the names in source/interface.h."""
+    batch = problem.batch
+    scorer = problem.scorer
+    thinning = problem.thinning
+    is_bfloat16 = problem.dtype is torch.bfloat16
+    return {
+        "hidden": batch.hidden if batch.hidden.dtype is torch.float32 else batch.hidden.float(),
+        "target": batch.target,
+        "valid": batch.valid,
+        **scorer._asdict(),
+        **(_EVERY_CLASS if problem.candidates is None else problem.candidates._asdict()),
+        "hits": problem.hits,
+        "exclude": problem.exclude,
+        "every_row": problem.every_row,
+        "gradient_samples": None if thinning is None else thinning.gradient_samples,
+        "offsets": None if thinning is None else thinning.offsets,
+        "arithmetic": library.bfloat16_arithmetic() if is_bfloat16 else 0,
+    }

@@ -3,22 +3,32 @@
 from torch import Tensor
 
 from ..backend import serving
-from ..records import Filter, Problem
+from ..records import Filter, Problem, Ranking
 from .library import call
 from .problem import arguments, serves
 
 
 @serving(serves)
-def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
-    hidden = p.batch.hidden
-    logits, log_z = hidden.new_empty(len(hidden), k), hidden.new_empty(len(hidden), 1)
-    ids = p.batch.target.new_empty(len(hidden), k)
-    call("top", **arguments(p), **filter._asdict(), top_logits=logits, top_ids=ids, log_z=log_z)
-    return logits, ids, log_z
+def top(problem: Problem, filter: Filter, k: int) -> Ranking:
+    hidden = problem.batch.hidden
+    found = Ranking(
+        logits=hidden.new_empty(len(hidden), k),
+        ids=problem.batch.target.new_empty(len(hidden), k),
+        log_z=hidden.new_empty(len(hidden), 1),
+    )
+    call(
+        "top",
+        **arguments(problem),
+        **filter._asdict(),
+        top_logits=found.logits,
+        top_ids=found.ids,
+        log_z=found.log_z,
+    )
+    return found
 
 
 @serving(serves)
-def rank(p: Problem, filter: Filter) -> Tensor:
-    ranks = p.batch.target.new_empty(len(p.batch.target))
-    call("rank", **arguments(p), **filter._asdict(), ranks=ranks)
+def rank(problem: Problem, filter: Filter) -> Tensor:
+    ranks = problem.batch.target.new_empty(len(problem.batch.target))
+    call("rank", **arguments(problem), **filter._asdict(), ranks=ranks)
     return ranks

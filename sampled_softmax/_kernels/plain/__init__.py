@@ -4,7 +4,6 @@ On an accelerator every operator is a launch, so tests count them.
 """
 
 from .draw import draw, tabulate
-from .index import assign_cells, draw_rows
-from .loss import reduced_loss, statistics, terms
+from .loss import log_sums, reduced_loss, statistics
 from .ranking import rank, top
-from .rows import merged, norm, spread, update_rows
+from .rows import coalesce, norm, to_dense, update_rows

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..._core.candidates import Candidates
 from ..._core.groups import in_groups, merge_repeats, out_of_groups
-from ..._core.sample import Candidates
 from ..records import RunningSums
 
 
@@ -23,8 +23,12 @@ def capping_scale(q: Tensor, m: int) -> Tensor:
 
 def tabulate(q: Tensor, m: int, sampling: str) -> RunningSums:
     """What it takes to draw m classes from each row of q, (K, V)."""
-    if sampling in ("iid", "unique"):
-        expected, lengths = q * (m if sampling == "iid" else 1), q
+    if sampling == "iid":
+        lengths = q
+        expected = q * m
+    elif sampling == "unique":
+        lengths = q
+        expected = q.clone()
     else:
         expected = lengths = (q * capping_scale(q, m)).clamp_(max=1)
     if sampling == "bernoulli":  # the rate at which "at least one arrival" has chance e
@@ -33,7 +37,7 @@ def tabulate(q: Tensor, m: int, sampling: str) -> RunningSums:
     if sampling != "bernoulli":  # rounding must not leave a point beyond the last class
         running_sum.select(1, -1).fill_(math.inf)
     strata = torch.arange(m, dtype=q.dtype, device=q.device)
-    return RunningSums(sampling, strata, running_sum, expected)
+    return RunningSums(sampling, strata=strata, running_sums=running_sum, expected=expected)
 
 
 def draw(
@@ -45,8 +49,10 @@ def draw(
     turn. An unused slot names a class that is in the step anyway. The result is None if
     "unique" needs more points.
     """
-    sampling, m, running_sum = sums.sampling, len(sums.strata), sums.running_sums
-    groups, clusters = len(uniform), len(running_sum)
+    sampling = sums.sampling
+    running_sum = sums.running_sums
+    groups = len(uniform)
+    clusters = len(running_sum)
     if sampling == "stratified":
         ids = _search(running_sum, uniform + sums.strata)
     elif sampling == "iid":
@@ -54,10 +60,11 @@ def draw(
     elif sampling == "bernoulli":
         ids, unused = _arrivals(running_sum, uniform)
         ids = ids.where(~unused[:, :1], target.amax() if target.numel() else 0)
-    elif found := _first_distinct(_search(running_sum, uniform), m):
-        ids, tries = found
     else:
-        return None
+        found = _first_distinct(_search(running_sum, uniform), len(sums.strata))
+        if found is None:
+            return None
+        ids, tries = found
 
     def expected_counts(of: Tensor) -> Tensor:  # (G, ...) ids
         counts = sums.expected.gather(1, of.reshape(clusters, -1)).view(groups, -1)

@@ -1,21 +1,21 @@
 """The loss kernels."""
 
 from .. import tiled
-from ..records import LossKernel, Needs, Problem, Reduction, TermsKernel
+from ..records import LogSumKernel, LossKernel, Needs, Problem, Reduction
 from . import passes
 
 
-def terms(p: Problem, needs: Needs) -> TermsKernel:
+def log_sums(problem: Problem, needs: Needs) -> LogSumKernel:
     """A kernel for each row's log_sum and its targets' logits."""
-    return tiled.Terms(passes, p, needs)
+    return tiled.TiledLogSums(passes, problem, needs)
 
 
-def statistics(p: Problem, needs: Needs) -> LossKernel:
-    """A kernel whose results are the terms and then the ``Statistics``, for a problem of every row
+def statistics(problem: Problem, needs: Needs) -> LossKernel:
+    """A kernel whose results are those two and then the ``Statistics``. The problem is of every row
     and every class."""
-    return tiled.Terms(passes, p, needs, with_statistics=True)
+    return tiled.TiledLogSums(passes, problem, needs, with_statistics=True)
 
 
-def reduced_loss(p: Problem, needs: Needs, reduction: Reduction) -> LossKernel | None:
-    """A kernel for the loss of rows with one target each, or None if ``terms`` does better."""
-    return tiled.reduced_loss(passes, p, needs, reduction)
+def reduced_loss(problem: Problem, needs: Needs, reduction: Reduction) -> LossKernel | None:
+    """A kernel for the loss of rows with one target each, or None if ``log_sums`` does better."""
+    return tiled.reduced_loss(passes, problem, needs, reduction)

@@ -10,83 +10,104 @@ from torch import Tensor
 from ..._core.dtypes import without_autocast
 from ..._core.groups import slices
 from ..._torch.private import is_exporting
-from ..records import LOWEST, Filter, Problem
+from ..records import LOWEST, Filter, Problem, Ranking
 from ..tiled import tiles
 from ..tiled.columns import cut, every_class
+from ..tiled.logits import score
 from ..tiled.passes import Columns
-from ..tiled.scores import score
+
+_MOST_ROWS = 256  # in a tile
+_MOST_EXPORTED_SLICES = 64  # since an export unrolls the loop over them
+_TIE = 16  # roundings, by which two products of the same vectors may differ
 
 
-def _tiles(p: Problem, k: int) -> Iterator[tuple[slice, list[slice]]]:
+def top(problem: Problem, filter: Filter, k: int) -> Ranking:
+    """The k largest logits that pass the filter."""
+    classes = every_class(problem, problem.scorer.weight.shape[0])
+    found = [_top_of(problem, filter, k, classes, *tile) for tile in _tiles(problem, k)]
+    logits = torch.cat([each.logits for each in found])
+    ids = torch.cat([each.ids for each in found])
+    return Ranking(
+        logits=logits.masked_fill(logits <= LOWEST, -math.inf),
+        ids=ids.masked_fill(logits == -math.inf, -1),
+        log_z=torch.cat([each.log_z for each in found]),
+    )
+
+
+def _top_of(
+    problem: Problem, filter: Filter, k: int, classes: Columns, rows: slice, parts: list[slice]
+) -> Ranking:
+    """A class that does not pass the filter gets −inf, and any other at least LOWEST."""
+    best = problem.batch.hidden[rows, :0]
+    ids = best.long()
+    log_z = best.new_full((best.shape[0], 1), -math.inf)
+    for slots in parts:
+        logits = _logits(problem, classes, rows, slots)
+        log_z = torch.logaddexp(log_z, logits.logsumexp(1, keepdim=True))
+        logits = _filtered(logits.clamp_(min=LOWEST), filter, rows, slots, -math.inf)
+        values, columns = logits.topk(min(k, logits.shape[1]))
+        best, places = torch.cat([best, values], 1).topk(k)
+        ids = torch.cat([ids, columns + slots.start], 1).gather(1, places)
+    return Ranking(logits=best, ids=ids, log_z=log_z)
+
+
+def rank(problem: Problem, filter: Filter) -> Tensor:
+    """How many classes that pass the filter do not score below the target, (N,)."""
+    classes = every_class(problem, problem.scorer.weight.shape[0])
+    ranks = []
+    for rows, parts in _tiles(problem, 1):
+        lowest = _lowest_tie(problem, classes, rows)
+        ahead = torch.zeros_like(problem.batch.target[rows, 0])
+        for slots in parts:
+            is_below = _logits(problem, classes, rows, slots) < lowest
+            ahead += _filtered(~is_below, filter, rows, slots, 0).sum(1)
+        ranks.append(ahead)
+    return torch.cat(ranks)
+
+
+def _tiles(problem: Problem, k: int) -> Iterator[tuple[slice, list[slice]]]:
     """Some rows, and their slices of the classes."""
-    size, tile = p.scorer.weight.shape[0], tiles.tile_size(p.batch.hidden)
-    if is_exporting():  # loops are unrolled, and none may depend on the batch
-        yield slice(None), slices(size, max(k, 4096, -(-size // 64)))
+    classes = problem.scorer.weight.shape[0]
+    if is_exporting():  # no loop may depend on the batch
+        yield slice(None), slices(classes, max(k, 4096, math.ceil(classes / _MOST_EXPORTED_SLICES)))
         return
-    count, step = len(p.batch.hidden), max(1, min(256, tile // (8 * k)))
-    for rows in slices(count, step):
-        width = max(k + tiles.ALIGNMENT, tile // max(1, rows.stop - rows.start))
-        yield rows, slices(size, tiles.aligned(width))
+    size = tiles.tile_size(problem.batch.hidden)
+    most_rows = max(1, min(_MOST_ROWS, size // (8 * k)))  # so that a slice has many times k
+    for rows in slices(len(problem.batch.hidden), most_rows):
+        width = max(k + tiles.ALIGNMENT, size // max(1, rows.stop - rows.start))
+        yield rows, slices(classes, tiles.aligned(width))
 
 
-def _logits(p: Problem, columns: Columns, rows: slice, slots: slice) -> Tensor:
-    vectors, offsets, corrections, _ = cut(p, columns, slots)
-    with without_autocast(vectors):
-        logits = score(p.scorer, p.batch.hidden[None, rows], vectors, offsets)[0][0]
-    return logits if corrections is None else logits.add_(corrections)
+def _logits(problem: Problem, columns: Columns, rows: slice, slots: slice) -> Tensor:
+    columns = cut(problem, columns, slots)
+    hidden = problem.batch.hidden[None, rows]
+    with without_autocast(hidden):
+        logits = score(problem.scorer, hidden, columns.vectors, columns.offsets).logits[0]
+    if columns.corrections is not None:
+        logits.add_(columns.corrections)
+    return logits
 
 
-def _filtered(values: Tensor, filter: Filter, rows: slice, slots: slice, nothing: float) -> Tensor:
+def _filtered(values: Tensor, filter: Filter, rows: slice, slots: slice, fill: float) -> Tensor:
     if filter.offered is not None:
-        values = values.masked_fill(~filter.offered[slots], nothing)
-    if filter.exclude is not None:  # ids of other slices go to a column on either side
-        columns = (filter.exclude[rows] - slots.start).clamp(-1, slots.stop - slots.start) + 1
-        values = F.pad(values, (1, 1)).scatter_(1, columns, nothing)[:, 1:-1]
+        values = values.masked_fill(~filter.offered[slots], fill)
+    if filter.withheld is not None:  # ids of other slices go to a column on either side
+        columns = (filter.withheld[rows] - slots.start).clamp(-1, slots.stop - slots.start) + 1
+        values = F.pad(values, (1, 1)).scatter_(1, columns, fill)[:, 1:-1]
     return values
 
 
-def top(p: Problem, filter: Filter, k: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The k largest logits that pass the filter (N, k), their ids (N, k) and log Z (N, 1).
-
-    Where fewer pass, the rest are −inf with id −1.
-    """
-    classes, results = every_class(p, p.scorer.weight.shape[0]), []
-    for rows, parts in _tiles(p, k):
-        best = p.batch.hidden[rows, :0]
-        ids, log_z = best.long(), best.new_full((best.shape[0], 1), -math.inf)
-        for slots in parts:
-            logits = _logits(p, classes, rows, slots)
-            log_z = torch.logaddexp(log_z, logits.logsumexp(1, keepdim=True))
-            logits = _filtered(logits.clamp_(min=LOWEST), filter, rows, slots, -math.inf)
-            values, columns = logits.topk(min(k, logits.shape[1]))
-            best, places = torch.cat([best, values], 1).topk(k)
-            ids = torch.cat([ids, columns + slots.start], 1).gather(1, places)
-        results.append((best, ids, log_z))
-    best, ids, log_z = (torch.cat(each) for each in zip(*results, strict=True))
-    ids = ids.masked_fill(best == -math.inf, -1)
-    return best.masked_fill(best <= LOWEST, -math.inf), ids, log_z
-
-
-def _lowest_tie(p: Problem, classes: Columns, rows: slice) -> Tensor:
+def _lowest_tie(problem: Problem, classes: Columns, rows: slice) -> Tensor:
     """The least logit that a copy of each row's target could get, (n, 1).
 
     Products of different shapes add their terms in different orders, and so round differently.
     """
-    target, hidden = p.batch.target[rows, 0], p.batch.hidden[rows]
+    target = problem.batch.target[rows, 0]
     offsets = None if classes.offsets is None else classes.offsets[:, target]
-    among, slots = Columns(classes.vectors[:, target], offsets, None), slice(0, target.shape[0])
-    logits = _logits(p, among, rows, slots).diagonal()
-    terms = (hidden * cut(p, among, slots).vectors[0]).abs_().sum(1) / p.scorer.temperature
-    return (logits - 16 * torch.finfo(logits.dtype).eps * (terms + logits.abs())).unsqueeze(1)
+    targets = Columns(classes.vectors[:, target], offsets, corrections=None)
+    slots = slice(0, target.shape[0])
+    logits = _logits(problem, targets, rows, slots).diagonal()
 
-
-def rank(p: Problem, filter: Filter) -> Tensor:
-    """How many classes that pass the filter do not score below the target, (N,)."""
-    classes, ranks = every_class(p, p.scorer.weight.shape[0]), []
-    for rows, parts in _tiles(p, 1):
-        lowest, ahead = _lowest_tie(p, classes, rows), torch.zeros_like(p.batch.target[rows, 0])
-        for slots in parts:
-            below = _logits(p, classes, rows, slots) < lowest
-            ahead += _filtered(~below, filter, rows, slots, 0).sum(1)
-        ranks.append(ahead)
-    return torch.cat(ranks)
+    terms = problem.batch.hidden[rows] * cut(problem, targets, slots).vectors[0]
+    size = terms.abs_().sum(1) / problem.scorer.temperature + logits.abs()
+    return (logits - _TIE * torch.finfo(logits.dtype).eps * size).unsqueeze(1)

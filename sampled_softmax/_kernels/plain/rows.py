@@ -1,4 +1,4 @@
-"""Sparse gradients: merging, measuring and applying them."""
+"""Sparse gradients: coalescing, measuring and applying them."""
 
 import math
 
@@ -11,10 +11,10 @@ from ..._torch.private import sparse_indices, sparse_values
 from ..records import RowStep
 
 
-def merged(table: Tensor, grad: Tensor) -> Tensor:
+def coalesce(table: Tensor, grad: Tensor) -> Tensor:
     """The table's sparse gradient, coalesced in at least float32. The host waits for its size.
 
-    On CUDA, ``coalesce`` would leave all repeats of an id to one warp.
+    On CUDA, torch's ``coalesce`` would leave all repeats of an id to one warp.
     """
     ids, places = sparse_indices(grad)[0].unique(return_inverse=True)
     values = sparse_values(grad).to(sum_dtype(grad.dtype))
@@ -22,7 +22,7 @@ def merged(table: Tensor, grad: Tensor) -> Tensor:
     return sparse_rows(ids[None], sums.to(grad.dtype), len(grad), is_coalesced=True)
 
 
-def spread(table: Tensor, grad: Tensor) -> Tensor:
+def to_dense(table: Tensor, grad: Tensor) -> Tensor:
     """The table's sparse gradient as a dense one, in at least float32."""
     values: Tensor = sparse_values(grad).to(sum_dtype(grad.dtype))
     return values.new_zeros(grad.shape).index_add_(0, sparse_indices(grad)[0], values)
@@ -35,27 +35,29 @@ def norm(tensors: list[Tensor]) -> Tensor:
 
 
 @torch.no_grad()
-def update_rows(grad: Tensor, s: RowStep) -> None:
+def update_rows(grad: Tensor, step: RowStep) -> None:
     """``grad`` is coalesced."""
-    rows, dtype, step = grad.indices()[0], s.moments.dtype, int(s.steps.add_(1))
-    shape = (len(rows), math.prod(s.table.shape[1:]))
-    values = s.table.index_select(0, rows).view(shape).to(dtype)
-    g = grad.values().reshape(shape).to(dtype)
-    if s.decay:
-        g = g.add(values, alpha=s.decay)
-    if s.shrink != 1:
-        values *= s.shrink
+    ids = grad.indices()[0]
+    dtype = step.moments.dtype
+    number = int(step.steps.add_(1))
+    shape = len(ids), math.prod(step.table.shape[1:])
+    rows = step.table.index_select(0, ids).view(shape).to(dtype)
+    grads = grad.values().reshape(shape).to(dtype)
+    if step.decay:
+        grads = grads.add(rows, alpha=step.decay)
+    if step.shrink != 1:
+        rows *= step.shrink
 
-    elapsed = step - s.last_step.index_select(0, rows)
-    moment = s.moments.index_select(0, rows).mul_((s.beta2 ** elapsed.to(dtype)).unsqueeze(1))
-    if s.moments.shape[1] == 1:
-        moment.add_(g.square().mean(1, keepdim=True), alpha=1 - s.beta2)
+    elapsed = number - step.last_step.index_select(0, ids)
+    moments = step.moments.index_select(0, ids).mul_((step.beta2 ** elapsed.to(dtype)).unsqueeze(1))
+    if step.moments.shape[1] == 1:
+        moments.add_(grads.square().mean(1, keepdim=True), alpha=1 - step.beta2)
     else:
-        moment.addcmul_(g, g, value=1 - s.beta2)
-    s.moments.index_copy_(0, rows, moment)
-    s.last_step.index_fill_(0, rows, step)
+        moments.addcmul_(grads, grads, value=1 - step.beta2)
+    step.moments.index_copy_(0, ids, moments)
+    step.last_step.index_fill_(0, ids, number)
 
-    correction = (1 - s.beta2**step) ** 0.5
-    values.addcdiv_(g, moment.sqrt_().add_(s.eps * correction), value=-s.lr * correction)
-    values = rounded(values, s.table.dtype, seed=step)
-    s.table.index_copy_(0, rows, values.view(len(rows), *s.table.shape[1:]))
+    correction = (1 - step.beta2**number) ** 0.5
+    rows.addcdiv_(grads, moments.sqrt_().add_(step.eps * correction), value=-step.lr * correction)
+    rows = rounded(rows, step.table.dtype, seed=number)
+    step.table.index_copy_(0, ids, rows.view(len(ids), *step.table.shape[1:]))

@@ -1,4 +1,7 @@
-"""The loss kernel that ``plain`` and ``triton`` share. It cuts the logits into tiles and has torch
-multiply them. What passes over a tile, or over the rows, is the back end's: see ``passes``."""
+"""The loss kernels that ``plain`` and ``triton`` share.
 
-from .kernel import Terms, reduced_loss
+They cut the (N, m) logits into tiles, and have torch multiply each. What passes over a tile, or
+over the rows, is the back end's: see ``passes``.
+"""
+
+from .kernel import TiledLogSums, reduced_loss

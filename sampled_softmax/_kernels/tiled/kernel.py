@@ -1,168 +1,281 @@
-"""The two loss kernels: one for each row's terms, and one for a reduced loss."""
+"""The two loss kernels: one for each row's log-sum, and one for a reduced loss."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._core.dtypes import sum_dtype, without_autocast
-from ..._core.operators import Fields, Layouts
 from ..._torch.private import graph_is_retained
-from ..records import Gradients, LossKernel, Needs, Problem, Reduction, problem_of
+from ..records import Gradients, Layout, LossKernel, Needs, Problem, Reduction
 from . import sums, table
-from .columns import SharedGradients
+from .columns import ColumnGradients
 from .order import as_given, in_order, ordered, without_gathering
 from .passes import Entries, Operands, Passes
-from .table import Part
-from .tiles import row_tiles, whole_rows, width_of
+from .tiles import padded_slots, row_tiles, whole_rows
 
 
-def reduced_loss(passes: Passes, p: Problem, needs: Needs, r: Reduction) -> LossKernel | None:
-    """Its products come before a gradient scaler's factor is known, which float16 cannot do
-    without. And tiles of few rows would spend their time on adding to the table's gradient."""
-    p, (count, d) = without_gathering(p, needs.sparse), p.batch.hidden.shape
-    enough = min(p.sizes()[1], max(64, min(d // 2, 512)))
-    fuses = p.dtype != torch.float16 and p.row_candidates() is None and whole_rows(p) >= enough
-    return _ReducedLoss(passes, p, needs, r) if count and (fuses or p.thinning) else None
+class Saved(NamedTuple):
+    """All but the problem are in order. ``Operands`` and ``Sums`` say what the fields hold."""
+
+    problem: Problem
+    hidden: Tensor
+    gathered_ids: Tensor
+    cap_derivatives: Tensor | None = None
+    target_vectors: Tensor | None = None
+    log_sum: Tensor | None = None
+    mean_vectors: Tensor | None = None
+    weights: Tensor | None = None
+    kept_ids: Tensor | None = None
+    kept_weights: Tensor | None = None
 
 
-class _Kernel:
-    def __init__(self, passes: Passes, needs: Needs) -> None:
-        self.passes, self.needs = passes, needs
+class Upstream(NamedTuple):
+    """The gradients that have been worked out so far, in order and before the temperature."""
 
-    def _saved(self, given: Problem, o: Operands, made: Fields) -> Fields:
-        made |= {"scored": o.hidden, "gathered_ids": o.gathered_ids}
-        made["cap_derivatives"] = o.cap_derivatives
-        made["target_vectors"] = o.target_vectors if self.needs.input else None
-        return given.fields() | made
-
-    def _gradients(
-        self, p: Problem, saved: Fields, grad_log_sum: Any, grad_logits: Tensor, scale: Any
-    ) -> Gradients:
-        """All of these are in order, but for ``p``. A ``grad_log_sum`` of None is part of the saved
-        means already."""
-        if saved.get("cap_derivatives") is not None:
-            grad_logits = grad_logits * saved["cap_derivatives"]
-        targets = Entries(None, None, grad_logits, saved["scored"], scale)
-        hidden, of_table = None, [None, None]
-        if self.needs.input:
-            given = saved["means"], grad_log_sum, saved["target_vectors"], targets
-            hidden = as_given(p, self.passes.input_gradient(*given))
-            if p.scorer.normalize:
-                hidden = self.passes.undo_unit(hidden, p.batch.hidden, None)
-        if self.needs.table:
-            of_table = self._table_gradients(p, saved, grad_log_sum, targets)
-        return Gradients(hidden, *of_table)
-
-    def _table_gradients(self, p: Problem, saved: Fields, grad_log_sum: Any, e: Entries) -> Any:
-        ids, own = saved["gathered_ids"], None
-        if p.thinning is None:
-            bias = saved["shared_bias"]
-            e = e._replace(shared=saved["shared"].flatten(0, 1))
-            e = e._replace(shared_bias=None if bias is None else bias.flatten())
-            if p.sample is None:
-                return table.of_every_class(self.passes, p, Part(ids, e))
-        else:
-            ids = ids[len(ids) - e.grads.numel() :]
-        if saved.get("own_ids") is not None:
-            grads = grad_log_sum * saved["own_weights"]
-            own = Part(saved["own_ids"].flatten(), Entries(None, None, grads, e.hidden, e.scale))
-        valid, sparse = ordered(p, p.batch.valid), self.needs.sparse
-        return table.of_candidates(self.passes, p, Part(ids, e), valid, own, sparse)
+    log_sum: Tensor | None  # None if the saved mean vectors have been multiplied by it
+    target_logits: Tensor
+    column_vectors: Tensor | None = None  # (G, m, d), unless the gradient is thinned
+    column_biases: Tensor | None = None  # (G, m)
+    scale: Tensor | None = None  # multiplies them all
 
 
-class Terms(_Kernel):
-    """The forward pass also sums the candidates' vectors, for the input's gradient. It saves their
-    weights for the table's if they fit in one tile."""
+class TiledLogSums:
+    """The forward pass also sums the candidates' vectors, for the gradient of the hidden states. It
+    saves their weights for the table's, if they fit in one tile."""
 
     def __init__(
-        self, passes: Passes, p: Problem, needs: Needs, with_statistics: bool = False
+        self, passes: Passes, problem: Problem, needs: Needs, with_statistics: bool = False
     ) -> None:
-        super().__init__(passes, needs)
+        self.passes = passes
+        self.needs = needs
         self.with_statistics = with_statistics
-        (groups, n, _), is_thinned = p.sizes(), p.thinning is not None
-        self.saves = needs.table and not is_thinned and groups * n <= whole_rows(p)
-        self.reads_table = p.scorer.normalize or not (self.saves or is_thinned)
+        sizes = problem.sizes()
+        is_thinned = problem.thinning is not None
+        fits_one_tile = sizes.groups * sizes.rows_in_group <= whole_rows(problem)
+        self.saves_weights = needs.table and fits_one_tile and not is_thinned
+        self.reads_table = problem.scorer.normalize or not (self.saves_weights or is_thinned)
 
-    def layouts(self, p: Problem) -> Layouts:
-        p = without_gathering(p, self.needs.sparse)
-        (groups, n, _), d, t = p.sizes(), p.batch.hidden.shape[1], p.batch.target.shape[1]
-        count, wide, rows = groups * n, sum_dtype(p.dtype), p.row_candidates()
-        drawn = 0 if p.sample is None else groups * width_of(p)
-        layouts: Layouts = {
-            "scored": ((count, d), p.dtype),
-            "gathered_ids": ((drawn + count * t,), torch.long),
-            "log_sum": ((count, 1), wide),
+    def forward(self, problem: Problem) -> tuple[tuple[Any, ...], Saved]:
+        given = without_gathering(problem, self.needs.sparse)
+        with without_autocast(given.batch.hidden):
+            problem = in_order(given)
+            operands = self.passes.gather(problem)
+            arguments = self.passes, problem, operands, self.needs
+            if problem.thinning is None:
+                found = sums.unthinned(*arguments, self.saves_weights, self.with_statistics)
+            else:
+                found = sums.thinned(*arguments, self.with_statistics)
+        results = as_given(given, found.log_sum), as_given(given, operands.target_logits)
+        saved = _saved(given, operands, self.needs)._replace(
+            log_sum=found.log_sum,
+            mean_vectors=found.mean_vectors,
+            weights=found.weights,
+            kept_ids=found.kept_ids,
+            kept_weights=found.kept_weights,
+        )
+        return (*results, *(found.statistics or ())), saved
+
+    def backward(self, saved: Saved, grads: Sequence[Tensor]) -> Gradients:
+        problem = saved.problem
+        upstream = Upstream(
+            log_sum=ordered(problem, _before_temperature(problem, grads[0])),
+            target_logits=ordered(problem, _before_temperature(problem, grads[1])),
+        )
+        with without_autocast(problem.batch.hidden):
+            if self.needs.table and problem.thinning is None:
+                columns = self._column_gradients(saved, upstream)
+                upstream = upstream._replace(
+                    column_vectors=columns.vectors, column_biases=columns.biases
+                )
+            return _gradients(self.passes, saved, upstream, self.needs)
+
+    def _column_gradients(self, saved: Saved, upstream: Upstream) -> ColumnGradients:
+        problem = saved.problem
+        grad = upstream.log_sum
+        assert grad is not None and saved.log_sum is not None
+        if saved.weights is None:
+            return sums.recomputed_gradients(self.passes, in_order(problem), saved.log_sum, grad)
+        (tile,) = row_tiles(problem, len(grad))
+        scale = sums.weights_scale(problem)
+        factors = tile.of(grad if scale == 1 else grad / scale)
+        grads = torch.mul(saved.weights, factors, out=torch.empty_like(saved.weights))
+        gradients = ColumnGradients(problem, saved.hidden)
+        gradients.add(tile, 0, grads)
+        return gradients
+
+    def saved_layouts(self, problem: Problem) -> dict[str, Layout]:
+        problem = without_gathering(problem, self.needs.sparse)
+        groups, in_group, _ = problem.sizes()
+        rows = groups * in_group
+        width = problem.batch.hidden.shape[1]
+        targets = problem.batch.target.shape[1]
+        wide = sum_dtype(problem.dtype)
+        drawn = 0 if problem.candidates is None else groups * padded_slots(problem)
+        layouts = {
+            "hidden": Layout((rows, width), problem.dtype),
+            "gathered_ids": Layout((drawn + rows * targets,), torch.long),
+            "log_sum": Layout((rows, 1), wide),
         }
-        if p.scorer.softcap is not None:
-            layouts["cap_derivatives"] = (count, t), wide
-        if self.needs.input:
-            layouts |= {"means": ((count, d), wide), "target_vectors": ((count, t, d), wide)}
-        if self.saves:
-            layouts["weights"] = (groups, n, width_of(p)), p.dtype
-        own = 0 if rows is None else rows.row_ids.shape[1]
-        if own := own + (0 if p.thinning is None else p.thinning.gradient_samples):
-            layouts |= {"own_ids": ((count, own), torch.long), "own_weights": ((count, own), wide)}
+        if problem.scorer.softcap is not None:
+            layouts["cap_derivatives"] = Layout((rows, targets), wide)
+        if self.needs.hidden:
+            layouts["mean_vectors"] = Layout((rows, width), wide)
+            layouts["target_vectors"] = Layout((rows, targets, width), wide)
+        if self.saves_weights:
+            layouts["weights"] = Layout((groups, in_group, padded_slots(problem)), problem.dtype)
+        if problem.thinning is not None:
+            layouts["kept_ids"] = Layout((rows, problem.thinning.gradient_samples), torch.long)
+            layouts["kept_weights"] = Layout((rows, problem.thinning.gradient_samples), wide)
         return layouts
 
-    def forward(self, given: Problem) -> tuple[tuple[Tensor, ...], Fields]:
-        given = without_gathering(given, self.needs.sparse)
-        with without_autocast(given.batch.hidden):
-            o = self.passes.gather(p := in_order(given))
-            if p.thinning is None:
-                made = sums.summed(self.passes, p, o, self.needs, self.saves, self.with_statistics)
-            else:
-                made = sums.thinned(self.passes, p, o, self.needs, self.with_statistics)
-        results = as_given(given, made["log_sum"]), as_given(given, o.target_logits)
-        return (*results, *made.pop("statistics", ())), self._saved(given, o, made)
-
-    def backward(self, saved: Fields, grads: Sequence[Tensor]) -> Gradients:
-        p = without_gathering(problem_of(saved), self.needs.sparse)
-        temperature = p.scorer.temperature
-        grads = [ordered(p, each if temperature == 1 else each / temperature) for each in grads[:2]]
-        with without_autocast(p.batch.hidden):
-            if self.needs.table and p.thinning is None:
-                shared = self._shared_gradients(p, saved, grads[0])
-                saved = saved | {"shared": shared.weight, "shared_bias": shared.bias}
-            return self._gradients(p, saved, grads[0], grads[1], None)
-
-    def _shared_gradients(self, p: Problem, saved: Fields, grad: Tensor) -> SharedGradients:
-        if not self.saves:
-            return sums.shared_gradients(self.passes, in_order(p), saved["log_sum"], grad)
-        weights, scale, (tile,) = saved["weights"], sums.weights_scale(p), row_tiles(p, len(grad))
-        shared = SharedGradients(p, saved["scored"])
-        factors = tile.of(grad if scale == 1 else grad / scale)
-        shared.add(tile, 0, torch.mul(weights, factors, out=torch.empty_like(weights)))
-        return shared
+    def as_saved(self, problem: Problem, tensors: dict[str, Tensor]) -> Saved:
+        return Saved(problem=without_gathering(problem, self.needs.sparse), **tensors)
 
 
-class _ReducedLoss(_Kernel):
+def reduced_loss(
+    passes: Passes, problem: Problem, needs: Needs, reduction: Reduction
+) -> LossKernel | None:
+    problem = without_gathering(problem, needs.sparse)
+    rows, width = problem.batch.hidden.shape
+    if not rows:
+        return None
+    if problem.thinning is None:
+        # Its products come before a gradient scaler's factor is known, which float16 needs.
+        if problem.dtype == torch.float16:
+            return None
+        # Each tile adds to all the candidates' gradients, which only pays if it has enough rows.
+        enough_rows = max(64, min(width // 2, 512))
+        if whole_rows(problem) < min(problem.sizes().rows_in_group, enough_rows):
+            return None
+    return _ReducedLoss(passes, problem, needs, reduction)
+
+
+class _SavedLoss(NamedTuple):
+    rows: Saved
+    upstream: Upstream  # for a gradient of 1 at the loss
+
+
+class _ReducedLoss:
     """The forward pass takes all products, and the backward pass scales and scatters them."""
 
-    def __init__(self, passes: Passes, p: Problem, needs: Needs, r: Reduction) -> None:
-        super().__init__(passes, needs)
-        self.reads_table = p.scorer.normalize
-        self.reduction = r._replace(loss_weights=ordered(p, r.loss_weights))
+    def __init__(
+        self, passes: Passes, problem: Problem, needs: Needs, reduction: Reduction
+    ) -> None:
+        self.passes = passes
+        self.needs = needs
+        self.reads_table = problem.scorer.normalize
+        if reduction.loss_weights is not None:
+            reduction = reduction._replace(loss_weights=ordered(problem, reduction.loss_weights))
+        self.reduction = reduction
 
-    def forward(self, given: Problem) -> tuple[tuple[Tensor, ...], Fields]:
-        given, r = without_gathering(given, self.needs.sparse), self.reduction
+    def forward(self, problem: Problem) -> tuple[tuple[Tensor, ...], _SavedLoss]:
+        given = without_gathering(problem, self.needs.sparse)
         with without_autocast(given.batch.hidden):
-            o = self.passes.gather(p := in_order(given))
-            if p.thinning is None:
-                made = sums.fused(self.passes, p, o, self.needs, r)
-            else:
-                made = sums.thinned(self.passes, p, o, self.needs)
-                terms = made.pop("log_sum"), o.target_logits
-                found = self.passes.losses(r, p.batch.valid, slice(0, len(o.hidden)), *terms)
-                made |= zip(("loss", "grad_log_sum", "grad_logits"), found, strict=True)
-        return (made.pop("loss"),), self._saved(given, o, made)
+            problem = in_order(given)
+            operands = self.passes.gather(problem)
+            run = self._fused if problem.thinning is None else self._thinned
+            loss, saved = run(problem, operands, _saved(given, operands, self.needs))
+        return (loss,), saved
 
-    def backward(self, saved: Fields, grads: Sequence[Tensor]) -> Gradients:
-        p = problem_of(saved)
-        scale = grads[0] if p.scorer.temperature == 1 else grads[0] / p.scorer.temperature
-        if p.sample is None and graph_is_retained():  # they would become the gradient itself
-            names = (name for name in ("shared", "shared_bias") if saved.get(name) is not None)
-            saved = saved | {name: saved[name].clone() for name in names}
-        with without_autocast(p.batch.hidden):
-            return self._gradients(p, saved, saved.get("grad_log_sum"), saved["grad_logits"], scale)
+    def _fused(
+        self, problem: Problem, operands: Operands, rows: Saved
+    ) -> tuple[Tensor, _SavedLoss]:
+        found = sums.fused(self.passes, problem, operands, self.needs, self.reduction)
+        upstream = Upstream(log_sum=None, target_logits=found.grad_target_logits)
+        if found.columns is not None:
+            upstream = upstream._replace(
+                column_vectors=found.columns.vectors, column_biases=found.columns.biases
+            )
+        return found.loss, _SavedLoss(rows._replace(mean_vectors=found.grad_hidden), upstream)
+
+    def _thinned(
+        self, problem: Problem, operands: Operands, rows: Saved
+    ) -> tuple[Tensor, _SavedLoss]:
+        found = sums.thinned(self.passes, problem, operands, self.needs, with_statistics=False)
+        all_rows = slice(0, len(operands.hidden))
+        losses = self.passes.losses(
+            self.reduction, problem.batch.valid, all_rows, found.log_sum, operands.target_logits
+        )
+        rows = rows._replace(
+            mean_vectors=found.mean_vectors,
+            kept_ids=found.kept_ids,
+            kept_weights=found.kept_weights,
+        )
+        upstream = Upstream(log_sum=losses.grad_log_sum, target_logits=losses.grad_target_logits)
+        return losses.loss, _SavedLoss(rows, upstream)
+
+    def backward(self, saved: _SavedLoss, grads: Sequence[Tensor]) -> Gradients:
+        problem = saved.rows.problem
+        upstream = saved.upstream._replace(scale=_before_temperature(problem, grads[0]))
+        # Over every class these become the gradient itself, and a second pass would find it there.
+        if problem.candidates is None and graph_is_retained():
+            upstream = upstream._replace(
+                column_vectors=_copy(upstream.column_vectors),
+                column_biases=_copy(upstream.column_biases),
+            )
+        with without_autocast(problem.batch.hidden):
+            return _gradients(self.passes, saved.rows, upstream, self.needs)
+
+
+def _saved(problem: Problem, operands: Operands, needs: Needs) -> Saved:
+    return Saved(
+        problem=problem,
+        hidden=operands.hidden,
+        gathered_ids=operands.gathered_ids,
+        cap_derivatives=operands.cap_derivatives,
+        target_vectors=operands.target_vectors if needs.hidden else None,
+    )
+
+
+def _gradients(passes: Passes, saved: Saved, upstream: Upstream, needs: Needs) -> Gradients:
+    problem = saved.problem
+    grads = upstream.target_logits
+    if saved.cap_derivatives is not None:
+        grads = grads * saved.cap_derivatives
+    targets = Entries(grads=grads, hidden=saved.hidden, scale=upstream.scale)
+
+    found = Gradients()
+    if needs.hidden:
+        assert saved.mean_vectors is not None and saved.target_vectors is not None
+        hidden = passes.hidden_gradient(
+            saved.mean_vectors, upstream.log_sum, saved.target_vectors, targets
+        )
+        hidden = as_given(problem, hidden)
+        if problem.scorer.normalize:
+            hidden = passes.undo_unit(hidden, problem.batch.hidden, None)
+        found = Gradients(hidden=hidden)
+    if needs.table:
+        of_table = _table_gradients(passes, saved, upstream, targets, needs.sparse)
+        found = of_table._replace(hidden=found.hidden)
+    return found
+
+
+def _table_gradients(
+    passes: Passes, saved: Saved, upstream: Upstream, targets: Entries, sparse: bool
+) -> Gradients:
+    problem = saved.problem
+    if upstream.column_vectors is not None:
+        biases = None if upstream.column_biases is None else upstream.column_biases.flatten()
+        entries = targets._replace(vectors=upstream.column_vectors.flatten(0, 1), biases=biases)
+        gathered = table.Part(saved.gathered_ids, entries)
+        if problem.candidates is None:
+            return table.of_every_class(passes, problem, gathered)
+        return table.of_candidates(passes, problem, gathered, None, sparse)
+
+    assert saved.kept_ids is not None and saved.kept_weights is not None
+    assert upstream.log_sum is not None
+    target_ids = saved.gathered_ids[len(saved.gathered_ids) - targets.grads.numel() :]
+    of_kept = targets._replace(grads=upstream.log_sum * saved.kept_weights)
+    kept = table.Part(saved.kept_ids.flatten(), of_kept)
+    return table.of_candidates(passes, problem, table.Part(target_ids, targets), kept, sparse)
+
+
+def _before_temperature(problem: Problem, grad: Tensor) -> Tensor:
+    temperature = problem.scorer.temperature
+    return grad if temperature == 1 else grad / temperature
+
+
+def _copy(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.clone()

@@ -1,54 +1,58 @@
-"""A problem in the order that the passes take it in."""
-
-import math
-from typing import Any
+"""A problem in the form that the passes take it in."""
 
 from torch import Tensor
 
 from ..._core.batch import Batch
+from ..._core.candidates import with_slots
 from ..._core.groups import in_groups, out_of_groups
-from ..._core.sample import RowCandidates, Sample, with_slots
 from ..records import Problem
-from .tiles import width_of
+from .tiles import padded_slots
 
 
-def without_gathering(p: Problem, sparse: bool) -> Problem:
-    """A sample of every class is the table itself, unless each row of it must be named."""
-    names_all = sparse and p.thinning is None
-    return p._replace(sample=None) if p.sample and p.sample.every_class and not names_all else p
+def without_gathering(problem: Problem, sparse: bool) -> Problem:
+    """A sample of every class is the table itself, unless a sparse gradient must name each row."""
+    if not problem.takes_all or (sparse and problem.thinning is None):
+        return problem
+    return problem._replace(candidates=None)
 
 
-def in_order(p: Problem) -> Problem:
-    """The rows are padded to whole groups and permuted, and the sample has the tiles' width."""
-    if p.sample is None:
-        return p
-    shared, rows, _ = sample = with_slots(p.sample, width_of(p))
-    if _is_in_order(p):
-        return p._replace(sample=sample)
-    if rows is not None:
-        fills = 0, math.inf, 1
-        rows = RowCandidates._make(ordered(p, x, fill) for x, fill in zip(rows, fills, strict=True))
-    counts = ordered(p, shared.target_expected_counts, 1)
-    return p._replace(
-        batch=Batch._make(ordered(p, each) for each in p.batch),
-        sample=Sample(shared._replace(target_expected_counts=counts, order=None), rows),
-        hits=ordered(p, p.hits),
-        left_out=ordered(p, p.left_out),
-        thinning=p.thinning and p.thinning._replace(offsets=ordered(p, p.thinning.offsets)),
+def in_order(problem: Problem) -> Problem:
+    """The rows fill whole groups, one after the other, and the sample has the tiles' width."""
+    if problem.candidates is None:
+        return problem
+    candidates = with_slots(problem.candidates, padded_slots(problem))
+    if _is_in_order(problem):
+        return problem._replace(candidates=candidates)
+
+    def if_any(rows: Tensor | None, fill: float = 0) -> Tensor | None:
+        return None if rows is None else ordered(problem, rows, fill)
+
+    thinning = problem.thinning
+    if thinning is not None:
+        thinning = thinning._replace(offsets=ordered(problem, thinning.offsets))
+    target_counts = if_any(candidates.target_expected_counts, fill=1)
+    return problem._replace(
+        batch=Batch._make(ordered(problem, each) for each in problem.batch),
+        candidates=candidates._replace(target_expected_counts=target_counts, order=None),
+        hits=if_any(problem.hits),
+        exclude=if_any(problem.exclude),
+        thinning=thinning,
     )
 
 
-def ordered(p: Problem, rows: Tensor | None, fill: float = 0) -> Any:
-    """From the problem's own rows to those of ``in_order(p)``."""
-    if rows is None or _is_in_order(p):
+def ordered(problem: Problem, rows: Tensor, fill: float = 0) -> Tensor:
+    """From the problem's own rows to those of ``in_order(problem)``."""
+    if _is_in_order(problem):
         return rows
-    return in_groups(rows, p.sizes()[0], p.order(), fill).flatten(0, 1)
+    return in_groups(rows, problem.sizes().groups, problem.order(), fill).flatten(0, 1)
 
 
-def as_given(p: Problem, rows: Tensor) -> Tensor:
+def as_given(problem: Problem, rows: Tensor) -> Tensor:
     """Undo ``ordered``."""
-    return rows if _is_in_order(p) else out_of_groups(rows[None], len(p.batch.hidden), p.order())
+    if _is_in_order(problem):
+        return rows
+    return out_of_groups(rows[None], len(problem.batch.hidden), problem.order())
 
 
-def _is_in_order(p: Problem) -> bool:
-    return p.order() is None and len(p.batch.hidden) % p.sizes()[0] == 0
+def _is_in_order(problem: Problem) -> bool:
+    return problem.order() is None and len(problem.batch.hidden) % problem.sizes().groups == 0

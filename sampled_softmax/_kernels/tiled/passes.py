@@ -1,7 +1,7 @@
-"""What a back end does between the products.
+"""What a back end does between the matrix products.
 
-Every problem here is in order: its N rows fill G groups of n, one after the other, and its sample
-is as wide as its tiles. A wide tensor is at least float32. The others have the products' dtype.
+Every problem here has been through ``order.in_order``. A *wide* tensor is at least float32. The
+others have the products' dtype.
 """
 
 from typing import NamedTuple, Protocol
@@ -21,50 +21,79 @@ class Columns(NamedTuple):
     corrections: Tensor | None  # (G, m), wide: −log e, or LOWEST for a slot that is not in use
     start: int = 0  # the first one's slot
 
+    def of_groups(self, groups: slice) -> "Columns":
+        return Columns(
+            vectors=self.vectors[groups],
+            offsets=None if self.offsets is None else self.offsets[groups],
+            corrections=None if self.corrections is None else self.corrections[groups],
+            start=self.start,
+        )
+
+    def slots(self) -> slice:
+        return slice(self.start, self.start + self.vectors.shape[1])
+
 
 class Operands(NamedTuple):
+    """What is gathered from the table and the batch, before any tile."""
+
     hidden: Tensor  # (N, d), as it is scored; 0 for padding
-    sample: Columns | None  # None for every class
-    # The shared candidates' ids and then the targets'. Padding takes the candidates' in turn, so
-    # that it names no other class, and crowds none.
+    columns: Columns | None  # None for every class
+    # The candidates' ids and then the targets'. Padding takes the candidates' in turn, so that it
+    # names no other class, and crowds none.
     gathered_ids: Tensor
     target_vectors: Tensor  # (N, T, d), wide
     target_logits: Tensor  # (N, T), wide and corrected
-    cap_derivatives: Tensor | None  # (N, T), wide
+    cap_derivatives: Tensor | None  # (N, T), wide, at the targets
     hit_slots: Tensor | None = None  # (N, T), or −1; for a back end that finds them beforehand
 
 
-class Entries(NamedTuple):
-    """Rows to add to a table's gradient: scale × ``shared``, and then scale × grads[i, j] ×
-    hidden[i] for each i and j. The bias gets ``shared_bias`` and ``grads`` likewise."""
+class Kept(NamedTuple):
+    """What a thinning keeps of each row. A slot that repeats has its weight once, and then 0."""
 
-    shared: Tensor | None  # (C, d), wide
-    shared_bias: Tensor | None  # (C,)
+    slots: Tensor  # (rows, k)
+    weights: Tensor  # (rows, k), wide: a share of the points × the cap's derivative
+
+
+class RowLosses(NamedTuple):
+    loss: Tensor  # (), these rows' part of it
+    grad_log_sum: Tensor  # (rows, 1)
+    grad_target_logits: Tensor  # (rows, 1)
+
+
+class Entries(NamedTuple):
+    """Rows to add to a table's gradient: scale × ``vectors``, and then scale × grads[i, j] ×
+    hidden[i] for each i and j. The bias gets ``biases`` and ``grads`` likewise."""
+
     grads: Tensor  # (N, J), wide
     hidden: Tensor  # (N, d)
-    scale: Tensor | None  # ()
+    scale: Tensor | None = None  # ()
+    vectors: Tensor | None = None  # (C, d), wide
+    biases: Tensor | None = None  # (C,)
 
     def written_out(self) -> tuple[Tensor, Tensor]:
-        """The weight's rows (C + N·J, d), and the bias's, whose first C it may lack if unused."""
-        (count, each), d = self.grads.shape, self.hidden.shape[1]
-        biases, scale = self.grads.flatten(), 1 if self.scale is None else self.scale
-        biases = (
-            biases if self.shared_bias is None else torch.cat([self.shared_bias, biases])
-        ) * scale
-        grads = biases[len(biases) - count * each :].view(count, each, 1)
-        if self.shared is None:
-            return (grads * self.hidden[:, None]).flatten(0, 1), biases
-        rows = biases.new_empty((drawn := len(self.shared)) + count * each, d)
-        torch.mul(self.shared, scale, out=rows[:drawn])
-        torch.mul(grads, self.hidden[:, None], out=rows[drawn:].view(count, each, d))
-        return rows, biases
+        """The weight's rows (C + N·J, d), and the bias's, which lack the first C if unused."""
+        rows, in_row = self.grads.shape
+        width = self.hidden.shape[1]
+        scale = 1 if self.scale is None else self.scale
+        of_bias = self.grads.flatten()
+        if self.biases is not None:
+            of_bias = torch.cat([self.biases, of_bias])
+        of_bias = of_bias * scale
+        grads = of_bias[len(of_bias) - rows * in_row :].view(rows, in_row, 1)
+        if self.vectors is None:
+            return (grads * self.hidden[:, None]).flatten(0, 1), of_bias
+
+        first = len(self.vectors)
+        of_weight = of_bias.new_empty(first + rows * in_row, width)
+        torch.mul(self.vectors, scale, out=of_weight[:first])
+        torch.mul(grads, self.hidden[:, None], out=of_weight[first:].view(rows, in_row, width))
+        return of_weight, of_bias
 
 
 class Logits(Protocol):
-    """A tile's, with its rows' hits left out. ``weights`` or ``keep`` is the last call on it."""
+    """A tile's, without what its rows leave out. ``weights`` or ``keep`` is the last call on it."""
 
-    def log_sum(self) -> Tensor:
-        """(rows, 1), wide; about LOWEST if a row has no candidate."""
+    log_sum: Tensor  # (rows, 1), wide; about LOWEST if a row has no candidate
 
     def statistics(self) -> Statistics:
         """Without points. ``top_ids`` are slots, and count from the tile's first."""
@@ -76,39 +105,52 @@ class Logits(Protocol):
     def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:
         """factor × exp(logit − log_sum) × the cap's derivative, (groups, n, slots)."""
 
-    def keep(self, thinning: Thinning, shares: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The slots at the k points, (rows, k), and their wide weights: a share of the points × the
-        cap's derivative. A slot that repeats has its weight once, and then 0. ``shares`` are the
-        tile's of each row's sum, if it has row candidates."""
+    def keep(self, thinning: Thinning) -> Kept:
+        """The offsets are those of the tile's rows."""
 
 
 class Passes(Protocol):
-    def gather(self, p: Problem) -> Operands: ...
+    def gather(self, problem: Problem) -> Operands: ...
 
     def logits(
-        self, p: Problem, o: Operands, columns: Columns, tile: Tile, with_statistics: bool = False
+        self,
+        problem: Problem,
+        operands: Operands,
+        columns: Columns,
+        tile: Tile,
+        with_statistics: bool = False,
     ) -> Logits: ...
 
     def losses(
-        self, r: Reduction, valid: Tensor, rows: slice, log_sum: Tensor, target_logits: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """These rows' part of the loss, and its gradients at their ``log_sum`` and target logits.
-        Only ``log_sum`` is cut to them."""
+        self,
+        reduction: Reduction,
+        valid: Tensor,
+        rows: slice,
+        log_sum: Tensor,
+        target_logits: Tensor,
+    ) -> RowLosses:
+        """Of ``rows``. Only ``log_sum`` has been cut to them."""
 
-    def weighted_sums(self, vectors: Tensor, slots: Tensor, weights: Tensor) -> Tensor:
+    def weighted_sums(self, vectors: Tensor, kept: Kept) -> Tensor:
         """Σ_j weights[i, j] × the vector at slots[i, j] in row i's group, (N, d), wide."""
 
-    def input_gradient(
-        self, means: Tensor, factors: Tensor | None, vectors: Tensor, e: Entries
+    def hidden_gradient(
+        self, mean_vectors: Tensor, factors: Tensor | None, target_vectors: Tensor, targets: Entries
     ) -> Tensor:
-        """e.scale × (factors × means + Σ_t e.grads[:, t] × vectors[:, t]), (N, d), wide."""
+        """scale × (factors × mean_vectors + Σ_t grads[:, t] × target_vectors[:, t]), (N, d), wide.
+        The scale and the grads are those of ``targets``."""
 
-    def add_entries(self, weight: Tensor, bias: Tensor | None, places: Tensor, e: Entries) -> None:
+    def add_entries(
+        self, weight: Tensor, bias: Tensor | None, places: Tensor, entries: Entries
+    ) -> None:
         """``places`` (C + N·J,) has each entry's row in ``weight`` and ``bias``."""
 
     def numbered(self, ids: Tensor, room: int, spare: Tensor) -> tuple[Tensor, Tensor]:
-        """The distinct ids other than −1, sorted, and repeated to fill the room; if there is none,
-        ``spare`` is. Also each id's first place among them, and for a −1 its position % room."""
+        """``unique(return_inverse=True)`` with a size that is known beforehand.
+
+        The distinct ids other than −1 are sorted, and repeated to fill the room; if there is none,
+        ``spare`` is. The place of a −1 is its position % room.
+        """
 
     def undo_unit(self, grad: Tensor, vectors: Tensor, ids: Tensor | None) -> Tensor:
         """From the gradient of the unit vectors of ``vectors[ids]`` to theirs, in place. A row of

@@ -1,179 +1,245 @@
-"""The ways through the tiles. Each takes a problem in order, and returns tensors by name:
+"""The loops over the tiles. Each takes a problem that is in order."""
 
-log_sum (N, 1)
-means (N, d)                  Σ weight × vector over a row's candidates, if the input needs it
-weights (G, n, m)             the shared candidates', if they are to be saved
-own_ids, own_weights (N, J)   the candidates that are added to the table's gradient row by row
-statistics                    a ``Statistics``, if they are asked for
-"""
-
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._core.operators import Fields
 from ..records import Needs, Problem, Reduction, Statistics, Thinning
-from .columns import SharedGradients, cut, every_class
-from .passes import Columns, Logits, Operands, Passes
+from .columns import ColumnGradients, cut, every_class
+from .passes import Columns, Kept, Logits, Operands, Passes
 from .products import product
-from .row_candidates import with_row_candidates
-from .tiles import Tile, grid, row_tiles, whole_rows, width_of
+from .tiles import Tile, grid, padded_slots, row_tiles, whole_rows
 
 
-def weights_scale(p: Problem) -> float:
+class Sums(NamedTuple):
+    """Of each row over its candidates. A candidate's *weight* is its share of the row's softmax,
+    or of a thinning's points, times the cap's derivative."""
+
+    log_sum: Tensor  # (N, 1)
+    mean_vectors: Tensor | None = None  # (N, d), Σ weight × vector: log_sum's gradient in h
+    weights: Tensor | None = None  # (G, n, m), times `weights_scale`, if they are to be saved
+    kept_ids: Tensor | None = None  # (N, k), of a thinning
+    kept_weights: Tensor | None = None  # (N, k)
+    statistics: Statistics | None = None
+
+
+class LossAndGradients(NamedTuple):
+    loss: Tensor
+    grad_target_logits: Tensor  # (N, 1)
+    grad_hidden: Tensor | None  # (N, d), the candidates' part of it
+    columns: ColumnGradients | None
+
+
+def weights_scale(problem: Problem) -> float:
     """What the weights are multiplied by, or in float16 a share of 1 / V would lose its digits."""
-    return 256.0 if p.dtype == torch.float16 else 1.0
+    return 256.0 if problem.dtype == torch.float16 else 1.0
 
 
-def summed(
-    passes: Passes, p: Problem, o: Operands, needs: Needs, saves: bool, with_statistics: bool
-) -> Fields:
-    """Over all candidates. If it ``saves`` the weights, they are one tile."""
-    everything, scale = _columns(p, o), weights_scale(p)
-    cuts, tiles = ([slice(0, width_of(p))], row_tiles(p, len(o.hidden))) if saves else grid(p)
-    log_sum: Any = None
-    means: Any = None
-    of_cuts = []
-    for slots in cuts:
-        columns, found = cut(p, everything, slots), []
-        for tile in tiles:
-            logits = passes.logits(p, o, columns, tile, with_statistics)
-            part, statistics = logits.log_sum(), logits.statistics() if with_statistics else ()
-            weights = logits.weights(part, scale) if needs.input or saves else None
-            del logits
-            of_tile = _means(weights, columns, tile) if needs.input else None
-            found.append((part, of_tile, *statistics))
-        (part, of_part, *others), before = _joined(found), log_sum
-        if with_statistics:
-            of_cut = Statistics._make(others)
-            of_cuts.append(of_cut._replace(top_ids=of_cut.top_ids + slots.start))
-        log_sum = part if before is None else torch.logaddexp(before, part)
-        means = of_part if means is None else means.lerp_(of_part, (part - log_sum).exp())
-    means = means.div_(scale) if needs.input and scale != 1 else means
-    sums = {"log_sum": log_sum, "means": means, "weights": weights if saves else None}
-    if with_statistics:
-        sums["statistics"] = _of_whole_rows(of_cuts)
+def unthinned(
+    passes: Passes,
+    problem: Problem,
+    operands: Operands,
+    needs: Needs,
+    saves_weights: bool,
+    with_statistics: bool,
+) -> Sums:
+    """It goes over slices of the candidates, and joins their sums. Saved weights are one tile."""
+    scale = weights_scale(problem)
+    all_columns = _columns(problem, operands)
+    if saves_weights:
+        slot_slices = [slice(0, padded_slots(problem))]
+        tiles = row_tiles(problem, len(operands.hidden))
+    else:
+        slot_slices, tiles = grid(problem)
 
-    if (candidates := p.row_candidates()) is not None:
-        own = with_row_candidates(p, o.hidden, slice(None), log_sum)
-        sums |= {"log_sum": own.log_sum, "own_ids": candidates.row_ids, "own_weights": own.weights}
-        if needs.input:
-            means.mul_(own.shares).add_(own.means)
-        if saves:
-            sums["weights"].mul_(tiles[0].of(own.shares))
-    return sums
+    def of_tile(columns: Columns, tile: Tile) -> Sums:
+        logits = passes.logits(problem, operands, columns, tile, with_statistics)
+        sums = Sums(logits.log_sum, statistics=logits.statistics() if with_statistics else None)
+        if not (needs.hidden or saves_weights):
+            return sums
+        weights = logits.weights(logits.log_sum, scale)
+        del logits
+        return sums._replace(
+            mean_vectors=_weighted_sums(weights, columns, tile) if needs.hidden else None,
+            weights=weights if saves_weights else None,
+        )
+
+    total = None
+    statistics = []
+    for slots in slot_slices:
+        columns = cut(problem, all_columns, slots)
+        sums = _of_all_rows([of_tile(columns, tile) for tile in tiles])
+        if sums.statistics is not None:
+            top_ids = sums.statistics.top_ids + slots.start
+            statistics.append(sums.statistics._replace(top_ids=top_ids))
+        total = sums if total is None else _joined(total, sums)
+    assert total is not None
+
+    if total.mean_vectors is not None and scale != 1:
+        total.mean_vectors.div_(scale)
+    return total._replace(statistics=_joined_statistics(statistics) if statistics else None)
 
 
 def thinned(
-    passes: Passes, p: Problem, o: Operands, needs: Needs, with_statistics: bool = False
-) -> Fields:
+    passes: Passes, problem: Problem, operands: Operands, needs: Needs, with_statistics: bool
+) -> Sums:
     """Every candidate is scored, and those at the points are kept."""
-    assert p.thinning is not None
-    columns, candidates, found = _whole(p, o), p.row_candidates(), []
-    # A tile has enough rows to pay for reading the candidates.
-    for tile in row_tiles(p, max(whole_rows(p), o.hidden.shape[1] // 4, 1)):
-        logits = passes.logits(p, o, columns, tile, with_statistics)
-        statistics = logits.statistics() if with_statistics else ()
-        log_sum, shares, row_weights, row_means = logits.log_sum(), None, None, None
-        if candidates is not None:
-            own = with_row_candidates(p, o.hidden, tile.rows, log_sum)
-            log_sum, shares, row_weights, row_means = own
-        points = p.thinning._replace(offsets=p.thinning.offsets[tile.rows])
-        if isinstance(statistics, Statistics):
+    thinning = problem.thinning
+    assert thinning is not None
+    columns = _whole(problem, operands)
+
+    def of_tile(tile: Tile) -> Sums:
+        logits = passes.logits(problem, operands, columns, tile, with_statistics)
+        points = thinning._replace(offsets=thinning.offsets[tile.rows])
+        statistics = None
+        if with_statistics:
+            statistics = logits.statistics()
             kept = _top_and_points(logits, statistics, points)
         else:
-            kept = logits.keep(points, shares)
-        found.append((log_sum, *kept, row_weights, row_means, *statistics))
-        del logits
-    log_sum, slots, weights, of_rows, their_means, *others = _joined(found)
-    means = passes.weighted_sums(columns.vectors, slots, weights) if needs.input else None
-    ids = slots
-    if p.sample is not None:
-        ids = p.sample.shared.ids.gather(1, slots.view(p.sizes()[0], -1)).view(slots.shape)
-    if candidates is not None:
-        ids, weights = torch.cat([ids, candidates.row_ids], 1), torch.cat([weights, of_rows], 1)
-        means = None if means is None else means.add_(their_means)
-    sums = {"log_sum": log_sum, "means": means, "own_ids": ids, "own_weights": weights}
-    if with_statistics:
-        sums["statistics"] = Statistics._make(others)._replace(points=ids[:, 1:])
+            kept = logits.keep(points)
+        return Sums(
+            logits.log_sum, kept_ids=kept.slots, kept_weights=kept.weights, statistics=statistics
+        )
+
+    # A tile has enough rows to pay for reading the candidates.
+    most_rows = max(whole_rows(problem), operands.hidden.shape[1] // 4, 1)
+    sums = _of_all_rows([of_tile(tile) for tile in row_tiles(problem, most_rows)])
+    assert sums.kept_ids is not None and sums.kept_weights is not None
+    slots = sums.kept_ids
+
+    if needs.hidden:
+        kept = Kept(slots, sums.kept_weights)
+        sums = sums._replace(mean_vectors=passes.weighted_sums(columns.vectors, kept))
+    if problem.candidates is not None:
+        ids = problem.candidates.ids.gather(1, slots.view(problem.sizes().groups, -1))
+        sums = sums._replace(kept_ids=ids.view(slots.shape))
+    if sums.statistics is not None:  # which are of every class, so that a slot is an id
+        sums = sums._replace(statistics=sums.statistics._replace(points=slots[:, 1:]))
     return sums
 
 
-def _top_and_points(logits: Logits, found: Statistics, points: Thinning) -> tuple[Tensor, Tensor]:
-    """The slots and their weights, (rows, 1 + k): the likeliest, and then those of the points."""
+def fused(
+    passes: Passes, problem: Problem, operands: Operands, needs: Needs, reduction: Reduction
+) -> LossAndGradients:
+    """A tile has whole rows, so their losses are known, and it serves both gradients at once."""
+    columns = _whole(problem, operands)
+    column_gradients = ColumnGradients(problem, operands.hidden) if needs.table else None
+    losses = []
+    of_targets = []
+    of_hidden = []
+    for tile in row_tiles(problem, whole_rows(problem)):
+        logits = passes.logits(problem, operands, columns, tile)
+        found = passes.losses(
+            reduction, problem.batch.valid, tile.rows, logits.log_sum, operands.target_logits
+        )
+        losses.append(found.loss)
+        of_targets.append(found.grad_target_logits)
+        grads = logits.weights(logits.log_sum, found.grad_log_sum)
+        del logits  # so that two tiles are never held at once
+        if column_gradients is not None:
+            column_gradients.add(tile, 0, grads)
+        if needs.hidden:
+            of_hidden.append(_weighted_sums(grads, columns, tile))
+        del grads
+    return LossAndGradients(
+        loss=losses[0] if len(losses) == 1 else torch.stack(losses).sum(),
+        grad_target_logits=_concatenated(of_targets),
+        grad_hidden=_concatenated(of_hidden) if needs.hidden else None,
+        columns=column_gradients,
+    )
+
+
+def recomputed_gradients(
+    passes: Passes, problem: Problem, log_sum: Tensor, grad_log_sum: Tensor
+) -> ColumnGradients:
+    """The candidates' gradients, from logits that are computed again."""
+    operands = passes.gather(problem)
+    all_columns = _columns(problem, operands)
+    gradients = ColumnGradients(problem, operands.hidden)
+    slot_slices, tiles = grid(problem)
+    for slots in slot_slices:
+        columns = cut(problem, all_columns, slots)
+        for tile in tiles:
+            logits = passes.logits(problem, operands, columns, tile)
+            grads = logits.weights(log_sum[tile.rows], grad_log_sum[tile.rows])
+            gradients.add(tile, slots.start, grads)
+            del logits, grads
+    return gradients
+
+
+def _top_and_points(logits: Logits, found: Statistics, points: Thinning) -> Kept:
+    """(rows, 1 + k): the likeliest slot with its exact share, and then those at the points."""
     top_share = 1 / (1 + found.rest)
     top_weight = top_share * logits.leave_out_top()
-    slots, weights = logits.keep(points, None)
-    weights *= found.rest * top_share
-    return torch.cat([found.top_ids, slots], 1), torch.cat([top_weight, weights], 1)
+    kept = logits.keep(points)
+    return Kept(
+        slots=torch.cat([found.top_ids, kept.slots], 1),
+        weights=torch.cat([top_weight, kept.weights * (found.rest * top_share)], 1),
+    )
 
 
-def fused(passes: Passes, p: Problem, o: Operands, needs: Needs, r: Reduction) -> Fields:
-    """A tile has whole rows, so their losses are known, and it serves both gradients at once.
-    ``means`` include the gradient at log_sum."""
-    columns, found = _whole(p, o), []
-    shared = SharedGradients(p, o.hidden) if needs.table else None
-    for tile in row_tiles(p, whole_rows(p)):
-        logits = passes.logits(p, o, columns, tile)
-        log_sum = logits.log_sum()
-        loss, grad, of_target = passes.losses(r, p.batch.valid, tile.rows, log_sum, o.target_logits)
-        grads = logits.weights(log_sum, grad)
-        del logits
-        if shared is not None:
-            shared.add(tile, 0, grads)
-        found.append((loss[None], of_target, _means(grads, columns, tile) if needs.input else None))
-        del grads
-    losses, grad_logits, means = _joined(found)
-    sums = {"loss": losses.sum() if len(found) > 1 else loss, "grad_logits": grad_logits}
-    of_shared = {} if shared is None else {"shared": shared.weight, "shared_bias": shared.bias}
-    return {**sums, "means": means, **of_shared}
+def _joined(earlier: Sums, later: Sums) -> Sums:
+    """Of the same rows over two slices of the candidates."""
+    log_sum = torch.logaddexp(earlier.log_sum, later.log_sum)
+    if earlier.mean_vectors is None or later.mean_vectors is None:
+        return Sums(log_sum)
+    later_share = (later.log_sum - log_sum).exp()
+    return Sums(log_sum, earlier.mean_vectors.lerp_(later.mean_vectors, later_share))
 
 
-def shared_gradients(
-    passes: Passes, p: Problem, log_sum: Tensor, grad_log_sum: Tensor
-) -> SharedGradients:
-    """From logits that are computed again."""
-    o, (cuts, tiles) = passes.gather(p), grid(p)
-    everything, shared = _columns(p, o), SharedGradients(p, o.hidden)
-    for slots in cuts:
-        columns = cut(p, everything, slots)
-        for tile in tiles:
-            logits = passes.logits(p, o, columns, tile)
-            shared.add(
-                tile, slots.start, logits.weights(log_sum[tile.rows], grad_log_sum[tile.rows])
-            )
-            del logits
-    return shared
+def _joined_statistics(of_slices: list[Statistics]) -> Statistics:
+    entropies = torch.cat([each.entropy for each in of_slices], 1)  # (N, slices), as are the others
+    tops = torch.cat([each.top_logits for each in of_slices], 1)
+    ids = torch.cat([each.top_ids for each in of_slices], 1)
+    rests = torch.cat([each.rest for each in of_slices], 1)
 
-
-def _of_whole_rows(of_cuts: list[Statistics]) -> Statistics:
-    entropies = torch.cat([cut.entropy for cut in of_cuts], 1)  # (N, cuts), as are the others
-    tops = torch.cat([cut.top_logits for cut in of_cuts], 1)
-    ids = torch.cat([cut.top_ids for cut in of_cuts], 1)
-    rests = torch.cat([cut.rest for cut in of_cuts], 1)
-    top, best = tops.max(1, True)
+    top, best = tops.max(1, keepdim=True)
     log_sums = (tops - top) + rests.log1p()  # less the top, which would take their digits
     log_shares = log_sums.log_softmax(1)
-    entropy = (log_shares.exp() * (entropies - log_shares)).sum(1, True)
-    rest = log_sums.exp().scatter_(1, best, rests.gather(1, best)).sum(1, True)
-    return Statistics(entropy, top, ids.gather(1, best), rest, points=None)
+    return Statistics(
+        entropy=(log_shares.exp() * (entropies - log_shares)).sum(1, keepdim=True),
+        top_logits=top,
+        top_ids=ids.gather(1, best),
+        rest=log_sums.exp().scatter_(1, best, rests.gather(1, best)).sum(1, keepdim=True),
+    )
 
 
-def _columns(p: Problem, o: Operands) -> Columns:
-    return every_class(p, width_of(p)) if o.sample is None else o.sample
+def _columns(problem: Problem, operands: Operands) -> Columns:
+    if operands.columns is None:
+        return every_class(problem, padded_slots(problem))
+    return operands.columns
 
 
-def _whole(p: Problem, o: Operands) -> Columns:
-    return cut(p, _columns(p, o), slice(0, width_of(p)))
+def _whole(problem: Problem, operands: Operands) -> Columns:
+    return cut(problem, _columns(problem, operands), slice(0, padded_slots(problem)))
 
 
-def _means(weights: Any, columns: Columns, tile: Tile) -> Tensor:
+def _weighted_sums(weights: Tensor, columns: Columns, tile: Tile) -> Tensor:
     return product(weights, columns.vectors[tile.groups]).flatten(0, 1)
 
 
-def _joined(of_tiles: list[Any]) -> list[Any]:
-    """Each of the tiles' results, for all rows."""
+def _of_all_rows(of_tiles: list[Sums]) -> Sums:
     if len(of_tiles) == 1:
-        return list(of_tiles[0])
-    return [None if each[0] is None else torch.cat(each) for each in zip(*of_tiles, strict=True)]
+        return of_tiles[0]
+
+    def joined(field: Sequence[Tensor | None]) -> Tensor | None:
+        tensors = [each for each in field if each is not None]
+        return torch.cat(tensors) if tensors else None
+
+    statistics = [each.statistics for each in of_tiles if each.statistics is not None]
+    return Sums(
+        log_sum=torch.cat([each.log_sum for each in of_tiles]),
+        mean_vectors=joined([each.mean_vectors for each in of_tiles]),
+        kept_ids=joined([each.kept_ids for each in of_tiles]),
+        kept_weights=joined([each.kept_weights for each in of_tiles]),
+        statistics=Statistics._make(map(joined, zip(*statistics, strict=True)))
+        if statistics
+        else None,
+    )
+
+
+def _concatenated(tensors: list[Tensor]) -> Tensor:
+    """``torch.cat`` would copy a single one."""
+    return tensors[0] if len(tensors) == 1 else torch.cat(tensors)

@@ -9,6 +9,7 @@ from ..._core.groups import slices
 from ..records import Problem
 
 ALIGNMENT = 16  # numbers. Tensor cores want a matrix's rows to start at multiples of 16 bytes
+_PRODUCT_ROWS = 128  # that a matrix product takes at a time
 
 
 class Tile(NamedTuple):
@@ -20,7 +21,8 @@ class Tile(NamedTuple):
 
     def of(self, rows: Tensor) -> Tensor:
         """(N, ...) to (groups, rows in each, ...)."""
-        groups, count = self.groups.stop - self.groups.start, self.rows.stop - self.rows.start
+        groups = self.groups.stop - self.groups.start
+        count = self.rows.stop - self.rows.start
         return rows[self.rows].view(groups, count // groups, *rows.shape[1:])
 
 
@@ -29,52 +31,60 @@ def tile_size(tensor: Tensor) -> int:
     return 1 << 20 if tensor.is_cpu else 1 << 26
 
 
-def parts(tensor: Tensor, size: int, each: int) -> list[slice]:
-    """Slices of ``size`` things that take ``each`` numbers apiece, a tile's worth in each."""
-    return slices(size, max(1, tile_size(tensor) // max(1, each)))
+def parts(tensor: Tensor, count: int, size: int) -> list[slice]:
+    """Slices of ``count`` things that take ``size`` numbers apiece, a tile's worth in each."""
+    return slices(count, max(1, tile_size(tensor) // max(1, size)))
 
 
 def aligned(count: int) -> int:
     return max(ALIGNMENT, count // ALIGNMENT * ALIGNMENT)
 
 
-def stretch_of(slots: int) -> int:
-    """A point of a thinning finds its stretch of a row, and then its candidate in that."""
+def segment_size(slots: int) -> int:
+    """A thinning's point finds its segment of a row, and then its candidate in that."""
     return 32 if slots <= 1 << 14 else 128
 
 
-def width_of(p: Problem) -> int:
-    """The candidates, and enough unused slots for whole stretches and aligned rows."""
-    m = p.sizes()[2]
-    unit = ALIGNMENT if p.thinning is None else stretch_of(m)
-    return (m + unit - 1) // unit * unit
+def padded_slots(problem: Problem) -> int:
+    """The candidates, and enough unused slots for whole segments and aligned rows."""
+    slots = problem.sizes().slots
+    unit = ALIGNMENT if problem.thinning is None else segment_size(slots)
+    return (slots + unit - 1) // unit * unit
 
 
-def whole_rows(p: Problem) -> int:
+def whole_rows(problem: Problem) -> int:
     """How many a tile has if it takes all candidates. Each tile reads them all, and may add to all
     their gradients, so such tiles are larger."""
-    return (2 if p.batch.hidden.is_cpu else 4) * tile_size(p.batch.hidden) // width_of(p)
+    hidden = problem.batch.hidden
+    larger = 2 if hidden.is_cpu else 4
+    return larger * tile_size(hidden) // padded_slots(problem)
 
 
-def row_tiles(p: Problem, most: int) -> list[Tile]:
-    groups, n, _ = p.sizes()
-    if n <= most:
+def row_tiles(problem: Problem, most_rows: int) -> list[Tile]:
+    groups, in_group, _ = problem.sizes()
+    if in_group <= most_rows:
+        groups_in_tile = most_rows // in_group if in_group else groups
         return [
-            Tile(some, slice(some.start * n, some.stop * n), True)
-            for some in slices(groups, most // n if n else groups)
+            Tile(some, slice(some.start * in_group, some.stop * in_group), starts_groups=True)
+            for some in slices(groups, groups_in_tile)
         ]
-    unit = min(128, 1 << (most // 8).bit_length())  # of rows, as products cut them up
-    most = most // unit * unit
-    step = math.ceil(n / math.ceil(n / most) / unit) * unit
-    return [
-        Tile(slice(g, g + 1), slice(g * n + some.start, g * n + some.stop), not some.start)
-        for g in range(groups)
-        for some in slices(n, step)
-    ]
+
+    # Tiles of about equal size, in multiples of what a product takes
+    unit = min(_PRODUCT_ROWS, 1 << (most_rows // 8).bit_length())
+    tiles_in_group = math.ceil(in_group / (most_rows // unit * unit))
+    rows_in_tile = math.ceil(in_group / tiles_in_group / unit) * unit
+    tiles = []
+    for group in range(groups):
+        first = group * in_group
+        for some in slices(in_group, rows_in_tile):
+            rows = slice(first + some.start, first + some.stop)
+            tiles.append(Tile(slice(group, group + 1), rows, starts_groups=some.start == 0))
+    return tiles
 
 
-def grid(p: Problem) -> tuple[list[slice], list[Tile]]:
+def grid(problem: Problem) -> tuple[list[slice], list[Tile]]:
     """Slices of the slots, and the tiles of each, where no pass needs a whole row."""
-    size, count = tile_size(p.batch.hidden), max(1, len(p.batch.hidden))
-    step = min(width_of(p), aligned(size // min(count, 4 * math.isqrt(size))))
-    return slices(width_of(p), step), row_tiles(p, max(1, size // step))
+    size = tile_size(problem.batch.hidden)
+    rows = min(max(1, len(problem.batch.hidden)), 4 * math.isqrt(size))
+    slots = min(padded_slots(problem), aligned(size // rows))
+    return slices(padded_slots(problem), slots), row_tiles(problem, max(1, size // slots))

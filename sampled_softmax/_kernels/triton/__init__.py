@@ -6,5 +6,5 @@ memory, so nothing is tuned. Programs meet only in relaxed atomic adds.
 
 from .draw import draw
 from .launch import is_interpreted, name_on
-from .loss import reduced_loss, statistics, terms
-from .rows import merged, update_rows
+from .loss import log_sums, reduced_loss, statistics
+from .rows import coalesce, update_rows

@@ -5,7 +5,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._core.sample import Candidates
+from ..._core.candidates import Candidates
 from ..backend import serving
 from ..records import RunningSums
 from .language import numbers_of, search
@@ -20,14 +20,37 @@ _BLOCK = 256
 def draw(
     sums: RunningSums, uniform: Tensor, target: Tensor, order: Tensor | None
 ) -> Candidates | None:
-    (clusters, classes), groups, m = sums.expected.shape, len(uniform), len(sums.strata)
-    (count, t), n = target.shape, blocks(len(target), groups)
-    ids = target.new_empty(groups, m)
-    drawn = Candidates(ids, uniform.new_empty(groups, m), uniform.new_empty(count, t), order)
-    given = sums.running_sums, sums.expected, uniform, target.contiguous()
-    sizes = classes, groups // clusters, groups, m, count, n
-    programs = blocks(groups * max(m, n * t), _BLOCK)
-    launch(_draw, programs, *drawn, *given, *sizes, TARGETS=t, BLOCK=_BLOCK)
+    clusters, classes = sums.expected.shape
+    groups = len(uniform)
+    slots = len(sums.strata)
+    rows, targets = target.shape
+    in_group = blocks(rows, groups)
+    drawn = Candidates(
+        ids=target.new_empty(groups, slots),
+        expected_counts=uniform.new_empty(groups, slots),
+        target_expected_counts=uniform.new_empty(rows, targets),
+        order=order,
+    )
+    launch(
+        _draw,
+        blocks(groups * max(slots, in_group * targets), _BLOCK),
+        ids=drawn.ids,
+        counts=drawn.expected_counts,
+        target_counts=drawn.target_expected_counts,
+        order=order,
+        running_sums=sums.running_sums,
+        expected=sums.expected,
+        uniform=uniform,
+        target=target.contiguous(),
+        classes=classes,
+        in_cluster=groups // clusters,
+        groups=groups,
+        m=slots,
+        count=rows,
+        n=in_group,
+        TARGETS=targets,
+        BLOCK=_BLOCK,
+    )
     return drawn
 
 
@@ -61,7 +84,8 @@ def _draw(
     tl.store(counts + i, tl.load(expected + first + drawn, live, other=1.0), live)
 
     row = i // TARGETS
-    group, live = row // tl.maximum(n, 1), row < groups * n
+    group = row // tl.maximum(n, 1)
+    live = row < groups * n
     if order is not None:
         row = tl.load(order + row, live, other=0)
     live &= row < count

@@ -29,13 +29,18 @@ def may_add_atomically() -> bool:
     return not torch.are_deterministic_algorithms_enabled()
 
 
-def launch(kernel: Any, programs: int, first: Tensor, /, *others: Any, **constants: Any) -> None:
+def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
     """All programs are on the grid's first axis, since the other two end at 65,535."""
     if not programs:
         return
+    tensor = next(each for each in arguments.values() if isinstance(each, Tensor))
     # A launch goes to the current device. The interpreter's numpy warns of masked lanes' values.
-    with torch.cuda.device(first.device) if first.is_cuda else np.errstate(all="ignore"):
-        kernel[programs,](first, *others, **constants, enable_fp_fusion=True)
+    with torch.cuda.device(tensor.device) if tensor.is_cuda else np.errstate(all="ignore"):
+        kernel[programs,](**arguments, enable_fp_fusion=True)
+
+
+def contiguous(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.contiguous()
 
 
 def blocks(count: int, size: int) -> int:

@@ -2,26 +2,26 @@
 
 from .. import tiled
 from ..backend import serving
-from ..records import LossKernel, Needs, Problem, Reduction, TermsKernel
+from ..records import LogSumKernel, LossKernel, Needs, Problem, Reduction
 from . import passes
 from .launch import may_add_atomically, takes
 
 
-def _serves(p: Problem, *_: object) -> bool:
-    operands = p.batch.hidden, p.scorer.weight, p.scorer.bias
-    return takes(*operands) and p.row_candidates() is None and may_add_atomically()
+def _serves(problem: Problem, *_: object) -> bool:
+    operands = problem.batch.hidden, problem.scorer.weight, problem.scorer.bias
+    return takes(*operands) and may_add_atomically()
 
 
 @serving(_serves)
-def terms(p: Problem, needs: Needs) -> TermsKernel:
-    return tiled.Terms(passes, p, needs)
+def log_sums(problem: Problem, needs: Needs) -> LogSumKernel:
+    return tiled.TiledLogSums(passes, problem, needs)
 
 
 @serving(_serves)
-def statistics(p: Problem, needs: Needs) -> LossKernel:
-    return tiled.Terms(passes, p, needs, with_statistics=True)
+def statistics(problem: Problem, needs: Needs) -> LossKernel:
+    return tiled.TiledLogSums(passes, problem, needs, with_statistics=True)
 
 
 @serving(_serves)
-def reduced_loss(p: Problem, needs: Needs, reduction: Reduction) -> LossKernel | None:
-    return tiled.reduced_loss(passes, p, needs, reduction)
+def reduced_loss(problem: Problem, needs: Needs, reduction: Reduction) -> LossKernel | None:
+    return tiled.reduced_loss(passes, problem, needs, reduction)

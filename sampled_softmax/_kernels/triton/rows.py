@@ -1,4 +1,4 @@
-"""Sparse gradients: merging and applying them."""
+"""Sparse gradients: coalescing and applying them."""
 
 import math
 
@@ -16,44 +16,58 @@ from .launch import blocks, launch, may_add_atomically, row_blocks, takes
 
 
 @serving(lambda _, grad: takes(grad) and may_add_atomically())
-def merged(table: Tensor, grad: Tensor) -> Tensor:
-    values, width = sparse_values(grad), math.prod(grad.shape[1:])
+def coalesce(table: Tensor, grad: Tensor) -> Tensor:
+    values = sparse_values(grad)
     ids, places = sparse_indices(grad)[0].unique(return_inverse=True)
-    sums, sizes = (
-        values.new_zeros(len(ids), *values.shape[1:], dtype=torch.float32),
-        row_blocks(width),
+    sums = values.new_zeros(len(ids), *values.shape[1:], dtype=torch.float32)
+    sizes = row_blocks(math.prod(grad.shape[1:]))
+    launch(
+        _add_rows,
+        blocks(len(places), sizes["ROWS"]),
+        sums=sums,
+        values=values.resolve_neg().contiguous(),
+        places=places,
+        count=len(places),
+        **sizes,
     )
-    given = values.resolve_neg().contiguous(), places, len(places)
-    launch(_add_rows, blocks(len(places), sizes["ROWS"]), sums, *given, **sizes)
     return sparse_rows(ids[None], sums.to(grad.dtype), len(grad), is_coalesced=True)
 
 
-def _updates(grad: Tensor, s: RowStep) -> bool:
-    are_dense = all(each.is_contiguous() for each in (s.table, s.moments, s.last_step))
-    return takes(grad, s.table) and takes(s.moments, dtypes=(torch.float32,)) and are_dense
+def _updates(grad: Tensor, step: RowStep) -> bool:
+    are_dense = all(each.is_contiguous() for each in (step.table, step.moments, step.last_step))
+    return takes(grad, step.table) and takes(step.moments, dtypes=(torch.float32,)) and are_dense
 
 
 @serving(_updates)
-def update_rows(grad: Tensor, s: RowStep) -> None:
-    values, width = sparse_values(grad), math.prod(s.table.shape[1:])
-    state = s.table, s.moments, s.last_step
-    step, sizes = int(s.steps.add_(1)), row_blocks(width)
-    correction, log_beta2 = (1 - s.beta2**step) ** 0.5, math.log(max(s.beta2, 1e-300))
+def update_rows(grad: Tensor, step: RowStep) -> None:
+    values = sparse_values(grad)
+    width = math.prod(step.table.shape[1:])
+    sizes = row_blocks(width)
+    number = int(step.steps.add_(1))
+    correction = (1 - step.beta2**number) ** 0.5
     launch(
         _update_rows,
         blocks(len(values), sizes["ROWS"]),
-        *(*state, sparse_indices(grad)[0].contiguous(), values.resolve_neg().contiguous()),
-        *(len(s.table), len(values), step),
-        *map(
-            float,
-            (s.lr * correction, s.eps * correction, log_beta2, 1 - s.beta2, s.decay, s.shrink),
-        ),
-        ROWWISE=s.moments.shape[1] < width,
+        table=step.table,
+        moments=step.moments,
+        last_step=step.last_step,
+        ids=sparse_indices(grad)[0].contiguous(),
+        values=values.resolve_neg().contiguous(),
+        classes=len(step.table),
+        count=len(values),
+        step=number,
+        rate=float(step.lr * correction),
+        eps=float(step.eps * correction),
+        log_beta2=math.log(max(step.beta2, 1e-300)),
+        fresh=float(1 - step.beta2),
+        decay=float(step.decay),
+        shrink=float(step.shrink),
+        ROWWISE=step.moments.shape[1] < width,
         **sizes,
         debug=True,  # for its assertion
         sanitize_overflow=False,
     )
-    torch.autograd.graph.increment_version(s.table)
+    torch.autograd.graph.increment_version(step.table)
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -79,7 +93,8 @@ def _add_rows(
 def _rounded(x: tl.tensor, dtype: tl.constexpr, seed: tl.tensor, places: tl.tensor) -> tl.tensor:
     """To a dtype of 16 bits, up or down at random and right on average."""
     near = x.to(dtype)
-    bits, near_value = near.to(tl.int16, bitcast=True), near.to(tl.float32)
+    bits = near.to(tl.int16, bitcast=True)
+    near_value = near.to(tl.float32)
     beyond = (bits + tl.where(tl.abs(x) > tl.abs(near_value), 1, -1)).to(tl.int16)
     gap = tl.abs(beyond.to(dtype, bitcast=True).to(tl.float32) - near_value)
     goes = tl.rand(seed, places.to(tl.int32)) * gap < tl.abs(x - near_value)

@@ -24,12 +24,21 @@ def measure(codebook: Tensor, coarse: int, centred: Tensor) -> tuple[Tensor, Ten
     return probes, halves[:coarse], probes[:coarse] @ codebook[coarse:].t() + halves[coarse:]
 
 
+def nearest(products: Tensor, lengths: Tensor, overlaps: Tensor) -> tuple[Tensor, Tensor]:
+    """Each vector's coarse code, and then its fine one, from its products with the probes."""
+    coarse = (products[:, : len(lengths)] - lengths).argmax(1)
+    fine = (products[:, len(lengths) :] - overlaps[coarse]).argmax(1)
+    return coarse, fine
+
+
 def fit(codebook: Tensor, sums: Tensor, loads: Tensor) -> None:
     """Move each codebook in turn to the mean of what the other leaves of its vectors."""
-    books, totals = codebook.split(list(loads.shape)), sums.split(list(loads.shape))
+    books = codebook.split(list(loads.shape))
+    totals = sums.split(list(loads.shape))
     for side in (0, 1, 0, 1, 0):
         pairs = loads.t() if side else loads
-        residual, weight = totals[side] - pairs @ books[1 - side], pairs.sum(1, True)
+        residual = totals[side] - pairs @ books[1 - side]
+        weight = pairs.sum(1, True)
         books[side].copy_((residual / weight).nan_to_num_(0, 0, 0))
     shift = loads.sum(0) @ books[1] / loads.sum().clamp(min=1)  # coarse codes are matched alone
     books[0].add_(shift)
@@ -40,7 +49,8 @@ def restart_idle(
     codebook: Tensor, loads: Tensor, vectors: Tensor, weights: Tensor, centred: Tensor, seed: int
 ) -> None:
     """Codes that hold next to nothing start again, at some of ``vectors`` or their residuals."""
-    coarse, ends = len(loads), weights.cumsum(0)
+    coarse = len(loads)
+    ends = weights.cumsum(0)
     numbers = torch.arange(len(codebook), dtype=torch.float64, device=ends.device) + seed
     points = (numbers * 0.6180339887498949).frac_() * ends[-1]  # torch's generator is left alone
     chosen = vectors[torch.searchsorted(ends, points.float()).clamp_(max=len(ends) - 1)]

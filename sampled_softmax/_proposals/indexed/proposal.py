@@ -12,14 +12,14 @@ from ..._core.checks import check_count, check_width
 from ..._core.dtypes import without_autocast
 from ..._core.memory import filled
 from ..._core.resizing import resized
-from ..._kernels import dispatch
-from ..._kernels.records import Codebooks, Index
 from ..base import Snapshot
 from ..cached import Cached
-from ..classes import Classes, ClassVectors, as_class_vectors
+from ..classes import Classes, rows_in_scorer, scorer_of
 from ..unigram import LearnedUnigram
 from . import codebooks
-from .inverted_lists import InvertedLists
+from .draw import draw_rows
+from .inverted_lists import Index, InvertedLists
+from .row_candidates import RowCandidates
 
 _RECENT = 512  # hidden states that are kept, for their mean and covariance
 _SWEEP, _FEWEST, _MOST = 32, 256, 8192  # steps for assigning all classes; bounds on a step's share
@@ -47,7 +47,7 @@ class Indexed(LearnedUnigram):
         >>> head(torch.randn(256, 8), torch.randint(1000, (256,))).backward()
     """
 
-    # The index in use, of I × J cells. See Index in _kernels/records.py.
+    # The index in use, of I × J cells. See Index. State dicts fix these names.
     homes: Tensor  # (V,), each class's cell id
     tickets: Tensor  # (V,), its weight in that cell
     centres: Tensor  # (I + J, d), in the units of the logits
@@ -77,7 +77,9 @@ class Indexed(LearnedUnigram):
         for name, value in (("cells", cells), ("row_samples", row_samples)):
             if value is not None:
                 check_count(name, value)
-        self.in_features, self.cells, self.row_samples = in_features, cells, row_samples
+        self.in_features = in_features
+        self.cells = cells
+        self.row_samples = row_samples
         i, j = codebooks.count(cells)
         shapes = {
             **dict.fromkeys(("centres", "sums", "codebook"), (i + j, in_features)),
@@ -97,19 +99,22 @@ class Indexed(LearnedUnigram):
 
     def observe(self, batch: Batch, classes: Classes) -> None:
         super().observe(batch, classes)
-        steps, (assigning, period) = self._steps_taken(), self._schedule
-        vectors = as_class_vectors(classes)
+        steps = self._steps_taken()
+        assigning, period = self._schedule
         with without_autocast(batch.hidden):
             self._keep_recent(batch, steps)
             if steps % period < assigning:
-                self._assign_cells(vectors, steps)
+                self._assign_cells(classes, steps)
             if steps % period == period - 1:
-                self._switch(vectors.scorer.temperature)
+                self._switch(classes.temperature)
 
     def _snapshot(self, batch: Batch) -> Snapshot:
         super()._snapshot(batch)
         check_width(self, batch.hidden, self.in_features)
-        return Snapshot(row_index=self._index(), ids_needed=self._ids_due())
+        return Snapshot(draw_rows=partial(draw_rows, self._index()), ids_needed=self._ids_due())
+
+    def _empty_row_sample(self, batch: Batch, slots: int, r: int) -> RowCandidates:
+        return RowCandidates.empty(batch, slots, r)
 
     def _index(self) -> Index:
         """It follows from the state, so it is not stored. The next one's lists are sorted a slice
@@ -118,7 +123,8 @@ class Indexed(LearnedUnigram):
         due = (self._steps_taken() % period + 1 - assigning) / (period - assigning)
         if due > 0:
             self._sorted(self._next_lists, self.next_homes, self.next_tickets).advance(due)
-        codes, classes = (self.centres, self.offsets, self.masses), (self.homes, self.tickets)
+        codes = (self.centres, self.offsets, self.masses)
+        classes = (self.homes, self.tickets)
         return self._whole_index.get(
             lambda: self._sorted(self._lists, *classes).index(*codes), *codes, *classes
         )
@@ -132,7 +138,8 @@ class Indexed(LearnedUnigram):
 
     def _start_process_state(self) -> None:
         super()._start_process_state()
-        self._lists, self._next_lists = Cached[InvertedLists](), Cached[InvertedLists]()
+        self._lists = Cached[InvertedLists]()
+        self._next_lists = Cached[InvertedLists]()
         self._whole_index = Cached[Index]()
 
     def _resized_buffers(self, size: int) -> dict[str, Tensor]:
@@ -181,25 +188,32 @@ class Indexed(LearnedUnigram):
         count = min(len(batch.hidden), _RECENT // 4)
         turn, wait = divmod(steps, max(1, count // 16))
         if count and not wait:
-            real, places = batch.valid.any(1).cumsum(0), torch.arange(count, device=self._device)
+            real = batch.valid.any(1).cumsum(0)
+            places = torch.arange(count, device=self._device)
             chosen = torch.searchsorted(real, places * real[-1] // count + 1)
             rows = batch.hidden[chosen.clamp_(max=len(real) - 1)].float()
             places = (places + turn * count) % _RECENT
             finite = rows.square().sum(1, True).isfinite() & (real[-1] > 0)
             self.recent[places] = rows.where(finite, self.recent[places])
 
-    def _assign_cells(self, classes: ClassVectors, steps: int) -> None:
-        due, scorer = self._ids_due(), classes.scorer
+    def _assign_cells(self, classes: Classes, steps: int) -> None:
+        due = self._ids_due()
+        scorer = scorer_of(classes)
         ids = torch.arange(due.start, due.stop, due.step, device=self._device)
-        rows = classes.rows_of(ids)
+        rows = rows_in_scorer(classes, ids)
         vectors = scorer.unit(scorer.weight.index_select(0, rows).float()).nan_to_num_(0, 0, 0)
         counts = self.counts.index_select(0, ids)
         weights = counts.add_(1).pow_(0.75).mul_(16).clamp_(max=2**30).int()
         if steps % self._schedule[1] == 0:
             self._begin(vectors, weights.float(), steps)
 
-        books = Codebooks(self.probes, self.lengths, self.overlaps, self.sums, self.loads)
-        cells, at_mean = dispatch.assign_cells(vectors, weights.float(), books)
+        products = vectors @ self.probes.t()
+        at_mean = products[:, -1]
+        coarse, fine = codebooks.nearest(products[:, :-1], self.lengths, self.overlaps)
+        cells = coarse * self.loads.shape[1] + fine
+        weighted = vectors * weights[:, None]
+        self.sums.index_add_(0, coarse, weighted).index_add_(0, len(self.loads) + fine, weighted)
+        self.loads.view(-1).index_add_(0, cells, weights.float())
         self.next_homes.index_copy_(0, ids, cells.int())
         self.next_tickets.index_copy_(0, ids, weights)
 
@@ -228,4 +242,5 @@ class Indexed(LearnedUnigram):
         self.masses = (self.next_masses / self.next_masses.amax()).float()
         self.homes, self.next_homes = self.next_homes, self.homes
         self.tickets, self.next_tickets = self.next_tickets, self.tickets
-        self._lists, self._next_lists = self._next_lists, Cached()
+        self._lists = self._next_lists
+        self._next_lists = Cached()

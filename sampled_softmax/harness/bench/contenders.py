@@ -101,7 +101,9 @@ def _on_linear(loss: Callable[..., Tensor], backward: bool = True) -> Any:
 
 def _matmuls(shape: Shape, route: str) -> Work:
     """The three products that any sampled softmax needs, on operands laid out beforehand."""
-    n, d, m = shape.rows, shape.width, shape.samples
+    n = shape.rows
+    d = shape.width
+    m = shape.samples
     block = min(m, 1024) if route.endswith("blocks") else m
     sizes = [(n, block, d), (n, d, block), (block, d, n)]
     pairs = [
@@ -172,7 +174,8 @@ _ONLY_AVX2 = {
 }
 _TILES = [("mm", 1024, 1024), ("onednn", 512, 1024), ("onednn", 1024, 1024), ("onednn", 4096, 1024)]
 _SMALL_TILES = [("mm", 256, 1024), ("mm", 2048, 512), ("onednn", 256, 512), ("onednn", 2048, 512)]
-_SPARSE, _THINNED = _ours(sparse=True), _ours(sparse=True, gradient_samples=32)
+_SPARSE = _ours(sparse=True)
+_THINNED = _ours(sparse=True, gradient_samples=32)
 SUITES = {
     "layer": {
         "ours": Contender(_SPARSE),
@@ -232,11 +235,13 @@ SUITES = {
 def torch_step(spec: dict[str, Any], targets: Any) -> Callable[[int], object]:
     torch.manual_seed(0)
     torch.set_num_threads(spec["threads"])
-    device, build = torch.device(spec["device"]), SUITES[spec["suite"]][spec["name"]].build
+    device = torch.device(spec["device"])
+    build = SUITES[spec["suite"]][spec["name"]].build
     assert build is not None
     if device.type != "cpu":
         torch.set_default_device(device)
-    work, batches = build(Shape(*spec["shape"]), spec["setting"]), torch.tensor(targets)
+    work = build(Shape(*spec["shape"]), spec["setting"])
+    batches = torch.tensor(targets)
     if platform.libc_ver()[0] == "glibc":  # or steps could hide in memory that building freed
         ctypes.CDLL(None).malloc_trim(0)
     return lambda index: work(batches[index % len(batches)])

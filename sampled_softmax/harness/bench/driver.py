@@ -54,7 +54,9 @@ class Skipped(Exception):
 
 class Worker(contextlib.AbstractContextManager["Worker"]):
     def __init__(self, python: str, spec: dict[str, Any]) -> None:
-        self.spec, self.samples, self.steps = spec, list[float](), 1
+        self.spec = spec
+        self.samples = list[float]()
+        self.steps = 1
         self.peak_mb: float | None = None
         self.errors = tempfile.TemporaryFile("w+")  # noqa: SIM115 (closed in __exit__)
         command = [python, "-P", worker.__file__, json.dumps(spec)]
@@ -97,7 +99,8 @@ class Worker(contextlib.AbstractContextManager["Worker"]):
 
 
 def bench(args: argparse.Namespace, config: Config, out: Path) -> None:
-    device, suite = machine.usable_device(config.device), SUITES[args.suite]
+    device = machine.usable_device(config.device)
+    suite = SUITES[args.suite]
     shapes = [_shape(text) for text in args.shapes or _DEFAULT_SHAPES[args.suite]]
     for name in (names := args.contenders or list(suite)):
         if name not in suite:
@@ -139,7 +142,8 @@ def _shape(text: str) -> Shape:
 
 
 def _measure(specs: list[dict[str, Any]], args: argparse.Namespace) -> list[dict[str, Any]]:
-    rows, running = [], []
+    rows = []
+    running = []
     with contextlib.ExitStack() as stack:
         started: list[Iterable[Worker]] = [_workers(spec, args, stack) for spec in specs]
         if specs[0]["device"] != "cpu":  # there, they can all import torch at once
@@ -190,7 +194,8 @@ def _lacks(spec: dict[str, Any]) -> str | None:
 def _at_best_setting(spec: dict[str, Any], workers: Iterator[Worker]) -> Worker:
     if lack := _lacks(spec):
         raise Skipped(lack)
-    contender, shape = SUITES[spec["suite"]][spec["name"]], spec["shape"]
+    contender = SUITES[spec["suite"]][spec["name"]]
+    shape = spec["shape"]
     needed = 4 * shape.classes * (contender.tables * shape.width + contender.logits * shape.rows)
     tried: list[tuple[float, Worker]] = []
     reason = None
@@ -226,7 +231,8 @@ def _table(rows: list[dict[str, Any]]) -> list[list[str]]:
         if "skipped" in row:
             table.append([*cells, "skipped", "", "", "", "", row["skipped"]])
             continue
-        ms, peak = row["median_ms"], row["peak_mb"]
+        ms = row["median_ms"]
+        peak = row["peak_mb"]
         ratio = ms / first.setdefault(None if single else cells[1], ms)
         cells += [f"{ms:.2f}", f"{row['mean_ms']:.2f}"]
         cells += [f"{min(row['rounds_ms']):.2f} to {max(row['rounds_ms']):.2f}"]
@@ -240,7 +246,8 @@ def plot(rows: list[dict[str, Any]], path: Path) -> None:
     names = list(dict.fromkeys(row["name"] for row in rows))
     figure, axes = figures.panels(2, len(shapes), sharey=True, sharex="row")
     for row in rows:
-        column, y = shapes.index(Shape(*row["shape"])), names.index(row["name"])
+        column = shapes.index(Shape(*row["shape"]))
+        y = names.index(row["name"])
         colour = "C0" if row["name"].startswith("ours") else "C7"
         for panel, key in zip(axes[:, column], ("median_ms", "peak_mb"), strict=True):
             if (value := row.get(key)) is None:

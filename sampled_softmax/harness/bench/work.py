@@ -53,7 +53,9 @@ def sampled_by_hand(
     linear: nn.Linear, samples: int, hidden: Tensor, target: Tensor, sparse: bool = True
 ) -> Tensor:
     """A sampled softmax in plain autograd, as one would write it: log-uniform, iid and logQ."""
-    classes, rows, device = linear.out_features, len(target), target.device
+    classes = linear.out_features
+    rows = len(target)
+    device = target.device
     log_range = math.log(classes + 1)
     drawn = (torch.rand(samples, device=device) * log_range).expm1().long().clamp(max=classes - 1)
     ids = torch.cat([target, drawn])

@@ -32,7 +32,8 @@ def tensorflow_step(spec: dict[str, Any], targets: Any) -> Step:
     tf.config.threading.set_intra_op_parallelism_threads(spec["threads"])
     tf.config.threading.set_inter_op_parallelism_threads(spec["setting"])
     weight = tf.Variable(tf.random.uniform((classes, width), -(width**-0.5), width**-0.5))
-    bias, hidden = tf.Variable(tf.zeros(classes)), tf.Variable(tf.random.normal((rows, width)))
+    bias = tf.Variable(tf.zeros(classes))
+    hidden = tf.Variable(tf.random.normal((rows, width)))
     labels = [tf.constant(batch[:, None]) for batch in targets]
 
     def gradients(target: Any) -> Any:
@@ -92,7 +93,8 @@ def main() -> None:
 
     requests = map(int, sys.stdin)
     first = next(requests)  # until then it takes no memory on a device
-    step, done = build(spec, targets), 0
+    step = build(spec, targets)
+    done = 0
     peak = peak_meter(spec["device"])
     for count in itertools.chain([first], requests):
         with turn_on(spec["device"], step) as wait:
@@ -100,7 +102,8 @@ def main() -> None:
             for index in range(done, done + count):
                 step(index)
             wait()
-            seconds, done = (time.perf_counter() - start) / count, done + count
+            seconds = (time.perf_counter() - start) / count
+            done = done + count
         print(json.dumps({"seconds": seconds, "peak_mb": peak()}), file=answers)
 
 

@@ -81,7 +81,8 @@ def corpus_of(checkpoint: dict[str, Any], config: Config) -> Corpus:
 
 def encode(text: Text, tokenizer: str, vocabulary: list[str], path: Path) -> tuple[Ids, int]:
     """Ids under a given vocabulary, kept at ``path``, and how many tokens were unknown."""
-    index, unknown = {word: number for number, word in enumerate(vocabulary)}, 0
+    index = {word: number for number, word in enumerate(vocabulary)}
+    unknown = 0
     with path.open("wb") as file:
         for tokens in tokenize(text(), tokenizer):
             ids = np.array([index.get(token, -1) for token in tokens], np.int32)
@@ -139,7 +140,8 @@ def _build(texts: dict[str, Text], tokenizer: str, config: Config, folder: Path)
     final = np.full(len(numbers), -1, np.int32)
     final[kept] = np.arange(len(kept))
 
-    sizes, unknown = collections.Counter[str](), collections.Counter[str]()
+    sizes = collections.Counter[str]()
+    unknown = collections.Counter[str]()
     for split, chunk in _chunks(raw):
         ids = final[chunk]
         sizes[split] += len(ids)

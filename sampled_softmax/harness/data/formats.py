@@ -16,10 +16,12 @@ from ..errors import UserError, first_line
 from .columns import as_lines, choose_column, is_numeric, named
 
 LONGEST_RECORD = 1 << 28  # characters in one row of JSON Lines or CSV
-_JSON, _CSV = (".jsonl", ".ndjson", ".json"), (".csv", ".tsv")
+_JSON = (".jsonl", ".ndjson", ".json")
+_CSV = (".csv", ".tsv")
 SUFFIXES = (*_JSON, *_CSV, ".parquet", ".txt", ".gz", ".tokens", ".raw")
 _HEADER_WITHIN, _TITLES = 100, 2  # lines; how many above it may be as wide as it, comments aside
-_SPACE, _AFTER_ELEMENT = re.compile(r"\s*"), re.compile(r"\s*[,\]]")
+_SPACE = re.compile(r"\s*")
+_AFTER_ELEMENT = re.compile(r"\s*[,\]]")
 
 
 def read_file(path: Path, config: Config) -> Iterator[str]:
@@ -89,7 +91,8 @@ def _json_lines(path: Path, file: IO[str]) -> Iterator[tuple[str, Any]]:
 
 def _array(path: Path, file: IO[str]) -> Iterator[tuple[str, Any]]:
     """The array's elements, with only a few of them in memory at a time."""
-    text, at = file.read(BLOCK).partition("[")[2], 0
+    text = file.read(BLOCK).partition("[")[2]
+    at = 0
     for number in itertools.count(1):
         while not (found := _element(text, at)):
             more = file.read(max(BLOCK, len(text) - at))
@@ -97,7 +100,8 @@ def _array(path: Path, file: IO[str]) -> Iterator[tuple[str, Any]]:
                 return
             if not more or len(text) - at > LONGEST_RECORD:
                 raise UserError(f"{path}, row {number} of its array, is cut short or is not JSON")
-            text, at = text[at:] + more, 0
+            text = text[at:] + more
+            at = 0
         row, at = found
         yield f"row {number}", row
         if text[at - 1] == "]":
@@ -161,7 +165,9 @@ def _find_header(path: Path, opening: list[str], wanted: str) -> tuple[int, str]
 
     The header names the text column. Where several lines do, a comment or a narrower one loses.
     """
-    delimiters, ranked, wide = "\t,;|" if ".tsv" in path.name.lower() else ",;\t|", [], [0]
+    delimiters = "\t,;|" if ".tsv" in path.name.lower() else ",;\t|"
+    ranked = []
+    wide = [0]
     for number, line in enumerate(opening):
         if hint := re.fullmatch(r"(?i)sep=(.)\n?", line):  # Excel's
             delimiters = hint[1]

@@ -106,11 +106,13 @@ def _files_by_split(folder: Path) -> dict[str, list[Path]]:
     others = found.pop(None, [])
     evals = [path for path in others if _words(str(path.relative_to(folder))) & _EVAL]
     if evals and "valid" not in found and ("train" in found or evals != others):
-        found["valid"], others = evals, [path for path in others if path not in evals]
+        found["valid"] = evals
+        others = [path for path in others if path not in evals]
     if "train" not in found:
         if not others:
             raise UserError(f"{folder} has no training file, such as train.txt")
-        found["train"], others = others, []
+        found["train"] = others
+        others = []
     elif len(found) == 1 and any(path.suffix == found["train"][0].suffix for path in others):
         raise UserError(
             f"{folder} has {_listed(found['train'])} beside {_listed(others)}: give --data one"

@@ -9,7 +9,8 @@ import regex
 from ..decoding import BLOCK, open_text
 from ..errors import UserError, first_line
 
-EOS, UNK = "<eos>", "<unk>"
+EOS = "<eos>"
+UNK = "<unk>"
 LONGEST_WORD = 1 << 24  # characters with no space or line end among them
 
 _SPACELESS = r"\p{Han}\p{Hiragana}\p{Katakana}"
@@ -27,7 +28,8 @@ def pieces(text: Iterable[str]) -> Iterator[str]:
         size += len(part)
         if size < BLOCK:
             continue
-        joined, start = "".join(held), 0
+        joined = "".join(held)
+        start = 0
         while len(joined) - start >= BLOCK:
             cut = _cut(joined, start)
             if (cut or len(joined)) - start > LONGEST_WORD:
@@ -36,7 +38,8 @@ def pieces(text: Iterable[str]) -> Iterator[str]:
                 break
             yield _cleaned(joined[start:cut])
             start = cut
-        held, size = [joined[start:]], len(joined) - start
+        held = [joined[start:]]
+        size = len(joined) - start
     if size:
         yield _cleaned("".join(held))
 

@@ -83,7 +83,8 @@ def table(runs: Sequence[Run]) -> list[list[str]]:
         test = mean_and_spread([run["test_perplexity"] for run in sound if run["test_perplexity"]])
         steps = f"{statistics.fmean(run['steps'] for run in sound or all_runs):.0f}"
         seconds = mean_and_spread([run["train_seconds"] for run in sound or all_runs])
-        lr, eps = f"{all_runs[0]['lr']:g}", f"{all_runs[0]['eps']:g}"
+        lr = f"{all_runs[0]['lr']:g}"
+        eps = f"{all_runs[0]['eps']:g}"
         rows.append([method, str(len(all_runs)), valid, test, steps, seconds, lr, eps])
     return rows
 
@@ -106,7 +107,8 @@ def plot(runs: Sequence[Run], path: Path) -> None:
         for panel, key in zip(axes[0], ("step", "train_seconds"), strict=True):
             x = [statistics.fmean(record[key] for record in point) for point in points]
             panel.plot(x, list(map(statistics.fmean, values)), ".-", color=colour, label=label)
-            low, high = list(map(min, values)), list(map(max, values))
+            low = list(map(min, values))
+            high = list(map(max, values))
             panel.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
             if colour == "black" and sound:
                 panel.axhline(statistics.fmean(values[-1]), color=colour, linestyle=":", lw=0.8)

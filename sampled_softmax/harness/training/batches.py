@@ -17,7 +17,9 @@ class TrainingBatches:
 
     def __init__(self, ids: Ids, batch_size: int, length: int, rank: int = 0, ranks: int = 1):
         stretch = (len(ids) - 1) // batch_size
-        self.ids, self.length, self.steps_in_epoch = ids, length, stretch // length
+        self.ids = ids
+        self.length = length
+        self.steps_in_epoch = stretch // length
         if self.steps_in_epoch == 0:
             raise UserError(
                 f"too little text for one batch: {len(ids):,} training tokens, and batch_size ×"

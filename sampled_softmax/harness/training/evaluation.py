@@ -18,7 +18,8 @@ from .trainer import saved_model
 
 def evaluate(path: Path, settings: dict[str, Any]) -> None:
     """Print one JSON line for each split that is scored."""
-    config, checkpoint = updated(Config(), settings), read_checkpoint(path)
+    config = updated(Config(), settings)
+    checkpoint = read_checkpoint(path)
     trained, model = saved_model(checkpoint)
     model.to(machine.usable_device(config.device))
     eos = checkpoint["vocabulary"].index(EOS)

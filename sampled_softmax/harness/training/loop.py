@@ -21,13 +21,15 @@ _LOG_EVERY = 20  # steps
 
 def train(trainer: Trainer, folder: Path, test: bool) -> dict[str, Any]:
     """Train to the end, from the folder's checkpoint if it has one. Returns the run's results."""
-    config, checkpoint = trainer.config, folder / "checkpoint.pt"
+    config = trainer.config
+    checkpoint = folder / "checkpoint.pt"
     records: list[dict[str, Any]] = []
     if checkpoint.exists():
         saved = read_checkpoint(checkpoint)
         trainer.load_state_dict(saved)
         records = saved["records"]
-    saved_at, diverged = trainer.seconds, False
+    saved_at = trainer.seconds
+    diverged = False
     bar = tqdm(
         desc=f"{trainer.method.label}, seed {trainer.seed}",
         total=None if config.seconds else config.steps,
@@ -37,7 +39,8 @@ def train(trainer: Trainer, folder: Path, test: bool) -> dict[str, Any]:
 
     with bar, _metrics(folder, records, config.tensorboard) as log, _held_signals() as signals:
         while trainer.progress < 1:
-            evals_done, start = _evals_due(trainer), time.perf_counter()
+            evals_done = _evals_due(trainer)
+            start = time.perf_counter()
             loss = trainer.step()
             # Ranks must agree on what happens next, so they pool what they know.
             pooled = machine.from_all((loss, time.perf_counter() - start, bool(signals)))
@@ -60,7 +63,8 @@ def train(trainer: Trainer, folder: Path, test: bool) -> dict[str, Any]:
 
             overdue = trainer.seconds - saved_at >= config.checkpoint_seconds
             if overdue or any(stops) or trainer.progress >= 1:
-                content, saved_at = trainer.state_dict(), trainer.seconds
+                content = trainer.state_dict()
+                saved_at = trainer.seconds
                 if machine.rank() == 0:
                     write_checkpoint(checkpoint, content | {"records": records})
             if any(stops):
@@ -89,7 +93,8 @@ def _evals_due(trainer: Trainer) -> int:
 
 def _perplexity(trainer: Trainer, split: str) -> float | None:
     """None for a model that has diverged: ten times worse than guessing."""
-    corpus, length = trainer.corpus, trainer.config.sequence_length
+    corpus = trainer.corpus
+    length = trainer.config.sequence_length
     value = trainer.model.perplexity(corpus.splits[split], corpus.vocabulary.index(EOS), length)
     return value if value < 10 * len(corpus.vocabulary) else None
 
@@ -120,7 +125,8 @@ def _metrics(folder: Path, records: list[dict[str, Any]], tensorboard: bool) -> 
         return
     folder.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as stack:
-        file, board = stack.enter_context((folder / "metrics.jsonl").open("w", buffering=1)), None
+        file = stack.enter_context((folder / "metrics.jsonl").open("w", buffering=1))
+        board = None
         if tensorboard:
             from torch.utils.tensorboard import SummaryWriter
 
@@ -133,7 +139,8 @@ def _metrics(folder: Path, records: list[dict[str, Any]], tensorboard: bool) -> 
                 assert board is not None
                 board.add_scalar(name, record[name], record["step"])
 
-        earlier, records[:] = list(records), []
+        earlier = list(records)
+        records[:] = []
         for record in earlier:
             log(record)
         yield log

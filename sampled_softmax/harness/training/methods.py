@@ -154,7 +154,8 @@ def build_head(method: Method, width: int, counts: Tensor) -> nn.Module:
 @torch.no_grad()
 def start_at_unigram(head: Any, counts: Tensor) -> None:
     """Set the bias to the words' log frequencies, so that no run spends its start learning them."""
-    counts, bias = counts + 1, head.head.bias if isinstance(head, AdaptiveSoftmax) else head.bias
+    counts = counts + 1
+    bias = head.head.bias if isinstance(head, AdaptiveSoftmax) else head.bias
     if isinstance(head, AdaptiveSoftmax):  # only its head has a bias: words, then clusters
         words, *clusters = counts.tensor_split(head.cutoffs[:-1])
         counts = torch.cat([words, *(cluster.sum(0, keepdim=True) for cluster in clusters)])

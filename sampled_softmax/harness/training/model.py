@@ -83,9 +83,11 @@ class LanguageModel(nn.Module):
     @torch.no_grad()
     def perplexity(self, ids: Ids, eos: int, length: int) -> float:
         """Under the exact softmax, in float32, over every token."""
-        device, training = self.embedding.weight.device, self.training
+        device = self.embedding.weight.device
+        training = self.training
         self.eval()
-        total, state = 0.0, State()
+        total = 0.0
+        state = State()
         for tokens, targets in evaluation_batches(ids, eos, length):
             loss, state = self(tokens.to(device), targets.to(device), state)
             total += float(loss) * int((targets != PADDING).sum())

@@ -19,7 +19,10 @@ from .model import LanguageModel, State
 
 class Trainer:
     def __init__(self, config: Config, corpus: Corpus, method: Method, seed: int) -> None:
-        self.config, self.corpus, self.method, self.seed = config, corpus, method, seed
+        self.config = config
+        self.corpus = corpus
+        self.method = method
+        self.seed = seed
         self.device = machine.usable_device(config.device)
         self.batches = TrainingBatches(
             corpus.splits["train"],
@@ -47,7 +50,8 @@ class Trainer:
         self.optimizer = RowAdam(groups, method.setting.lr)
         self.scaler = torch.GradScaler(self.device.type, enabled=config.precision == "float16")
         self.state = State()
-        self.steps, self.seconds = 0, 0.0
+        self.steps = 0
+        self.seconds = 0.0
 
     @property
     def progress(self) -> float:
@@ -105,7 +109,8 @@ class Trainer:
         self.model.load_state_dict(saved["model"] | own["proposal"])
         self.optimizer.load_state_dict(saved["optimizer"])
         self.scaler.load_state_dict(saved["scaler"])
-        self.steps, self.seconds = saved["steps"], saved["seconds"]
+        self.steps = saved["steps"]
+        self.seconds = saved["seconds"]
         self.state = tuple(each.to(self.device) for each in own["state"])
         for generator, state in zip(self._generators(), own["generators"], strict=True):
             generator.set_rng_state(state)

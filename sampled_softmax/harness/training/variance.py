@@ -89,7 +89,8 @@ def _stages(config: Config, corpus: Corpus) -> Iterator[tuple[str, LanguageModel
 
 @torch.no_grad()
 def _rows(model: LanguageModel, batches: TrainingBatches, count: int) -> list[Rows]:
-    rows, state = [], State()
+    rows = []
+    state = State()
     for step in range(count):
         tokens, targets = (each.to(model.embedding.weight.device) for each in batches[step])
         hidden, state = model.hidden(tokens, state if step % batches.steps_in_epoch else State())
@@ -114,11 +115,13 @@ def _measure(
     lessons = _rows(model.eval(), train, plan.warmup)
     held_out = _rows(model, valid, plan.batches + 1)[1:]  # the first batch has no context yet
     layer: Any = model.head
-    linear, records = layer.to_linear(), []
+    linear = layer.to_linear()
+    records = []
 
     for method in tqdm(methods, "methods", leave=False, disable=None):
         head: Any = build_head(method, config.width, torch.tensor(corpus.counts))
-        head.weight, head.bias = linear.weight, linear.bias
+        head.weight = linear.weight
+        head.bias = linear.bias
         with torch.no_grad():  # a learned proposal meets the frozen model on training text
             for rows in lessons:
                 head(*rows)
@@ -178,7 +181,9 @@ def _minibatch_noise(layer: lib.SampledSoftmax, hidden: Tensor, target: Tensor) 
 
     Row n contributes g_n = (p_n − onehot(y_n)) h_nᵀ. Rows are taken to be independent.
     """
-    total, squares, n = torch.zeros_like(layer.weight), 0.0, len(hidden)
+    total = torch.zeros_like(layer.weight)
+    squares = 0.0
+    n = len(hidden)
     for rows, ids in zip(hidden.split(64), target.split(64), strict=True):
         residual = layer.logits(rows).softmax(1)
         residual[torch.arange(len(ids)), ids] -= 1

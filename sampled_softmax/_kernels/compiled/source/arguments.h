@@ -39,7 +39,8 @@ class Arguments {
 
   PyObject* hold(PyObject* result) {
     require(result, RAISED);
-    return held.push_back(result), result;
+    held.push_back(result);
+    return result;
   }
 
   PyObject* method(PyObject* object, Name name) {
@@ -76,7 +77,8 @@ class Arguments {
     if (name[0] <= '9') return size == name[0] - '0';
     for (auto [known, value] : sizes)
       if (known == name) return size == value;
-    return sizes.emplace_back(name, size), true;
+    sizes.emplace_back(name, size);
+    return true;
   }
 
   bool has_shape(const DLTensor& view, std::string_view shape) {
@@ -124,7 +126,9 @@ class Arguments {
   static inline thread_local Arguments* current = nullptr;
 
   explicit Arguments(PyObject* given) : given(given) {
-    held.reserve(64), sizes.reserve(16), found.reserve(48);
+    held.reserve(64);
+    sizes.reserve(16);
+    found.reserve(48);
   }
   Arguments(const Arguments&) = delete;
   ~Arguments() {
@@ -147,7 +151,8 @@ class Arguments {
     PyObject* value = find(name);
     if (!optional && found.size() == before) refuse(name, "to be given");
     const double result = value ? host.PyFloat_AsDouble(value) : 0;
-    return require(!host.PyErr_Occurred(), RAISED), result;
+    require(!host.PyErr_Occurred(), RAISED);
+    return result;
   }
 
   [[gnu::noinline]] i64 size(Name name) {

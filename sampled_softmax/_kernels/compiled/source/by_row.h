@@ -18,7 +18,10 @@ struct RowStatistics {
     const double a = std::exp(mine), b = std::exp(its);
     log_sum = shift + std::log(a + b);
     entropy = std::log(a + b) + (a * (entropy - mine) + b * (later.entropy - its)) / (a + b);
-    if (later.top > top) top = later.top, top_slot = later.top_slot;
+    if (later.top > top) {
+      top = later.top;
+      top_slot = later.top_slot;
+    }
   }
 };
 
@@ -35,7 +38,10 @@ inline void find_tops(const float* logits, const float* largest, i64 count, i64 
     if (!any(load(largest + j) > load(tops + j))) continue;
     for (i64 i = j; i < j + LANES; i++)
       for (i64 c = 0; c < count && largest[i] > tops[i]; c++)
-        if (logits[c * lanes + i] == largest[i]) tops[i] = largest[i], top_slots[i] = first_slot + c;
+        if (logits[c * lanes + i] == largest[i]) {
+          tops[i] = largest[i];
+          top_slots[i] = first_slot + c;
+        }
   }
 }
 
@@ -43,13 +49,13 @@ inline void find_tops(const float* logits, const float* largest, i64 count, i64 
 // shift that moves only when a logit passes it by much. `exponentials` starts at this block.
 // watch(lane, lanes, slot, count, logits, largest) sees every panel's logits.
 template <class Watch>
-void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, float* exponentials,
+void sweep(const Plan& plan, const Block& block, i64 first, i64 end, Swept out, float* exponentials,
            Watch watch) {
   float* const gradient = out.gradient;
   const bool with_statistics = out.statistics;
-  const Products products(p.arithmetic);
-  const Buffer by_feature(block.lanes * p.padded), weighted(block.lanes * p.padded);
-  const Buffer unsaved(CHUNK * PANEL), spare(CHUNK * PANEL), rows(LANES * p.stride);
+  const Products products(plan.arithmetic);
+  const Buffer by_feature(block.lanes * plan.padded), weighted(block.lanes * plan.padded);
+  const Buffer unsaved(CHUNK * PANEL), spare(CHUNK * PANEL), rows(LANES * plan.stride);
   float shifts[BLOCK], tops[BLOCK];
   i64 top_slots[BLOCK];
   double totals[BLOCK], moments[BLOCK];  // Σ u and Σ u·log u, with u = exp(logit − shift)
@@ -58,24 +64,25 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, flo
     std::fill_n(tops, block.lanes, LOWEST);
     std::fill_n(top_slots, block.lanes, 0);
   }
-  std::fill_n(shifts, block.lanes, LOWEST), std::fill_n(totals, block.lanes, 0);
-  for (i64 lane = 0; p.targets && lane < std::min(block.rows, 4096 / p.width); lane++)
-    p.expect(p.target[p.row_in[block.lane + lane] * p.targets]);  // they are scored after the sweep
-  const Hits hits(p, block);
-  pack_by_feature(p, block, products, by_feature);
+  std::fill_n(shifts, block.lanes, LOWEST);
+  std::fill_n(totals, block.lanes, 0);
+  for (i64 lane = 0; plan.targets && lane < std::min(block.rows, 4096 / plan.width); lane++)
+    plan.expect(plan.target[plan.row_in[block.lane + lane] *
+                            plan.targets]);  // they are scored after the sweep
+  const Hits hits(plan, block);
+  pack_by_feature(plan, block, products, by_feature);
 
-  Chunk chunk(p, products);
+  Chunk chunk(plan, products);
   for (i64 index = first; index < end; index++) {
     Call::current->check_signals();
-    const i64 slot = index * CHUNK, real = std::min(CHUNK, p.slots - slot);
+    const i64 slot = index * CHUNK, real = std::min(CHUNK, plan.slots - slot);
     chunk.gather(block.group, slot, slot + real);
     const Left vectors = gradient ? chunk.transposed() : Left{};
     each_panel(block.lanes, [&](i64 lane, i64 lanes) {
-      float* u = exponentials ? exponentials + p.saved_size(lane) + slot * lanes : unsaved;
+      float* u = exponentials ? exponentials + plan.saved_size(lane) + slot * lanes : unsaved;
       chunk.expect_next(block.group, lane / PANEL, ceil_div(block.lanes, PANEL));
-      float largest[PANEL], *sums = weighted + lane * p.padded;  // Σ u·w, (padded, lanes)
-      chunk.logits(by_feature + lane * p.padded, &p.row_in[block.lane + lane], lanes,
-                   hits.at(lane, slot), u, largest);
+      float largest[PANEL], *sums = weighted + lane * plan.padded;  // Σ u·w, (padded, lanes)
+      chunk.logits(by_feature + lane * plan.padded, lanes, hits.at(lane, slot), u, largest);
       watch(lane, lanes, slot, real, u, largest);
       if (with_statistics) find_tops(u, largest, real, lanes, slot, tops + lane, top_slots + lane);
       for (i64 j = 0; j < lanes; j += LANES) {
@@ -84,7 +91,7 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, flo
           shift = load(largest + j);
         } else if (any(load(largest + j) > shift + 8)) {
           const Vec moved = larger(load(largest + j), shift), factor = exp(shift - moved);
-          for (i64 k = 0; gradient && k < p.padded; k++)
+          for (i64 k = 0; gradient && k < plan.padded; k++)
             store(sums + k * lanes + j, load(sums + k * lanes + j) * factor);
           for (i64 i = 0, at = lane + j; with_statistics && i < LANES; i++, at++)
             moments[at] = (moments[at] + totals[at] * (shift[i] - moved[i])) * factor[i];
@@ -98,11 +105,12 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, flo
         for (i64 i = 0; i < LANES; i++) totals[lane + j + i] += total[i];
         store(shifts + lane + j, shift);
         if (exponentials)
-          store(exponentials + p.saved_size(lane) + (p.saved_slots + index) * lanes + j, shift);
+          store(exponentials + plan.saved_size(lane) + (plan.saved_slots + index) * lanes + j,
+                shift);
       }
       if (gradient)
         products.multiply(vectors, products.right(u, chunk.count, lanes, spare),
-                          round_up(p.width, p.multiple), lanes, chunk.count, sums, lanes,
+                          round_up(plan.width, plan.multiple), lanes, chunk.count, sums, lanes,
                           index > first);
     });
   }
@@ -110,8 +118,8 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, flo
   each_panel(block.lanes, [&](i64 lane, i64 lanes) {
     for (i64 i = 0; i < lanes && lane + i < block.rows; i++) {
       if (gradient && i % LANES == 0)
-        transpose(weighted + lane * p.padded + i, lanes, p.padded, LANES, rows, p.stride);
-      const i64 row = p.row_in[block.lane + lane + i];
+        transpose(weighted + lane * plan.padded + i, lanes, plan.padded, LANES, rows, plan.stride);
+      const i64 row = plan.row_in[block.lane + lane + i];
       const float total = totals[lane + i];
       out.log_sum[row] = total == 0 ? LOWEST : shifts[lane + i] + std::log(total);
       if (const i64 at = lane + i; with_statistics && total != 0) {
@@ -120,54 +128,56 @@ void sweep(const Plan& p, const Block& block, i64 first, i64 end, Swept out, flo
         out.statistics[row] = {shifts[at] + log_total, entropy, tops[at], top_slots[at]};
       }
       if (gradient)
-        blend(gradient + row * p.width, 0, rows + i % LANES * p.stride,
-              total == 0 ? 0 : p.scale / total, p.width);
+        blend(gradient + row * plan.width, 0, rows + i % LANES * plan.stride,
+              total == 0 ? 0 : plan.scale / total, plan.width);
     }
   });
 }
 
 // Into how many parts the candidates are cut, so that a few blocks still occupy every thread.
-inline i64 count_parts(const Plan& p, i64 blocks) {
-  return std::max<i64>(1, std::min(threads() / std::max<i64>(blocks, 1), p.chunks / 2));
+inline i64 count_parts(const Plan& plan, i64 blocks) {
+  return std::max<i64>(1, std::min(threads() / std::max<i64>(blocks, 1), plan.chunks / 2));
 }
 
 // Sweeps the blocks [begin, end), and then calls finish(block, its exponentials) for each, or for
 // its panels. `exponentials` starts at the first. watcher(block, part) makes the watch of one
 // sweep.
 template <class Watcher, class Finish>
-void by_row(const Plan& p, i64 begin, i64 end, Swept out, float* exponentials, Watcher watcher,
+void by_row(const Plan& plan, i64 begin, i64 end, Swept out, float* exponentials, Watcher watcher,
             Finish finish) {
   if (begin == end) return;
   float *const log_sum = out.log_sum, *const gradient = out.gradient;
-  const i64 parts = count_parts(p, end - begin), area = gradient ? p.rows * p.width : 0;
-  const Buffer later_sums((parts - 1) * p.rows), later_gradients((parts - 1) * area);
-  std::vector<RowStatistics> later_statistics(out.statistics ? (parts - 1) * p.rows : 0);
+  const i64 parts = count_parts(plan, end - begin), area = gradient ? plan.rows * plan.width : 0;
+  const Buffer later_sums((parts - 1) * plan.rows), later_gradients((parts - 1) * area);
+  std::vector<RowStatistics> later_statistics(out.statistics ? (parts - 1) * plan.rows : 0);
   auto later = [&](i64 part) {
-    return Swept{later_sums + (part - 1) * p.rows,
+    return Swept{later_sums + (part - 1) * plan.rows,
                  gradient ? later_gradients + (part - 1) * area : nullptr,
-                 out.statistics ? &later_statistics[(part - 1) * p.rows] : nullptr};
+                 out.statistics ? &later_statistics[(part - 1) * plan.rows] : nullptr};
   };
   // Thinning needs the exponentials only until a block is finished, so a task can hold its own.
-  const bool held_by_task = p.gradient_samples && parts == 1;
-  const Buffer shared(p.gradient_samples && parts > 1 ? p.saved_size(p.row_in.size()) : 0);
-  if (p.gradient_samples) exponentials = shared;
+  const bool held_by_task = plan.gradient_samples && parts == 1;
+  const Buffer shared(plan.gradient_samples && parts > 1 ? plan.saved_size(plan.row_in.size()) : 0);
+  if (plan.gradient_samples) exponentials = shared;
   auto saved_for = [&](const Block& block) {
-    return exponentials ? exponentials + p.saved_size(block.lane - p.blocks[begin].lane) : nullptr;
+    return exponentials ? exponentials + plan.saved_size(block.lane - plan.blocks[begin].lane)
+                        : nullptr;
   };
   parallel((end - begin) * parts, [&](i64 task) {
-    const Block& block = p.blocks[begin + task / parts];
-    const i64 part = task % parts, next = std::min(block.group + 1, p.groups - 1);
-    for (i64 slot = 0; p.slots * p.width <= 4096 && slot < p.slots; slot++)
-      p.expect(p.id(next, slot));  // a small sample has no earlier chunk to hide its reads behind
-    const Buffer held(held_by_task ? p.saved_size(block.lanes) : 0);
+    const Block& block = plan.blocks[begin + task / parts];
+    const i64 part = task % parts, next = std::min(block.group + 1, plan.groups - 1);
+    for (i64 slot = 0; plan.slots * plan.width <= 4096 && slot < plan.slots; slot++)
+      plan.expect(
+          plan.id(next, slot));  // a small sample has no earlier chunk to hide its reads behind
+    const Buffer held(held_by_task ? plan.saved_size(block.lanes) : 0);
     float* saved = held_by_task ? held : saved_for(block);
-    sweep(p, block, p.chunks * part / parts, p.chunks * (part + 1) / parts,
+    sweep(plan, block, plan.chunks * part / parts, plan.chunks * (part + 1) / parts,
           part ? later(part) : out, saved, watcher(block, part));
     if (parts == 1) finish(block, saved);
   });
   if (parts == 1) return;
   std::vector<Block> panels;
-  for (const Block* block = &p.blocks[begin]; block < p.blocks.data() + end; block++)
+  for (const Block* block = &plan.blocks[begin]; block < plan.blocks.data() + end; block++)
     each_panel(block->lanes, [&](i64 lane, i64 lanes) {
       panels.push_back(
           {block->group, block->lane + lane, lanes, std::min(lanes, block->rows - lane)});
@@ -175,14 +185,14 @@ void by_row(const Plan& p, i64 begin, i64 end, Swept out, float* exponentials, W
   parallel(panels.size(), [&](i64 index) {
     const Block& block = panels[index];
     for (i64 lane = 0; lane < block.rows; lane++)
-      for (i64 part = 1, row = p.row_in[block.lane + lane]; part < parts; part++) {
+      for (i64 part = 1, row = plan.row_in[block.lane + lane]; part < parts; part++) {
         const Swept other = later(part);
         const float top = std::max(log_sum[row], other.log_sum[row]);
         const float a = std::exp(log_sum[row] - top), b = std::exp(other.log_sum[row] - top);
         log_sum[row] = top + std::log(a + b);
         if (gradient)
-          blend(gradient + row * p.width, a / (a + b), other.gradient + row * p.width, b / (a + b),
-                p.width);
+          blend(gradient + row * plan.width, a / (a + b), other.gradient + row * plan.width,
+                b / (a + b), plan.width);
         if (out.statistics) out.statistics[row].join(other.statistics[row]);
       }
     finish(block, saved_for(block));

@@ -10,82 +10,89 @@
 
 constexpr i64 WAVE = 1 << 22;  // floats
 
-inline void fused(Fused& f) {
-  Plan p(f, WAVE);
-  const GatheredSamples gathered(p);
-  const Buffer units(p.normalize ? p.rows * p.width : 0);
-  if (p.normalize) {
-    in_pieces(p.rows, PIECE / p.width, [&](i64 first, i64 end) {
-      for (const float* h = p.hidden + first * p.width; first < end; first++, h += p.width)
-        blend(units + first * p.width, 0, h, p.unit_factor(h), p.width);
+inline void fused(Fused& args) {
+  Plan plan(args, WAVE);
+  const GatheredSamples gathered(plan);
+  const Buffer units(plan.normalize ? plan.rows * plan.width : 0);
+  if (plan.normalize) {
+    in_pieces(plan.rows, PIECE / plan.width, [&](i64 first, i64 end) {
+      for (const float* h = plan.hidden + first * plan.width; first < end; first++, h += plan.width)
+        blend(units + first * plan.width, 0, h, plan.unit_factor(h), plan.width);
     });
-    p.hidden = units;
+    plan.hidden = units;
   }
-  require(p.targets == 1 && !p.every_row, "ValueError: the fused loss takes one target a row");
+  require(plan.targets == 1 && !plan.every_row,
+          "ValueError: the fused loss takes one target a row");
   double total_weight = 0;
-  for (i64 row = 0; row < p.rows; row++)
-    if (p.skips(row)) {
-      std::fill_n(f.grad_hidden + row * p.width, p.width, 0.f);
+  for (i64 row = 0; row < plan.rows; row++)
+    if (plan.skips(row)) {
+      std::fill_n(args.grad_hidden + row * plan.width, plan.width, 0.f);
     } else {
-      total_weight += f.loss_weights ? f.loss_weights[row] : 1;
+      total_weight += args.loss_weights ? args.loss_weights[row] : 1;
     }
-  const float divisor = f.mean ? total_weight : 1;
-  std::vector<float> losses(p.rows);
-  const Buffer log_sum(p.rows), grad_log_sum(p.rows), grad_target_logits(p.rows);
-  const Buffer cap_derivatives(p.rows), row_weights(p.rows * p.row_samples);
-  const i64 k = p.gradient_samples;
-  const Buffer kept_weights(p.rows * k);
-  std::vector<i64> kept_ids(p.rows * k, -1);
-  const RowSums sums{{log_sum, f.grad_hidden}, row_weights, {kept_ids.data(), kept_weights}};
+  const float divisor = args.mean ? total_weight : 1;
+  std::vector<float> losses(plan.rows);
+  const Buffer log_sum(plan.rows), grad_log_sum(plan.rows), grad_target_logits(plan.rows);
+  const Buffer cap_derivatives(plan.rows);
+  const i64 k = plan.gradient_samples;
+  const Buffer kept_weights(plan.rows * k);
+  std::vector<i64> kept_ids(plan.rows * k, -1);
+  const RowSums sums{{log_sum, args.grad_hidden}, {kept_ids.data(), kept_weights}};
   std::optional<ByClass> pass;
 
   auto finish = [&](const Block& block) {
     // Numbering the classes is work for one thread, so it runs beside the other blocks if it can.
-    if (block.lane == 0 && !k) pass.emplace(p, f, nullptr);
-    const i64* rows = &p.row_in[block.lane];
+    if (block.lane == 0 && !k) pass.emplace(plan, args, nullptr);
+    const i64* rows = &plan.row_in[block.lane];
     float margins[BLOCK], derivatives[BLOCK];  // log_sum − the target's logit, then the loss
     std::fill_n(margins, block.lanes, 0.f);
-    const Buffer spare(p.width);
-    each_target(p, block, [&](i64 lane, i64 row, float logit, float derivative, const float*) {
-      margins[lane] = log_sum[row] - logit, cap_derivatives[row] = derivative;
+    const Buffer spare(plan.width);
+    each_target(plan, block, [&](i64 lane, i64 row, float logit, float derivative, const float*) {
+      margins[lane] = log_sum[row] - logit;
+      cap_derivatives[row] = derivative;
     });
     for (i64 j = 0; j < block.lanes; j += LANES) {
       const Vec x = load(margins + j), small = exp(-larger(x, -x));
       Vec loss = x, derivative = splat(1);
-      if (f.target_joins)
-        loss = larger(x, Vec{}) + log1p(small),
+      if (args.includes_target) {
+        loss = larger(x, Vec{}) + log1p(small);
         derivative = (x > 0 ? derivative : small) / (1 + small);
+      }
       const Mask empty = x < LOWEST / 2;  // with no candidate, the target alone gives loss 0
-      store(margins + j, empty ? Vec{} : loss), store(derivatives + j, empty ? Vec{} : derivative);
+      store(margins + j, empty ? Vec{} : loss);
+      store(derivatives + j, empty ? Vec{} : derivative);
     }
     for (i64 lane = 0; lane < block.rows; lane++) {
       const i64 row = rows[lane];
-      const float weight = f.loss_weights ? f.loss_weights[row] : 1,
+      const float weight = args.loss_weights ? args.loss_weights[row] : 1,
                   grad = weight * derivatives[lane] / divisor;
-      losses[row] = weight * margins[lane], grad_log_sum[row] = grad,
+      losses[row] = weight * margins[lane];
+      grad_log_sum[row] = grad;
       grad_target_logits[row] = -grad;
-      blend(f.grad_hidden + row * p.width, grad, p.scored(p.target[row], spare),
-            -grad * cap_derivatives[row] * p.scale, p.width);
-      if (p.normalize) p.undo_normalizing(f.grad_hidden + row * p.width, f.hidden + row * p.width);
+      blend(args.grad_hidden + row * plan.width, grad, plan.scored(plan.target[row], spare),
+            -grad * cap_derivatives[row] * plan.scale, plan.width);
+      if (plan.normalize)
+        plan.undo_normalizing(args.grad_hidden + row * plan.width, args.hidden + row * plan.width);
     }
   };
 
-  const i64 blocks = p.blocks.size(), most = k ? INT64_MAX : WAVE / p.saved_size(1) + BLOCK / 4;
+  const i64 blocks = plan.blocks.size(),
+            most = k ? INT64_MAX : WAVE / plan.saved_size(1) + BLOCK / 4;
   i64 begin = 0;
   do {
     i64 end = begin, lanes = 0;
-    while (end < blocks && (end == begin || lanes + p.blocks[end].lanes <= most))
-      lanes += p.blocks[end++].lanes;
-    const Buffer exponentials(k ? 0 : p.saved_size(lanes));
-    sum_candidates(p, begin, end, sums, exponentials, finish);
-    if (!pass) pass.emplace(p, f, kept_ids.data());
-    pass->add({log_sum, grad_log_sum, grad_target_logits, cap_derivatives,
-               k ? kept_weights : row_weights, exponentials, begin, end});
+    while (end < blocks && (end == begin || lanes + plan.blocks[end].lanes <= most))
+      lanes += plan.blocks[end++].lanes;
+    const Buffer exponentials(k ? 0 : plan.saved_size(lanes));
+    sum_candidates(plan, begin, end, sums, exponentials, finish);
+    if (!pass) pass.emplace(plan, args, kept_ids.data());
+    pass->add({log_sum, grad_log_sum, grad_target_logits, cap_derivatives, kept_weights,
+               exponentials, begin, end});
     begin = end;
   } while (begin < blocks);
 
   double total = 0;
-  for (i64 row = 0; row < p.rows; row++) total += losses[row];
-  *f.loss = total / divisor;
-  f.distinct = pass->count;
+  for (i64 row = 0; row < plan.rows; row++) total += losses[row];
+  *args.loss = total / divisor;
+  args.distinct = pass->count;
 }

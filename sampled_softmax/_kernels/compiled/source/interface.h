@@ -46,18 +46,14 @@ struct Problem {
   STRIDED(const float, bias, /*optional=*/true, classes);
   OPTIONAL(const i64, excluded, exclusions);
   OPTIONAL(const i64, hits, rows, targets);
-  OPTIONAL(const i64, left_out, rows, left_out_in_row);
+  OPTIONAL(const i64, exclude, rows, exclude_in_row);
   OPTIONAL(const i64, ids, groups, slots);
   OPTIONAL(const double, expected_counts, groups, slots);
   OPTIONAL(const double, target_expected_counts, rows, targets);
   OPTIONAL(const i64, order, padded_rows);
-  OPTIONAL(const i64, row_ids, rows, row_samples);
-  OPTIONAL(const double, row_expected_counts, rows, row_samples);
-  OPTIONAL(const float, count_ratios, rows, slots);
   OPTIONAL(const double, offsets, rows);
   i64 SIZE(rows), SIZE(width), SIZE(classes), SIZE(targets), SIZE(groups), SIZE(slots),
-      SIZE(row_samples), SIZE(exclusions), SIZE(padded_rows), SIZE(gradient_samples),
-      SIZE(left_out_in_row);
+      SIZE(exclusions), SIZE(padded_rows), SIZE(gradient_samples), SIZE(exclude_in_row);
   NUMBER(double, temperature);
   NUMBER(double, softcap);  // 0 for no cap
   NUMBER(i64, normalize);
@@ -68,7 +64,6 @@ struct Problem {
 struct Saved {
   TENSOR(float, log_sum, rows);
   OPTIONAL(float, cap_derivatives, rows, targets);
-  OPTIONAL(float, row_weights, rows, row_samples);
   OPTIONAL(i64, kept_ids, rows, gradient_samples);
   OPTIONAL(float, kept_weights, rows, gradient_samples);
   OPTIONAL(float, exponentials, exponentials_size);
@@ -109,14 +104,14 @@ struct Fused : Problem, TableGradients {
   OPTIONAL(const float, loss_weights, rows);
   TENSOR(float, loss, 1);
   TENSOR(float, grad_hidden, rows, width);
-  NUMBER(i64, target_joins);
+  NUMBER(i64, includes_target);
   NUMBER(i64, mean);
 };
 
 struct Filter {
   OPTIONAL(const bool, offered, classes);
-  OPTIONAL(const i64, exclude, rows, excluded_in_row);
-  i64 SIZE(excluded_in_row);
+  OPTIONAL(const i64, withheld, rows, withheld_in_row);
+  i64 SIZE(withheld_in_row);
 };
 
 struct Top : Problem, Filter {
@@ -136,13 +131,13 @@ struct SparseRows {
   i64 SIZE(count), SIZE(width), SIZE(classes);
 };
 
-struct Merge : SparseRows {
+struct Coalesce : SparseRows {
   TENSOR(i64, distinct_ids, 1, count);
   TENSOR(float, sums, count, width);
   i64 distinct = 0;  // the result
 };
 
-struct Spread : SparseRows {
+struct ToDense : SparseRows {
   TENSOR(float, dense, classes, width);
 };
 
@@ -163,46 +158,4 @@ struct Norm {
   TENSOR(const i64, arrays, count, 2);
   TENSOR(float, norm, 1);
   i64 SIZE(count);
-};
-
-struct AssignCells {
-  TENSOR(const float, vectors, count, width);
-  TENSOR(const float, weights, count);
-  TENSOR(const float, probes, codes_and_mean, width);
-  TENSOR(const float, lengths, coarse);
-  TENSOR(const float, overlaps, coarse, fine);
-  TENSOR(float, sums, codes, width);
-  TENSOR(float, loads, coarse, fine);
-  TENSOR(i64, cells, count);
-  TENSOR(float, mean_products, count);
-  i64 SIZE(count), SIZE(width), SIZE(coarse), SIZE(fine), SIZE(codes), SIZE(codes_and_mean);
-};
-
-struct Index {
-  TENSOR(const float, centres, codes, width);
-  TENSOR(const float, offsets, codes);
-  TENSOR(const float, masses, coarse, fine);
-  TENSOR(const int32_t, cells, classes);
-  TENSOR(const float, shares, classes);
-  TENSOR(const int32_t, members, classes);
-  TENSOR(const i64, running_sums, class_bounds);
-  TENSOR(const i64, starts, cell_bounds, 2);
-  i64 SIZE(coarse), SIZE(fine), SIZE(codes), SIZE(width), SIZE(classes), SIZE(class_bounds),
-      SIZE(cell_bounds);
-};
-
-struct DrawRows : Index {
-  TENSOR(const float, hidden, rows, width);
-  TENSOR(const i64, target, rows, targets);
-  TENSOR(const bool, valid, rows, targets);
-  TENSOR(const double, uniform, 2, rows);
-  TENSOR(const double, expected, clusters, classes);
-  TENSOR(const i64, ids, groups, slots);
-  OPTIONAL(const i64, order, padded_rows);
-  TENSOR(i64, row_ids, rows, row_samples);
-  TENSOR(double, row_expected_counts, rows, row_samples);
-  TENSOR(double, target_expected_counts, rows, targets);
-  TENSOR(float, count_ratios, rows, slots);
-  i64 SIZE(rows), SIZE(targets), SIZE(groups), SIZE(slots), SIZE(clusters), SIZE(row_samples),
-      SIZE(padded_rows);
 };

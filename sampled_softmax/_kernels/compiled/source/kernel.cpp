@@ -8,10 +8,8 @@
 #include <unistd.h>
 #endif
 
-#include "cells.h"
 #include "draw.h"
 #include "fused.h"
-#include "index.h"
 #include "ranking.h"
 #include "statistics.h"
 
@@ -64,27 +62,28 @@ int answer(PyObject* dict, Body body) {
   return result;
 }
 
-#define CALL(name, Given, result)                                                 \
-  EXPORT int ss_##name(PyObject* dict) {                                          \
-    return answer<Given>(dict, [](Given& given) { return name(given), result; }); \
+#define CALL(name, Given, result)                 \
+  EXPORT int ss_##name(PyObject* dict) {          \
+    return answer<Given>(dict, [](Given& given) { \
+      name(given);                                \
+      return result;                              \
+    });                                           \
   }
 
 CALL(tabulate, Tabulate, 0)
 CALL(draw, Draw, given.slots)
-CALL(assign_cells, AssignCells, 0)
-CALL(draw_rows, DrawRows, 0)
 CALL(forward, Forward, 0)
 CALL(statistics, Statistics, 0)
 CALL(backward, Backward, given.distinct)
 CALL(fused, Fused, given.distinct)
 CALL(top, Top, 0)
 CALL(rank, Rank, 0)
-CALL(merge, Merge, given.distinct)
-CALL(spread, Spread, 0)
+CALL(coalesce, Coalesce, given.distinct)
+CALL(to_dense, ToDense, 0)
 CALL(norm, Norm, 0)
 CALL(update_rows, UpdateRows, 0)
 
-EXPORT int ss_is_merged(PyObject* dict) { return answer<SparseRows>(dict, ids_rise); }
+EXPORT int ss_is_coalesced(PyObject* dict) { return answer<SparseRows>(dict, ids_rise); }
 
 #if defined(__GLIBCXX__) && defined(__linux__)
 // std::vector calls this, which libstdc++ has only since GCC 11. manylinux wheels run on older

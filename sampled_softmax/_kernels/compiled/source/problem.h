@@ -41,7 +41,8 @@ struct Scorer : Problem {
   // The same with no copy if none is needed.
   const float* scored(i64 id, float* spare) const {
     if (weight_strides[1] == 1 && !normalize) return vector(id);
-    return fetch(id, spare), spare;
+    fetch(id, spare);
+    return spare;
   }
 
   void expect(i64 id) const {
@@ -56,7 +57,8 @@ struct Scorer : Problem {
   // Caps the logits, and returns the cap's derivative.
   Vec cap(Vec& logits) const {
     const Vec t = tanh(logits * float(1 / softcap));
-    return logits = t * float(softcap), 1 - t * t;
+    logits = t * float(softcap);
+    return 1 - t * t;
   }
 
   // −log e.
@@ -91,16 +93,21 @@ struct Plan : Scorer {
 
   // `most_saved` bounds a block's saved floats, as far as a panel of lanes allows.
   explicit Plan(const Problem& problem, i64 most_saved = INT64_MAX) : Scorer{problem} {
-    if (!groups && !slots) groups = 1, slots = classes;  // no sample: every class is a candidate
+    if (!groups && !slots) {
+      groups = 1;
+      slots = classes;
+    }  // no sample: every class is a candidate
     check();
     const i64 size = ceil_div(rows, groups);
     if (std::min({size, width, slots}) < 64) arithmetic = FLOAT32;  // converting would cost more
     multiple = Products::multiple(arithmetic);
     const i64 lane_multiple = std::max<i64>(multiple, LANES);
-    padded = round_up(width, lane_multiple), stride = padded + 16;
-    saved_slots = round_up(slots, multiple), chunks = ceil_div(slots, CHUNK);
+    padded = round_up(width, lane_multiple);
+    stride = padded + 16;
+    saved_slots = round_up(slots, multiple);
+    chunks = ceil_div(slots, CHUNK);
     scale = 1 / temperature;
-    for (i64 g = 0; ids && g < groups && size * left_out_in_row > classes / 64 + slots; g++)
+    for (i64 g = 0; ids && g < groups && size * exclude_in_row > classes / 64 + slots; g++)
       slot_maps.emplace_back(ids + g * slots, slots, classes);
     // Each thread holds a thinned block's. Few rows keep them in the cache, but a sample that is
     // gathered for each block needs many rows to pay for that.
@@ -113,8 +120,10 @@ struct Plan : Scorer {
     row_in.reserve(groups * round_up(size, lane_multiple));
     for (i64 group = 0; group < groups; group++) {
       for (i64 place = group * size; place < (group + 1) * size; place++)
-        if (i64 row = order ? order[place] : place; row < rows && !skips(row))
-          row_in.push_back(row), counts[group]++;
+        if (i64 row = order ? order[place] : place; row < rows && !skips(row)) {
+          row_in.push_back(row);
+          counts[group]++;
+        }
       row_in.resize(round_up(row_in.size(), lane_multiple), -1);
       active += counts[group];
     }
@@ -150,10 +159,6 @@ struct Plan : Scorer {
       require(sample[0] >= 0 && sample[slots - 1] < classes,
               "IndexError: a candidate is outside [0, V)");
     }
-    for (i64 i = 0; i < rows * row_samples; i++)
-      require(in_range(row_ids[i], classes), "IndexError: a candidate is outside [0, V)");
-    require(!row_samples || (ids && (row_expected_counts || !rows)),
-            "ValueError: row candidates need a sample and their counts");
     require(gradient_samples >= 0 && (!gradient_samples || (ids && (offsets || !rows))),
             "ValueError: gradient_samples needs a sample, and an offset for each row");
     require(!gradient_samples || slots < INT32_MAX / PANEL,
@@ -173,37 +178,37 @@ inline void each_panel(i64 lanes, Visit visit) {
 }
 
 // A block's hidden states as the right operand of the logits: for each panel, (padded, lanes).
-inline void pack_by_feature(const Plan& p, const Block& block, const Products& products,
+inline void pack_by_feature(const Plan& plan, const Block& block, const Products& products,
                             float* to) {
-  const Buffer rows(LANES * p.stride);
+  const Buffer rows(LANES * plan.stride);
   each_panel(block.lanes, [&](i64 first, i64 lanes) {
-    float* panel = to + first * p.padded;
+    float* panel = to + first * plan.padded;
     for (i64 lane = 0; lane < lanes; lane += LANES) {
       for (i64 i = 0; i < LANES; i++) {
-        const i64 row = p.row_in[block.lane + first + lane + i];
-        copy(rows + i * p.stride, p.hidden + std::max<i64>(row, 0) * p.width, row < 0 ? 0 : p.width,
-             p.padded);
+        const i64 row = plan.row_in[block.lane + first + lane + i];
+        copy(rows + i * plan.stride, plan.hidden + std::max<i64>(row, 0) * plan.width,
+             row < 0 ? 0 : plan.width, plan.padded);
       }
-      transpose(rows, p.stride, LANES, p.padded, panel + lane, lanes);
+      transpose(rows, plan.stride, LANES, plan.padded, panel + lane, lanes);
     }
-    products.right(panel, p.padded, lanes, panel);
+    products.right(panel, plan.padded, lanes, panel);
   });
 }
 
 // The same as the right operand of the weight's gradient: for each panel of features, (lanes, it).
-inline void pack_by_row(const Plan& p, const Block& block, const Products& products, float* to) {
+inline void pack_by_row(const Plan& plan, const Block& block, const Products& products, float* to) {
   for (i64 start = 0; start < block.lanes; start += 4) {  // a few rows at a time, read in order
-    const i64* rows = &p.row_in[block.lane + start];
+    const i64* rows = &plan.row_in[block.lane + start];
     for (i64 i = 4; i < 8 && start + i < block.rows; i++)
-      prefetch(p.hidden + rows[i] * p.width, p.width);
-    each_panel(p.padded, [&](i64 first, i64 features) {
+      prefetch(plan.hidden + rows[i] * plan.width, plan.width);
+    each_panel(plan.padded, [&](i64 first, i64 features) {
       for (i64 i = 0; i < 4; i++)
         copy(to + first * block.lanes + (start + i) * features,
-             p.hidden + std::max<i64>(rows[i], 0) * p.width + first,
-             rows[i] < 0 ? 0 : std::min(features, p.width - first), features);
+             plan.hidden + std::max<i64>(rows[i], 0) * plan.width + first,
+             rows[i] < 0 ? 0 : std::min(features, plan.width - first), features);
     });
   }
-  each_panel(p.padded, [&](i64 first, i64 features) {
+  each_panel(plan.padded, [&](i64 first, i64 features) {
     products.right(to + first * block.lanes, block.lanes, features, to + first * block.lanes);
   });
 }

@@ -65,12 +65,10 @@ void tiles(Left a, Right b, i64 rows, i64 columns, i64 inner, float* c, i64 c_ro
   for (; rows >= ROWS && (ROWS != 6 || rows != 8);
        rows -= ROWS, a.at += ROWS * a.row, c += ROWS * c_row)
     tile<PAIRS, ROWS, VECTORS>(a, b, inner, c, c_row, add);
-  if constexpr (ROWS > 1)
-    if (rows)
-      tiles<PAIRS, VECTORS,
-            ROWS <= 2   ? 1
-            : ROWS <= 4 ? 2
-                        : 4>(a, b, rows, columns, inner, c, c_row, add);
+  if constexpr (ROWS > 1) {
+    constexpr int shorter = ROWS > 4 ? 4 : ROWS / 2;
+    if (rows) tiles<PAIRS, VECTORS, shorter>(a, b, rows, columns, inner, c, c_row, add);
+  }
 }
 
 // A task's use of the processor: while one lives, subnormal numbers count as 0. They would
@@ -92,7 +90,10 @@ class Products {
 #ifdef __AMX_BF16__
     if (arithmetic == BFLOAT16_AMX && !tile_users++) {
       alignas(64) uint8_t config[64] = {1};  // eight tiles, each 16 rows of 64 bytes
-      for (int t = 0; t < 8; t++) config[16 + 2 * t] = 64, config[48 + t] = 16;
+      for (int t = 0; t < 8; t++) {
+        config[16 + 2 * t] = 64;
+        config[48 + t] = 16;
+      }
       asm volatile("ldtilecfg %0" ::"m"(config));
     }
 #endif
@@ -139,7 +140,10 @@ class Products {
   const float* right(const float* b, [[maybe_unused]] i64 inner, [[maybe_unused]] i64 columns,
                      [[maybe_unused]] float* spare) const {
 #ifdef __AMX_BF16__
-    if (arithmetic != FLOAT32) return pair_rows(b, columns, inner, columns, spare), spare;
+    if (arithmetic != FLOAT32) {
+      pair_rows(b, columns, inner, columns, spare);
+      return spare;
+    }
 #endif
     return b;
   }

@@ -7,10 +7,13 @@ struct Filtering : Filter {
   // Writes which of `count` classes from `first` on are offered, and returns how many.
   i64 choose(i64 first, i64 count, i64* chosen) const {
     i64 found = 0;
-    for (i64 c = 0; c < count; c++) chosen[found] = c, found += !offered || offered[first + c];
+    for (i64 c = 0; c < count; c++) {
+      chosen[found] = c;
+      found += !offered || offered[first + c];
+    }
     return found;
   }
-  const i64* begin(i64 row) const { return exclude + row * excluded_in_row; }
+  const i64* begin(i64 row) const { return withheld + row * withheld_in_row; }
   const i64* end(i64 row) const { return begin(row + 1); }
 };
 
@@ -23,12 +26,13 @@ struct Entry {
 };
 
 inline void top(const Top& out) {
-  const Plan p(out);
+  const Plan plan(out);
   const Filtering filter{out};
   const i64 k = out.k;
-  require(k > 0 && k <= p.slots && p.every_row && !p.ids, "ValueError: k must be in [1, V]");
-  const i64 parts = count_parts(p, p.blocks.size());
-  std::vector<Entry> heaps(p.rows * parts * k);  // each has its worst entry first
+  require(k > 0 && k <= plan.slots && plan.every_row && !plan.ids,
+          "ValueError: k must be in [1, V]");
+  const i64 parts = count_parts(plan, plan.blocks.size());
+  std::vector<Entry> heaps(plan.rows * parts * k);  // each has its worst entry first
 
   auto watcher = [&](const Block& block, i64 part) {
     // What a lane's logit must beat. Nothing is at most NaN, so all enter until a heap is full.
@@ -47,7 +51,7 @@ inline void top(const Top& out) {
         for (i64 i = j; found && i < j + LANES && lane + i < block.rows; i++) {
           float& floor = floors[lane + i];
           if (best[i - j] <= floor) continue;
-          const i64 row = p.row_in[block.lane + lane + i];
+          const i64 row = plan.row_in[block.lane + lane + i];
           Entry* heap = &heaps[(row * parts + part) * k];
           for (i64 c = 0; c < found; c++) {
             const float logit = s[chosen[c] * lanes + i];
@@ -63,9 +67,9 @@ inline void top(const Top& out) {
       }
     };
   };
-  by_row(p, 0, p.blocks.size(), {out.log_z}, nullptr, watcher, [&](const Block& block, auto) {
+  by_row(plan, 0, plan.blocks.size(), {out.log_z}, nullptr, watcher, [&](const Block& block, auto) {
     for (i64 lane = 0; lane < block.rows; lane++) {
-      const i64 row = p.row_in[block.lane + lane];
+      const i64 row = plan.row_in[block.lane + lane];
       Entry* all = &heaps[row * parts * k];
       std::sort(all, all + parts * k);
       for (i64 i = 0; i < k; i++) {
@@ -77,35 +81,35 @@ inline void top(const Top& out) {
 }
 
 // The targets' logits, by lane. They are rounded as the sweep rounds them, so that ties are ties.
-inline void swept_targets(const Plan& p, const Block& block, float* out) {
-  const Products products(p.arithmetic);
-  const Buffer logits(CHUNK * PANEL), by_feature(block.lanes * p.padded);
+inline void swept_targets(const Plan& plan, const Block& block, float* out) {
+  const Products products(plan.arithmetic);
+  const Buffer logits(CHUNK * PANEL), by_feature(block.lanes * plan.padded);
   float largest[PANEL];
-  pack_by_feature(p, block, products, by_feature);
-  Chunk chunk(p, products);
+  pack_by_feature(plan, block, products, by_feature);
+  Chunk chunk(plan, products);
   each_panel(block.lanes, [&](i64 lane, i64 lanes) {
-    const i64* rows = &p.row_in[block.lane + lane];
-    chunk.gather(lanes, [&](i64 i) { return p.target[std::max<i64>(rows[i], 0)]; });
-    chunk.logits(by_feature + lane * p.padded, rows, lanes, {}, logits, largest);
+    const i64* rows = &plan.row_in[block.lane + lane];
+    chunk.gather(lanes, [&](i64 i) { return plan.target[std::max<i64>(rows[i], 0)]; });
+    chunk.logits(by_feature + lane * plan.padded, lanes, {}, logits, largest);
     for (i64 i = 0; i < lanes; i++) out[lane + i] = logits[i * lanes + i];
   });
 }
 
-// How many offered classes do not score below the target. A row's `exclude` holds its target.
+// How many offered classes do not score below the target. A row's `withheld` holds its target.
 inline void rank(const Rank& out) {
-  const Plan p(out);
+  const Plan plan(out);
   const Filtering filter{out};
-  require(p.targets == 1 && !p.ids && !p.count_ratios,
-          "ValueError: a rank is of one target among all");
-  const i64 parts = count_parts(p, p.blocks.size()), size = p.row_in.size();
-  std::vector<float> target_logits(size), log_z(p.rows);
+  require(plan.targets == 1 && !plan.ids, "ValueError: a rank is of one target among all");
+  const i64 parts = count_parts(plan, plan.blocks.size()), size = plan.row_in.size();
+  std::vector<float> target_logits(size), log_z(plan.rows);
   std::vector<i64> ahead(parts * size);
-  parallel(p.blocks.size(),
-           [&](i64 b) { swept_targets(p, p.blocks[b], &target_logits[p.blocks[b].lane]); });
+  parallel(plan.blocks.size(), [&](i64 b) {
+    swept_targets(plan, plan.blocks[b], &target_logits[plan.blocks[b].lane]);
+  });
 
   auto watcher = [&](const Block& block, i64 part) {
-    std::vector<const i64*> next(block.rows);  // how far each row's `exclude` has been read
-    for (i64 i = 0; i < block.rows; i++) next[i] = filter.begin(p.row_in[block.lane + i]);
+    std::vector<const i64*> next(block.rows);  // how far each row's `withheld` has been read
+    for (i64 i = 0; i < block.rows; i++) next[i] = filter.begin(plan.row_in[block.lane + i]);
     return [&, part, next](i64 lane, i64 lanes, i64 slot, i64 count, const float* s,
                            const float*) mutable {
       const float* target_logit = &target_logits[block.lane + lane];
@@ -118,17 +122,18 @@ inline void rank(const Rank& out) {
         for (i64 i = 0; i < LANES; i++) counts[j + i] += found + below[i];
       }
       for (i64 i = 0; i < lanes && lane + i < block.rows; i++) {
-        const i64 *&at = next[lane + i], *end = filter.end(p.row_in[block.lane + lane + i]);
+        const i64 *&at = next[lane + i], *end = filter.end(plan.row_in[block.lane + lane + i]);
         for (i64 last = -1; at < end && *at < slot + count; last = *at++)
           if (*at >= slot && *at != last && (!filter.offered || filter.offered[*at]))
             counts[i] -= !(s[(*at - slot) * lanes + i] < target_logit[i]);
       }
     };
   };
-  std::fill_n(out.ranks, p.rows, 0);
-  by_row(p, 0, p.blocks.size(), {log_z.data()}, nullptr, watcher, [&](const Block& block, auto) {
-    for (i64 lane = block.lane; lane < block.lane + block.rows; lane++)
-      for (i64 part = 0; part < parts; part++)
-        out.ranks[p.row_in[lane]] += ahead[part * size + lane];
-  });
+  std::fill_n(out.ranks, plan.rows, 0);
+  by_row(plan, 0, plan.blocks.size(), {log_z.data()}, nullptr, watcher,
+         [&](const Block& block, auto) {
+           for (i64 lane = block.lane; lane < block.lane + block.rows; lane++)
+             for (i64 part = 0; part < parts; part++)
+               out.ranks[plan.row_in[lane]] += ahead[part * size + lane];
+         });
 }

@@ -1,4 +1,4 @@
-// Gradients that are a few rows of a table: merging, spreading, measuring and applying them.
+// Gradients that are a few rows of a table: coalescing, measuring and applying them.
 #pragma once
 
 #include <memory>
@@ -26,7 +26,8 @@ struct ByPlace {
     i64 used = 0;
     for (i64 i = 0; i < size; i++) {
       const i64 each = id(i);
-      keys[used] = uint64_t(each) << low | i, used += each >= 0;
+      keys[used] = uint64_t(each) << low | i;
+      used += each >= 0;
     }
     const int digit = ceil_div(bits, ceil_div(bits, 11));
     for (int shift = low; shift < low + bits; shift += digit, std::swap(keys, next)) {  // by radix
@@ -36,13 +37,15 @@ struct ByPlace {
       for (int value = 0; value < 1 << digit; value++) before[value + 1] += before[value];
       for (i64 i = 0; i < used; i++) next[before[key(i)]++] = keys[i];
     }
-    order.reset(new uint32_t[used]), starts.reset(new uint32_t[std::min(used, room) + 1]);
+    order.reset(new uint32_t[used]);
+    starts.reset(new uint32_t[std::min(used, room) + 1]);
     i64 places = starts[0] = 0;
     for (i64 i = 0, last = -1; i < used; i++) {
       places += i64(keys[i] >> low) != last;
       require(places <= room, "ValueError: too little room for the gradient");
       distinct[places - 1] = last = keys[i] >> low;
-      order[i] = keys[i] & ((uint64_t(1) << low) - 1), starts[places] = i + 1;
+      order[i] = keys[i] & ((uint64_t(1) << low) - 1);
+      starts[places] = i + 1;
     }
     count = places;
   }
@@ -58,23 +61,23 @@ inline bool ids_rise(const SparseRows& rows) {
   return rising;
 }
 
-inline void check_merged(const SparseRows& rows) {
+inline void check_coalesced(const SparseRows& rows) {
   require(ids_rise(rows), "ValueError: a sparse gradient is not coalesced");
 }
 
 // Adds up the rows that share an id.
-inline void merge(Merge& m) {
-  require(m.classes > 0, "ValueError: the table is empty");
-  ids_rise(m);
+inline void coalesce(Coalesce& args) {
+  require(args.classes > 0, "ValueError: the table is empty");
+  ids_rise(args);
   const ByPlace sorted(
-      m.count, [&](i64 i) { return m.ids[i]; }, m.classes, m.distinct_ids, m.count);
-  in_pieces(m.distinct = sorted.count, 2 * PIECE / (m.width + 16), [&](i64 low, i64 high) {
+      args.count, [&](i64 i) { return args.ids[i]; }, args.classes, args.distinct_ids, args.count);
+  in_pieces(args.distinct = sorted.count, 2 * PIECE / (args.width + 16), [&](i64 low, i64 high) {
     const uint32_t* starts = sorted.starts.get();
-    WeightedRows rows(starts[high] - starts[low], m.width);
+    WeightedRows rows(starts[high] - starts[low], args.width);
     for (i64 i = starts[low]; i < starts[high]; i++)
-      rows.list(m.values + sorted.order[i] * m.width, 1);
+      rows.list(args.values + sorted.order[i] * args.width, 1);
     for (i64 place = low; place < high; place++)
-      rows.sum(m.sums + place * m.width, false, starts[place + 1] - starts[low]);
+      rows.sum(args.sums + place * args.width, false, starts[place + 1] - starts[low]);
   });
 }
 
@@ -93,55 +96,57 @@ void zero_around(const i64* ids, i64 count, float* dense, i64 classes, i64 width
 }
 
 // dense = rows, and 0 elsewhere.
-inline void spread(const Spread& rows) {
-  check_merged(rows);
+inline void to_dense(const ToDense& rows) {
+  check_coalesced(rows);
   zero_around(rows.ids, rows.count, rows.dense, rows.classes, rows.width, [&](i64 i) {
     copy(rows.dense + rows.ids[i] * rows.width, rows.values + i * rows.width, rows.width, 0);
   });
 }
 
 // The joint 2-norm of arrays of floats, each given as its address and its size.
-inline void norm(const Norm& n) {
+inline void norm(const Norm& args) {
   std::vector<std::pair<const float*, i64>> pieces;
-  for (i64 i = 0; i < n.count; i++)
-    for (i64 start = 0, size = n.arrays[2 * i + 1]; start < size; start += PIECE)
-      pieces.push_back(
-          {reinterpret_cast<const float*>(n.arrays[2 * i]) + start, std::min(PIECE, size - start)});
+  for (i64 i = 0; i < args.count; i++)
+    for (i64 start = 0, size = args.arrays[2 * i + 1]; start < size; start += PIECE)
+      pieces.push_back({reinterpret_cast<const float*>(args.arrays[2 * i]) + start,
+                        std::min(PIECE, size - start)});
   std::vector<float> squares(pieces.size());
   parallel(pieces.size(),
            [&](i64 i) { squares[i] = dot(pieces[i].first, pieces[i].first, pieces[i].second); });
   double total = 0;
   for (float square : squares) total += square;
-  *n.norm = std::sqrt(total);
+  *args.norm = std::sqrt(total);
 }
 
-inline void update_rows(const UpdateRows& s) {
-  check_merged(s);
-  const i64 d = s.width;
-  require(s.moment_width == d || s.moment_width == 1, "ValueError: the moments have another width");
-  const i64 step = ++*s.steps;
+inline void update_rows(const UpdateRows& args) {
+  check_coalesced(args);
+  const i64 d = args.width;
+  require(args.moment_width == d || args.moment_width == 1,
+          "ValueError: the moments have another width");
+  const i64 step = ++*args.steps;
   // In long double, since log and pow on doubles would need glibc 2.29, which torch does not.
-  const long double beta2 = s.beta2;
+  const long double beta2 = args.beta2;
   const double correction = std::sqrt(1 - std::pow(beta2, step));
-  const float rate = s.lr * correction, eps = s.eps * correction, fresh = 1 - s.beta2;
-  const float decay = s.decay, shrink = s.shrink, log_beta = std::log(beta2);
-  in_pieces(s.count, PIECE / (d + 32), [=](i64 low, i64 high) {
+  const float rate = args.lr * correction, eps = args.eps * correction, fresh = 1 - args.beta2;
+  const float decay = args.decay, shrink = args.shrink, log_beta = std::log(beta2);
+  in_pieces(args.count, PIECE / (d + 32), [=](i64 low, i64 high) {
     const i64 ahead = 3 + 384 / (d + 16);
     for (i64 i = low - ahead; i < high; i++) {
       if (i + ahead < high) {
-        const i64 id = s.ids[i + ahead];
-        prefetch(s.table + id * d, d), prefetch(s.moments + id * s.moment_width, s.moment_width);
-        __builtin_prefetch(s.last_step + id);
+        const i64 id = args.ids[i + ahead];
+        prefetch(args.table + id * d, d);
+        prefetch(args.moments + id * args.moment_width, args.moment_width);
+        __builtin_prefetch(args.last_step + id);
       }
       if (i < low) continue;
-      const i64 id = s.ids[i];
-      const float* __restrict given = s.values + i * d;
-      float* __restrict w = s.table + id * d;
-      float* __restrict v = s.moments + id * s.moment_width;
-      const float fade = std::exp(log_beta * (float(step - s.last_step[id])));
-      s.last_step[id] = step;
+      const i64 id = args.ids[i];
+      const float* __restrict given = args.values + i * d;
+      float* __restrict w = args.table + id * d;
+      float* __restrict v = args.moments + id * args.moment_width;
+      const float fade = std::exp(log_beta * (float(step - args.last_step[id])));
+      args.last_step[id] = step;
       auto g = [=](i64 k) { return given[k] + decay * w[k]; };
-      if (s.moment_width == d) {
+      if (args.moment_width == d) {
         for (i64 k = 0; k < d; k++) {
           v[k] = fade * v[k] + fresh * g(k) * g(k);
           w[k] = shrink * w[k] - rate * g(k) / (std::sqrt(v[k]) + eps);

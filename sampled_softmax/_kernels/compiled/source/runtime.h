@@ -38,7 +38,8 @@ class Call {
   const char* join(Body body) {
     Call* outer = std::exchange(current, this);
     const char* message = guarded(body);
-    return current = outer, message;
+    current = outer;
+    return message;
   }
 
   // Lets Python's signal handlers run. If one raises, as Ctrl-C's does, every thread stops at its
@@ -48,7 +49,8 @@ class Call {
         Clock::now() > last_check + PATIENCE) {
       host.PyEval_RestoreThread(python);
       interrupted = host.PyErr_CheckSignals() != 0;
-      python = host.PyEval_SaveThread(), last_check = Clock::now();
+      python = host.PyEval_SaveThread();
+      last_check = Clock::now();
     }
     require(!interrupted, "RuntimeError: interrupted");
   }
@@ -60,7 +62,10 @@ class Buffer {
   struct Block {
     float* memory = nullptr;
     i64 size = -1;
-    void clear() { ::operator delete(memory, alignment()), *this = {}; }
+    void clear() {
+      ::operator delete(memory, alignment());
+      *this = {};
+    }
     // A large block may be read at random, so it asks for large pages.
     std::align_val_t alignment() const { return std::align_val_t(size < 1 << 19 ? 64 : 1 << 21); }
     void allocate(i64 floats) {
@@ -94,8 +99,12 @@ class Buffer {
   explicit Buffer(i64 size) {
     if (stack.depth == stack.blocks.size()) stack.blocks.emplace_back();
     Block& block = stack.blocks[stack.depth];
-    if (block.size < size) block.clear(), block.allocate(size);
-    memory = block.memory, stack.depth++;
+    if (block.size < size) {
+      block.clear();
+      block.allocate(size);
+    }
+    memory = block.memory;
+    stack.depth++;
   }
   ~Buffer() {
     if (Block& block = stack.blocks[--stack.depth]; block.size > MOST_RETAINED) block.clear();
@@ -146,8 +155,13 @@ void parallel(i64 count, Task task) {
     // Only the main thread hears of Ctrl-C, so it must not wait for the others in torch's barrier.
     if (host.PyThread_get_thread_ident() == host.main_thread)
       attempt([&] {
-        for (i64 spins = 1; w.left; spins++)
-          if (pause_a_moment(), spins % 1024 == 0) w.call.check_signals(), sched_yield();
+        for (i64 spins = 1; w.left; spins++) {
+          pause_a_moment();
+          if (spins % 1024 == 0) {
+            w.call.check_signals();
+            sched_yield();
+          }
+        }
       });
   };
   require(!host.torch_parallel_for(0, count, 1, run, &work),

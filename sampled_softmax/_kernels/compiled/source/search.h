@@ -36,7 +36,8 @@ class SlotMap {
       if (slot && sorted[slot] == sorted[slot - 1]) continue;
       Word& word = words[sorted[slot] >> 6];
       if (!word.bits) word.before = firsts.size();
-      word.bits |= uint64_t{1} << (sorted[slot] & 63), firsts.push_back(slot);
+      word.bits |= uint64_t{1} << (sorted[slot] & 63);
+      firsts.push_back(slot);
     }
   }
 

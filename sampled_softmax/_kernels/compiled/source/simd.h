@@ -85,8 +85,10 @@ inline void exp_each(Vec (&x)[COUNT]) {
   Vec rounded[COUNT], p[COUNT];
   for (int i = 0; i < COUNT; i++) x[i] = larger(splat(-88.03f), x[i]);
   for (int i = 0; i < COUNT; i++) rounded[i] = x[i] * log2e + magic;
-  for (int i = 0; i < COUNT; i++)
-    x[i] = x[i] * log2e + (magic - rounded[i]), p[i] = splat(1.32647272e-3f);
+  for (int i = 0; i < COUNT; i++) {
+    x[i] = x[i] * log2e + (magic - rounded[i]);
+    p[i] = splat(1.32647272e-3f);
+  }
 #pragma GCC unroll 5
   for (float c : {9.67151258e-3f, 5.55073358e-2f, 2.40222425e-1f, 6.93147004e-1f, 1.f})
     for (int i = 0; i < COUNT; i++) p[i] = p[i] * x[i] + c;
@@ -94,7 +96,8 @@ inline void exp_each(Vec (&x)[COUNT]) {
 }
 inline Vec exp(Vec x) {
   Vec one[] = {x};
-  return exp_each(one), one[0];
+  exp_each(one);
+  return one[0];
 }
 
 // log(1 + x) for x in [−½, 1], as 2·atanh(x / (2 + x)).

@@ -1,34 +1,36 @@
-// The terms, and from the same sweep each row's entropy and its likeliest class.
+// The log-sums, and from the same sweep each row's entropy and its likeliest class.
 #pragma once
 
-#include "row_terms.h"
+#include "log_sums.h"
 
 // The first class whose logit is NaN, or −1. torch's argmax names it, and the sweep passes it by.
-inline i64 first_nan(const Plan& p, i64 row) {
-  const Buffer spare(p.width);
-  for (i64 id = 0; id < p.classes; id++) {
-    const float product = dot(p.hidden + row * p.width, p.scored(id, spare), p.width);
-    if (std::isnan(product * p.scale + p.scaled_bias(id))) return id;
+inline i64 first_nan(const Plan& plan, i64 row) {
+  const Buffer spare(plan.width);
+  for (i64 id = 0; id < plan.classes; id++) {
+    const float product = dot(plan.hidden + row * plan.width, plan.scored(id, spare), plan.width);
+    if (std::isnan(product * plan.scale + plan.scaled_bias(id))) return id;
   }
   return -1;
 }
 
 inline void statistics(const Statistics& out) {
-  Plan p(out);
-  require(p.every_row && p.slots == p.classes && p.groups == 1 && !p.row_samples,
+  Plan plan(out);
+  require(plan.every_row && plan.slots == plan.classes && plan.groups == 1,
           "ValueError: statistics are of every row, over every class");
-  require(p.gradient_samples != 1, "ValueError: a thinning needs a place beside the top's");
-  if (out.points) std::fill_n(out.points, p.rows * p.gradient_samples, 0);
-  std::vector<RowStatistics> found(p.rows);
-  write_terms(p, out, found.data(), out.points);
+  require(plan.gradient_samples != 1, "ValueError: a thinning needs a place beside the top's");
+  if (out.points) std::fill_n(out.points, plan.rows * plan.gradient_samples, 0);
+  std::vector<RowStatistics> found(plan.rows);
+  write_log_sums(plan, out, found.data(), out.points);
 
-  for (i64 row = 0; row < p.rows; row++) {
+  for (i64 row = 0; row < plan.rows; row++) {
     const RowStatistics& its = found[row];
     out.entropy[row] = its.entropy;
     out.top_logits[row] = its.top;
-    out.top_ids[row] = p.id(0, its.top_slot);
+    out.top_ids[row] = plan.id(0, its.top_slot);
     out.rest[row] = std::max(std::expm1(its.log_sum - its.top), 0.0);
-    if (const i64 id = std::isnan(its.log_sum) ? first_nan(p, row) : -1; id >= 0)
-      out.top_logits[row] = NAN, out.top_ids[row] = id;
+    if (const i64 id = std::isnan(its.log_sum) ? first_nan(plan, row) : -1; id >= 0) {
+      out.top_logits[row] = NAN;
+      out.top_ids[row] = id;
+    }
   }
 }

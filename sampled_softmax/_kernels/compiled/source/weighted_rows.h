@@ -13,8 +13,14 @@ class WeightedRows {
   i64 listed = 0, summed = 0;
 
  public:
-  WeightedRows(i64 most, i64 n) : n(n) { rows.resize(most), weights.resize(most); }
-  void list(const float* row, float weight) { rows[listed] = row, weights[listed++] = weight; }
+  WeightedRows(i64 most, i64 n) : n(n) {
+    rows.resize(most);
+    weights.resize(most);
+  }
+  void list(const float* row, float weight) {
+    rows[listed] = row;
+    weights[listed++] = weight;
+  }
   i64 size() const { return listed; }
   void clear() { listed = summed = 0; }
 

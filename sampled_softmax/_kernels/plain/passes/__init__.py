@@ -1,5 +1,5 @@
 """The passes of ``tiled``, which says what each does."""
 
-from .gradients import add_entries, input_gradient, losses, numbered, undo_unit, weighted_sums
+from .gradients import add_entries, hidden_gradient, losses, numbered, undo_unit, weighted_sums
 from .logits import Logits as logits
 from .operands import gather

@@ -6,67 +6,91 @@ from torch import Tensor
 
 from ...._core import scorer
 from ...records import LOWEST, Reduction
-from ...tiled.passes import Entries
+from ...tiled.passes import Entries, Kept, RowLosses
 from ...tiled.tiles import parts
+
+_LINEAR_FROM = 40  # where softplus(x) is x, even in float64
 
 
 def losses(
-    r: Reduction, valid: Tensor, rows: slice, log_sum: Tensor, target_logits: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    shares = valid if r.loss_weights is None else r.loss_weights.to(log_sum.dtype) * valid
-    if r.mean:
-        total = shares.sum(dtype=log_sum.dtype)
-        shares = shares / total
-    margins, shares, counted = log_sum - target_logits[rows], shares[rows], valid[rows]
-    shares = shares.to(margins.dtype)
-    if r.target_joins:
-        values = F.softplus(margins, threshold=40)
-        grads = torch.ops.aten.softplus_backward(shares, margins, 1, 40)  # shares × sigmoid
-    else:  # with no candidate, the target alone gives loss 0
-        counted = counted & ~(log_sum < LOWEST / 2)
-        values, grads = margins, shares
-    values, grads = values.where(counted, counted), grads.where(counted, counted)  # False is the 0
-    return values.flatten() @ shares.flatten(), grads, -grads
+    reduction: Reduction, valid: Tensor, rows: slice, log_sum: Tensor, target_logits: Tensor
+) -> RowLosses:
+    shares = valid
+    if reduction.loss_weights is not None:
+        shares = reduction.loss_weights.to(log_sum.dtype) * valid
+    if reduction.mean:
+        shares = shares / shares.sum(dtype=log_sum.dtype)
+    shares = shares[rows].to(log_sum.dtype)
+    margins = log_sum - target_logits[rows]
+    counted = valid[rows]
+
+    if reduction.includes_target:
+        values = F.softplus(margins, threshold=_LINEAR_FROM)
+        # shares × sigmoid(margins), in one launch
+        grads = torch.ops.aten.softplus_backward(shares, margins, 1, _LINEAR_FROM)
+    else:
+        counted = counted & ~(log_sum < LOWEST / 2)  # with no candidate, the loss is 0
+        values = margins
+        grads = shares
+    # Where a row is not counted, its False is the 0. A number there would cost a launch.
+    values = values.where(counted, counted)
+    grads = grads.where(counted, counted)
+    loss = values.flatten() @ shares.flatten()
+    return RowLosses(loss=loss, grad_log_sum=grads, grad_target_logits=-grads)
 
 
-def weighted_sums(vectors: Tensor, slots: Tensor, weights: Tensor) -> Tensor:
-    groups, m, _ = vectors.shape
+def weighted_sums(vectors: Tensor, kept: Kept) -> Tensor:
+    groups, in_group, _ = vectors.shape
+    slots = kept.slots
     if groups > 1:
-        starts = torch.arange(0, groups * m, m, device=slots.device)
+        starts = torch.arange(0, groups * in_group, in_group, device=slots.device)
         slots = (slots.view(groups, -1) + starts[:, None]).view(slots.shape)
-    each = weights.to(vectors.dtype)
-    sums = F.embedding_bag(slots, vectors.flatten(0, 1), mode="sum", per_sample_weights=each)
-    return sums.to(weights.dtype)
+    weights = kept.weights.to(vectors.dtype)
+    sums = F.embedding_bag(slots, vectors.flatten(0, 1), mode="sum", per_sample_weights=weights)
+    return sums.to(kept.weights.dtype)
 
 
-def input_gradient(means: Tensor, factors: Tensor | None, vectors: Tensor, e: Entries) -> Tensor:
-    grad = means if factors is None else factors * means
-    for t in range(vectors.shape[1]):
-        grad = torch.addcmul(grad, e.grads[:, t, None], vectors[:, t])
-    return grad if e.scale is None else grad.mul_(e.scale)
+def hidden_gradient(
+    mean_vectors: Tensor, factors: Tensor | None, target_vectors: Tensor, targets: Entries
+) -> Tensor:
+    grad = mean_vectors if factors is None else factors * mean_vectors
+    for t in range(target_vectors.shape[1]):
+        grad = torch.addcmul(grad, targets.grads[:, t, None], target_vectors[:, t])
+    return grad if targets.scale is None else grad.mul_(targets.scale)
 
 
-def add_entries(weight: Tensor, bias: Tensor | None, places: Tensor, e: Entries) -> None:
-    (count, each), d = e.grads.shape, e.hidden.shape[1]
-    # There may be many entries for each row, but not beside shared ones.
-    for rows in parts(weight, count, each * d) if e.shared is None else [slice(None)]:
-        where = places.view(count, each)[rows].flatten() if e.shared is None else places
-        vectors, biases = e._replace(grads=e.grads[rows], hidden=e.hidden[rows]).written_out()
-        weight.index_add_(0, where, vectors)
-        if bias is not None:
-            bias.index_add_(0, where, biases.to(bias.dtype))
-        del vectors
+def add_entries(weight: Tensor, bias: Tensor | None, places: Tensor, entries: Entries) -> None:
+    if entries.vectors is not None:  # then each row has few entries of its own
+        _add(weight, bias, places, entries)
+        return
+    count, in_row = entries.grads.shape
+    for rows in parts(weight, count, in_row * entries.hidden.shape[1]):
+        some = entries._replace(grads=entries.grads[rows], hidden=entries.hidden[rows])
+        _add(weight, bias, places.view(count, in_row)[rows].flatten(), some)
+
+
+def _add(weight: Tensor, bias: Tensor | None, places: Tensor, entries: Entries) -> None:
+    of_weight, of_bias = entries.written_out()
+    weight.index_add_(0, places, of_weight)
+    if bias is not None:
+        bias.index_add_(0, places, of_bias.to(bias.dtype))
 
 
 def numbered(ids: Tensor, room: int, spare: Tensor) -> tuple[Tensor, Tensor]:
-    (ordered, order), turns = ids.sort(), torch.arange(room, device=ids.device)
-    counts = (ordered.diff(prepend=ordered.new_full((1,), -1)) > 0).cumsum(0)
-    firsts = torch.searchsorted(counts[:-1], turns % counts[-1].clamp(min=1), right=True)
-    distinct = ordered[firsts].where(counts[-1] > 0, spare[turns % len(spare)])
-    places = (counts - 1).where(counts > 0, order % room)
+    sorted_ids, order = ids.sort()
+    is_new = sorted_ids.diff(prepend=sorted_ids.new_full((1,), -1)) > 0
+    seen = is_new.cumsum(0)  # distinct ids so far
+    total = seen[-1]
+
+    turns = torch.arange(room, device=ids.device)
+    firsts = torch.searchsorted(seen[:-1], turns % total.clamp(min=1), right=True)
+    distinct = sorted_ids[firsts].where(total > 0, spare[turns % len(spare)])
+    places = (seen - 1).where(seen > 0, order % room)
     return distinct, torch.empty_like(order).scatter_(0, order, places)
 
 
 def undo_unit(grad: Tensor, vectors: Tensor, ids: Tensor | None) -> Tensor:
-    used = grad.any(1, True)
-    return scorer.undo_unit(grad, (vectors if ids is None else vectors[ids]).where(used, used))
+    if ids is not None:
+        vectors = vectors[ids]
+    is_used = grad.any(1, keepdim=True)
+    return scorer.undo_unit(grad, vectors.where(is_used, is_used))  # False is the 0

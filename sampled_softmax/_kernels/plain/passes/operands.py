@@ -6,57 +6,83 @@ from torch import Tensor
 
 from ...._core.dtypes import sum_dtype
 from ...records import LOWEST, Problem
+from ...tiled.logits import score_by_row
 from ...tiled.passes import Columns, Operands
-from ...tiled.scores import score_by_row
 
 
-def gather(p: Problem) -> Operands:
-    scorer, wide, (groups, _, m) = p.scorer, sum_dtype(p.dtype), p.sizes()
-    shape, d, drawn = p.batch.target.shape, scorer.weight.shape[1], groups * m if p.sample else 0
-    ids, hidden = _gathered_ids(p), scorer.unit(p.real_hidden().to(wide))
+def gather(problem: Problem) -> Operands:
+    scorer = problem.scorer
+    wide = sum_dtype(problem.dtype)
+    groups, _, slots = problem.sizes()
+    drawn = 0 if problem.candidates is None else groups * slots
+    width = scorer.weight.shape[1]
+    target_shape = problem.batch.target.shape
+
+    ids = _gathered_ids(problem)
+    hidden = scorer.unit(problem.real_hidden().to(wide))
     vectors = F.embedding(ids, scorer.weight)
-    vectors = scorer.unit(vectors.to(wide)) if scorer.normalize else vectors
-    offsets, corrections = _offsets(p, ids)
+    if scorer.normalize:
+        vectors = scorer.unit(vectors.to(wide))
+    offsets, corrections = _offsets_and_corrections(problem, ids)
 
-    target_vectors = vectors[drawn:].view(*shape, d).to(wide)
-    of_targets = None if offsets is None else offsets[drawn:].view(shape)
-    logits, derivatives = score_by_row(scorer, hidden, target_vectors, of_targets)
+    target_vectors = vectors[drawn:].view(*target_shape, width).to(wide)
+    target_offsets = None if offsets is None else offsets[drawn:].view(target_shape)
+    target_logits, cap_derivatives = score_by_row(scorer, hidden, target_vectors, target_offsets)
     if corrections is not None and len(corrections) > drawn:
-        logits = logits + corrections[drawn:].view(shape)
-    sample = None
-    if p.sample is not None:
-        offsets, corrections = (
-            x if x is None else x[:drawn].view(groups, m).clamp_(min=LOWEST)
-            for x in (offsets, corrections)
+        target_logits = target_logits + corrections[drawn:].view(target_shape)
+
+    def of_candidates(values: Tensor | None) -> Tensor | None:
+        return None if values is None else values[:drawn].view(groups, slots).clamp_(min=LOWEST)
+
+    columns = None
+    if problem.candidates is not None:
+        columns = Columns(
+            vectors=vectors[:drawn].view(groups, slots, width).to(problem.dtype),
+            offsets=of_candidates(offsets),
+            corrections=of_candidates(corrections),
         )
-        sample = Columns(vectors[:drawn].view(groups, m, d).to(p.dtype), offsets, corrections)
-    return Operands(hidden.to(p.dtype), sample, ids, target_vectors, logits, derivatives)
+    return Operands(
+        hidden=hidden.to(problem.dtype),
+        columns=columns,
+        gathered_ids=ids,
+        target_vectors=target_vectors,
+        target_logits=target_logits,
+        cap_derivatives=cap_derivatives,
+    )
 
 
-def _gathered_ids(p: Problem) -> Tensor:
-    targets, valid = p.batch.target.flatten(), p.batch.valid.flatten()
-    if p.sample is None:
+def _gathered_ids(problem: Problem) -> Tensor:
+    targets = problem.batch.target.flatten()
+    valid = problem.batch.valid.flatten()
+    if problem.candidates is None:
         turns = torch.arange(len(targets), device=targets.device)
-        return targets.where(valid, turns % len(p.scorer.weight))
-    drawn = spare = p.sample.shared.ids.flatten()
+        return targets.where(valid, turns % len(problem.scorer.weight))
+    drawn = problem.candidates.ids.flatten()
+    spare = drawn
     if len(drawn) < len(targets):
         spare = drawn.repeat(len(targets) // len(drawn) + 1)
     return torch.cat([drawn, targets.where(valid, spare[: len(targets)])])
 
 
-def _offsets(p: Problem, ids: Tensor) -> tuple[Tensor | None, Tensor | None]:
+def _offsets_and_corrections(problem: Problem, ids: Tensor) -> tuple[Tensor | None, Tensor | None]:
     """As in ``Columns``. The corrections stop short if the targets have none."""
-    scorer, wide, offsets = p.scorer, sum_dtype(p.dtype), None
+    scorer = problem.scorer
+    candidates = problem.candidates
+    wide = sum_dtype(problem.dtype)
+    offsets = None
     if scorer.bias is not None:
         offsets = scorer.bias.index_select(0, ids).to(wide)
-        offsets = offsets if scorer.temperature == 1 else offsets.div_(scorer.temperature)
-    if p.sample is None:
+        if scorer.temperature != 1:
+            offsets.div_(scorer.temperature)
+    if candidates is None:
         return offsets, None
-    counts = p.sample.shared.expected_counts.flatten()
-    if (of_targets := p.sample.shared.target_expected_counts) is not None:
-        counts = torch.cat([counts, of_targets.flatten()])
+
+    counts = candidates.expected_counts.flatten()
+    if candidates.target_expected_counts is not None:
+        counts = torch.cat([counts, candidates.target_expected_counts.flatten()])
     if scorer.softcap is not None:
         return offsets, -counts.log().to(wide)
-    offsets = ids.new_zeros(len(ids), dtype=wide) if offsets is None else offsets
+    if offsets is None:
+        offsets = ids.new_zeros(len(ids), dtype=wide)
     offsets[: len(counts)].sub_(counts.log())
     return offsets, None

@@ -5,37 +5,90 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...tiled.passes import Entries
+from ...tiled.passes import Entries, Kept
 from ..language import load_rows, numbers_of, store_rows, unit_factors
-from ..launch import blocks, launch, row_blocks
+from ..launch import blocks, contiguous, launch, row_blocks
 
 
-def weighted_sums(vectors: Tensor, slots: Tensor, weights: Tensor) -> Tensor:
-    (groups, m, d), (count, k) = vectors.shape, slots.shape
-    out, block = weights.new_empty(count, d), min(128, row_blocks(d)["BLOCK"])
-    given = vectors, *vectors.stride()[1:], slots, weights, count // groups, m, k
-    launch(_weighted_sums, count * blocks(d, block), out, *given, WIDTH=d, BLOCK=block, POINTS=32)
+def weighted_sums(vectors: Tensor, kept: Kept) -> Tensor:
+    groups, slots, width = vectors.shape
+    rows, k = kept.slots.shape
+    out = kept.weights.new_empty(rows, width)
+    block = min(128, row_blocks(width)["BLOCK"])
+    launch(
+        _weighted_sums,
+        rows * blocks(width, block),
+        out=out,
+        vectors=vectors,
+        row_stride=vectors.stride(1),
+        column_stride=vectors.stride(2),
+        slots=kept.slots,
+        weights=kept.weights,
+        n=rows // groups,
+        m=slots,
+        k=k,
+        WIDTH=width,
+        BLOCK=block,
+        POINTS=32,
+    )
     return out
 
 
-def input_gradient(means: Tensor, factors: Tensor | None, vectors: Tensor, e: Entries) -> Tensor:
-    (count, t, d), out = vectors.shape, torch.empty_like(means)
-    factors, sizes = None if factors is None else factors.contiguous(), row_blocks(d)
-    given = means, factors, vectors, e.grads.contiguous(), e.scale, count
-    launch(_input_gradient, blocks(count, sizes["ROWS"]), out, *given, TARGETS=t, **sizes)
+def hidden_gradient(
+    mean_vectors: Tensor, factors: Tensor | None, target_vectors: Tensor, targets: Entries
+) -> Tensor:
+    rows, in_row, width = target_vectors.shape
+    out = torch.empty_like(mean_vectors)
+    sizes = row_blocks(width)
+    launch(
+        _hidden_gradient,
+        blocks(rows, sizes["ROWS"]),
+        out=out,
+        means=mean_vectors,
+        factors=contiguous(factors),
+        vectors=target_vectors,
+        grads=targets.grads.contiguous(),
+        scale=targets.scale,
+        count=rows,
+        TARGETS=in_row,
+        **sizes,
+    )
     return out
 
 
-def add_entries(weight: Tensor, bias: Tensor | None, places: Tensor, e: Entries) -> None:
-    sizes, drawn = row_blocks(weight.shape[1]), 0 if e.shared is None else len(e.shared)
-    given = places, e.shared, e.shared_bias, e.grads.contiguous(), e.hidden, e.scale
-    counts = drawn, e.grads.shape[1], len(places)
-    launch(_add_entries, blocks(len(places), sizes["ROWS"]), weight, bias, *given, *counts, **sizes)
+def add_entries(weight: Tensor, bias: Tensor | None, places: Tensor, entries: Entries) -> None:
+    sizes = row_blocks(weight.shape[1])
+    launch(
+        _add_entries,
+        blocks(len(places), sizes["ROWS"]),
+        weight=weight,
+        bias=bias,
+        places=places,
+        shared=entries.vectors,
+        shared_bias=entries.biases,
+        grads=entries.grads.contiguous(),
+        hidden=entries.hidden,
+        scale=entries.scale,
+        drawn=0 if entries.vectors is None else len(entries.vectors),
+        each=entries.grads.shape[1],
+        count=len(places),
+        **sizes,
+    )
 
 
 def undo_unit(grad: Tensor, vectors: Tensor, ids: Tensor | None) -> Tensor:
-    sizes, given = row_blocks(grad.shape[1]), (vectors, *vectors.stride(), ids, len(grad))
-    launch(_undo_unit, blocks(len(grad), sizes["ROWS"]), grad, *given, **sizes)
+    sizes = row_blocks(grad.shape[1])
+    launch(
+        _undo_unit,
+        blocks(len(grad), sizes["ROWS"]),
+        grad=grad,
+        vectors=vectors,
+        row_stride=vectors.stride(0),
+        column_stride=vectors.stride(1),
+        ids=ids,
+        count=len(grad),
+        **sizes,
+    )
     return grad
 
 
@@ -55,20 +108,23 @@ def _weighted_sums(
     POINTS: tl.constexpr,
 ) -> None:
     across: tl.constexpr = (WIDTH + BLOCK - 1) // BLOCK
-    row, start = (tl.program_id(0) // across).to(tl.int64), tl.program_id(0) % across * BLOCK
-    first, total = 0, tl.zeros([BLOCK], tl.float32)
+    row = (tl.program_id(0) // across).to(tl.int64)
+    start = tl.program_id(0) % across * BLOCK
+    first = 0
+    total = tl.zeros([BLOCK], tl.float32)
     while first < k:
         j = first + tl.arange(0, POINTS)
         weight = tl.load(weights + row * k + j, j < k, other=0.0)
         slot = row // n * m + tl.load(slots + row * k + j, j < k, other=0)
         w = load_rows(vectors, slot, weight != 0, start, row_stride, column_stride, WIDTH, BLOCK)
-        first, total = first + POINTS, total + tl.sum(weight[:, None] * w, 0)
+        first = first + POINTS
+        total = total + tl.sum(weight[:, None] * w, 0)
     column = start + tl.arange(0, BLOCK)
     tl.store(out + row * WIDTH + column, total, column < WIDTH)
 
 
 @triton.jit(do_not_specialize=["count"])
-def _input_gradient(
+def _hidden_gradient(
     out: tl.tensor,
     means: tl.tensor,
     factors: tl.tensor,
@@ -115,11 +171,13 @@ def _add_entries(
 ) -> None:
     """An entry whose gradient is 0 touches no row."""
     entry = numbers_of(tl.program_id(0), ROWS)
-    is_shared, own = entry < drawn, entry - drawn
+    is_shared = entry < drawn
+    own = entry - drawn
     grad = tl.load(grads + own, (own >= 0) & (entry < count), other=0.0)
     is_own = grad != 0
     live = is_shared | is_own
-    place, factor = tl.load(places + entry, live, other=0), 1.0
+    place = tl.load(places + entry, live, other=0)
+    factor = 1.0
     if scale is not None:
         factor = tl.load(scale)
     for start in range(0, WIDTH, BLOCK):
@@ -127,7 +185,8 @@ def _add_entries(
         if shared is not None:
             x += load_rows(shared, entry, is_shared, start, WIDTH, 1, WIDTH, BLOCK)
         column = (start + tl.arange(0, BLOCK))[None, :]
-        where, inside = weight + place[:, None] * WIDTH + column, live[:, None] & (column < WIDTH)
+        where = weight + place[:, None] * WIDTH + column
+        inside = live[:, None] & (column < WIDTH)
         tl.atomic_add(where, x * factor, inside, sem="relaxed")
     if bias is not None:
         if shared_bias is not None:
@@ -148,11 +207,13 @@ def _undo_unit(
     BLOCK: tl.constexpr,
 ) -> None:
     row = numbers_of(tl.program_id(0), ROWS)
-    live, c = row < count, row
+    live = row < count
+    c = row
     if ids is not None:
         c = tl.load(ids + row, live, other=0)
     factor = unit_factors(vectors, c, live, row_stride, column_stride, True, WIDTH, BLOCK)
-    along, used = tl.zeros([ROWS], tl.float32), tl.zeros([ROWS], tl.int32)
+    along = tl.zeros([ROWS], tl.float32)
+    used = tl.zeros([ROWS], tl.int32)
     for start in range(0, WIDTH, BLOCK):
         g = load_rows(grad, row, live, start, WIDTH, 1, WIDTH, BLOCK)
         w = load_rows(vectors, c, live, start, row_stride, column_stride, WIDTH, BLOCK)

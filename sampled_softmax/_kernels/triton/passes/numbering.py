@@ -13,9 +13,22 @@ _BLOCK = 256
 def numbered(ids: Tensor, room: int, spare: Tensor) -> tuple[Tensor, Tensor]:
     ordered, order = ids.sort()
     changes = (ordered[1:] != ordered[:-1]).cumsum(0)
-    distinct, places = ids.new_empty(room), ids.new_empty(len(ids))
-    given = ordered, order, changes, spare.contiguous(), len(ids), room, len(spare)
-    launch(_numbered, blocks(len(ids), _BLOCK), distinct, places, *given, BLOCK=_BLOCK)
+    distinct = ids.new_empty(room)
+    places = ids.new_empty(len(ids))
+    launch(
+        _numbered,
+        blocks(len(ids), _BLOCK),
+        distinct=distinct,
+        places=places,
+        ordered=ordered,
+        order=order,
+        changes=changes,
+        spare=spare.contiguous(),
+        count=len(ids),
+        room=room,
+        spares=len(spare),
+        BLOCK=_BLOCK,
+    )
     return distinct, places
 
 

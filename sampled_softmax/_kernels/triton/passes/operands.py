@@ -1,8 +1,11 @@
 """The rows of the table that a step needs, in one launch for the sample and one for the batch."""
 
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from ...records import Problem
 from ...tiled.passes import Columns, Operands
@@ -16,54 +19,105 @@ from ..language import (
     store_rows,
     unit_factors,
 )
-from ..launch import blocks, launch, row_blocks
+from ..launch import blocks, contiguous, launch, row_blocks
 
 
-def gather(p: Problem) -> Operands:
-    scorer, (groups, n, m), (count, t) = p.scorer, p.sizes(), p.batch.target.shape
-    hidden, d, drawn = p.batch.hidden, p.batch.hidden.shape[1], groups * m if p.sample else 0
-    bias = None if scorer.bias is None else scorer.bias.contiguous()
-    table = scorer.weight, *scorer.weight.stride(), bias, 1 / scorer.temperature
-    options = {"NORMALIZE": scorer.normalize, **row_blocks(d)}
+def gather(problem: Problem) -> Operands:
+    batch = problem.batch
+    scorer = problem.scorer
+    candidates = problem.candidates
+    groups, in_group, slots = problem.sizes()
+    rows, targets = batch.target.shape
+    width = batch.hidden.shape[1]
+    drawn = 0 if candidates is None else groups * slots
+    gathered_ids = batch.target.new_empty(drawn + rows * targets)
 
-    def wide(*shape: int) -> torch.Tensor:
-        return hidden.new_empty(shape, dtype=torch.float32)
-
-    gathered = p.batch.target.new_empty(drawn + count * t)
-    sample = ids = target_counts = None
-    if p.sample is not None:
-        ids, counts, target_counts, _ = (
-            x if x is None else x.contiguous() for x in p.sample.shared
-        )
-        vectors = hidden.new_empty(groups, m, d, dtype=p.dtype)
-        sample = Columns(vectors, wide(groups, m), wide(groups, m) if scorer.softcap else None)
-        programs = blocks(drawn, options["ROWS"])
-        launch(_sample, programs, *sample[:3], gathered, ids, counts, *table, drawn, **options)
-
-    o = Operands(
-        hidden=hidden.new_empty(count, d, dtype=p.dtype),
-        sample=sample,
-        gathered_ids=gathered,
-        target_vectors=wide(count, t, d),
-        target_logits=wide(count, t),
-        cap_derivatives=wide(count, t) if scorer.softcap else None,
-        hit_slots=None if p.hits is None else gathered.new_empty(count, t, dtype=torch.int32),
+    hit_slots = None
+    if problem.hits is not None:
+        hit_slots = gathered_ids.new_empty(rows, targets, dtype=torch.int32)
+    operands = Operands(
+        hidden=batch.hidden.new_empty(rows, width, dtype=problem.dtype),
+        columns=_columns(problem, gathered_ids),
+        gathered_ids=gathered_ids,
+        target_vectors=_wide(problem, rows, targets, width),
+        target_logits=_wide(problem, rows, targets),
+        cap_derivatives=_wide(problem, rows, targets) if scorer.softcap else None,
+        hit_slots=hit_slots,
     )
-    hits = None if p.hits is None else p.hits.contiguous()
+    table = _table_arguments(problem)
     launch(
         _batch,
-        blocks(count, options["ROWS"]),
-        *(o.hidden, gathered[drawn:], *o[3:]),
-        *(hidden, *hidden.stride(), p.batch.target.contiguous(), p.batch.valid.contiguous()),
-        *(hits, target_counts, ids, *table, scorer.softcap),
-        *(len(scorer.weight), count, n, m),
-        EVERY_ROW=p.every_row,
-        TARGETS=t,
-        **options,
+        blocks(rows, table["ROWS"]),
+        scored=operands.hidden,
+        gathered_ids=gathered_ids[drawn:],
+        target_vectors=operands.target_vectors,
+        target_logits=operands.target_logits,
+        cap_derivatives=operands.cap_derivatives,
+        hit_slots=hit_slots,
+        hidden=batch.hidden,
+        hidden_stride=batch.hidden.stride(0),
+        feature_stride=batch.hidden.stride(1),
+        target=batch.target.contiguous(),
+        valid=batch.valid.contiguous(),
+        hits=contiguous(problem.hits),
+        target_counts=None if candidates is None else contiguous(candidates.target_expected_counts),
+        ids=None if candidates is None else candidates.ids.contiguous(),
+        softcap=scorer.softcap,
+        classes=len(scorer.weight),
+        count=rows,
+        n=in_group,
+        m=slots,
+        EVERY_ROW=problem.every_row,
+        TARGETS=targets,
+        **table,
         debug=True,  # for its assertion
         sanitize_overflow=False,
     )
-    return o
+    return operands
+
+
+def _columns(problem: Problem, gathered_ids: Tensor) -> Columns | None:
+    """It also writes the candidates' part of ``gathered_ids``."""
+    if problem.candidates is None:
+        return None
+    groups, _, slots = problem.sizes()
+    hidden = problem.batch.hidden
+    columns = Columns(
+        vectors=hidden.new_empty(groups, slots, hidden.shape[1], dtype=problem.dtype),
+        offsets=_wide(problem, groups, slots),
+        corrections=_wide(problem, groups, slots) if problem.scorer.softcap else None,
+    )
+    table = _table_arguments(problem)
+    launch(
+        _sample,
+        blocks(groups * slots, table["ROWS"]),
+        vectors=columns.vectors,
+        offsets=columns.offsets,
+        corrections=columns.corrections,
+        gathered_ids=gathered_ids,
+        ids=problem.candidates.ids.contiguous(),
+        counts=problem.candidates.expected_counts.contiguous(),
+        count=groups * slots,
+        **table,
+    )
+    return columns
+
+
+def _table_arguments(problem: Problem) -> dict[str, Any]:
+    scorer = problem.scorer
+    return {
+        "weight": scorer.weight,
+        "row_stride": scorer.weight.stride(0),
+        "column_stride": scorer.weight.stride(1),
+        "bias": contiguous(scorer.bias),
+        "scale": 1 / scorer.temperature,
+        "NORMALIZE": scorer.normalize,
+        **row_blocks(scorer.weight.shape[1]),
+    }
+
+
+def _wide(problem: Problem, *shape: int) -> Tensor:
+    return problem.batch.hidden.new_empty(shape, dtype=torch.float32)
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -161,7 +215,8 @@ def _batch(
         for start in range(0, WIDTH, BLOCK):
             h = load_rows(hidden, row, real, start, hidden_stride, feature_stride, WIDTH, BLOCK)
             w = load_rows(weight, y, live, start, row_stride, column_stride, WIDTH, BLOCK)
-            h, w = h * unit, w * factor
+            h = h * unit
+            w = w * factor
             store_rows(scored, row, live & (t == 0), start, h, WIDTH, BLOCK)
             store_rows(target_vectors, entry, live, start, w, WIDTH, BLOCK)
             logit += tl.sum(h * w, 1)

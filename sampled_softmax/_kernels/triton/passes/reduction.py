@@ -5,22 +5,39 @@ import triton.language as tl
 from torch import Tensor
 
 from ...records import Reduction
+from ...tiled.passes import RowLosses
 from ..language import LOWEST
 from ..launch import launch
 
 
 def losses(
-    r: Reduction, valid: Tensor, rows: slice, log_sum: Tensor, target_logits: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    results = (
-        log_sum.new_empty(()),
-        log_sum.new_empty(log_sum.shape),
-        log_sum.new_empty(log_sum.shape),
+    reduction: Reduction, valid: Tensor, rows: slice, log_sum: Tensor, target_logits: Tensor
+) -> RowLosses:
+    found = RowLosses(
+        loss=log_sum.new_empty(()),
+        grad_log_sum=log_sum.new_empty(log_sum.shape),
+        grad_target_logits=log_sum.new_empty(log_sum.shape),
     )
-    weights = None if r.loss_weights is None else r.loss_weights.float().contiguous()
-    given = valid.contiguous(), weights, log_sum, target_logits, rows.start, rows.stop, len(valid)
-    launch(_losses, 1, *results, *given, JOINS=r.target_joins, MEAN=r.mean, BLOCK=2048, num_warps=8)
-    return results
+    weights = reduction.loss_weights
+    launch(
+        _losses,
+        1,
+        loss=found.loss,
+        grad_log_sum=found.grad_log_sum,
+        grad_logits=found.grad_target_logits,
+        valid=valid.contiguous(),
+        loss_weights=None if weights is None else weights.float().contiguous(),
+        log_sums=log_sum,
+        target_logits=target_logits,
+        first=rows.start,
+        end=rows.stop,
+        count=len(valid),
+        INCLUDES_TARGET=reduction.includes_target,
+        MEAN=reduction.mean,
+        BLOCK=2048,
+        num_warps=8,
+    )
+    return found
 
 
 @triton.jit
@@ -46,26 +63,29 @@ def _losses(
     first: tl.tensor,
     end: tl.tensor,
     count: tl.tensor,
-    JOINS: tl.constexpr,
+    INCLUDES_TARGET: tl.constexpr,
     MEAN: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     divisor = 1.0
     if MEAN:
-        start, sums = 0, tl.zeros([BLOCK], tl.float32)
+        start = 0
+        sums = tl.zeros([BLOCK], tl.float32)
         while start < count:
             _, weight = _weights_of(valid, loss_weights, start + tl.arange(0, BLOCK), count)
-            start, sums = start + BLOCK, sums + weight
+            start = start + BLOCK
+            sums = sums + weight
         divisor = tl.sum(sums, 0)
 
-    start, sums = first, tl.zeros([BLOCK], tl.float32)
+    start = first
+    sums = tl.zeros([BLOCK], tl.float32)
     while start < end:
         row = start + tl.arange(0, BLOCK)
         counted, weight = _weights_of(valid, loss_weights, row, end)
         log_sum = tl.load(log_sums + (row - first), counted, other=0.0)
         value = log_sum - tl.load(target_logits + row, counted, other=0.0)
         grad = weight / divisor
-        if JOINS:
+        if INCLUDES_TARGET:
             small = tl.exp(-tl.abs(value))
             grad *= tl.where(value > 0, 1.0, small) / (1 + small)
             log1p = tl.where(
@@ -77,5 +97,6 @@ def _losses(
         grad = tl.where(counted, grad, 0.0)
         tl.store(grad_log_sum + (row - first), grad, row < end)
         tl.store(grad_logits + (row - first), -grad, row < end)
-        start, sums = start + BLOCK, sums + tl.where(counted, weight * value, 0.0)
+        start = start + BLOCK
+        sums = sums + tl.where(counted, weight * value, 0.0)
     tl.store(loss, tl.sum(sums, 0) / divisor)

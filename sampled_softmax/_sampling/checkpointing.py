@@ -38,7 +38,8 @@ def sampler_for_step(
     # One kind of checkpointing turns gradients off, and the other hooks the saved tensors.
     if torch.is_grad_enabled() and saved_tensors_hooks(True) is None and not is_a_repeat():
         return sampler_for(proposal, batch, scheme, excluded)
-    samplers, key = _SAMPLERS.setdefault(proposal, {}), _key(batch.target, scheme)
+    samplers = _SAMPLERS.setdefault(proposal, {})
+    key = _key(batch.target, scheme)
     if is_a_repeat():
         return samplers.get(key) or sampler_for(proposal, batch, scheme, excluded)
     samplers.pop(key, None)

@@ -1,0 +1,273 @@
+"""One call of a patched layer, and what can be had from it without its logits.
+
+Rows are given by their numbers, (M,), and classes by their ids in the layer.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .. import _step
+from .._core.batch import Batch, as_batch
+from .._core.dtypes import sum_dtype, without_autocast
+from .._core.scorer import Scorer
+from .._core.sparsity import rows_of
+from .._loss.objective import Objective, loss
+from .._loss.smoothing import logit_sums
+from .._loss.statistics import statistics
+from .._proposals import Proposal
+from .._sampling.offsets import Draw, draw_for_step
+from .._torch import private
+from .calls import only_if
+from .options import PatchOptions
+from .transform import Transform
+from .weight import Weight, with_dense_gradient
+
+
+class Observer:
+    """What ``diagnostics.compare`` needs to see of a layer. This one does nothing."""
+
+    def note(self, call: object, use: str) -> None:
+        """What became of a use of this call's logits."""
+
+    def drawing(self) -> contextlib.AbstractContextManager[None]:
+        """All of the layer's random numbers are drawn in here."""
+        return contextlib.nullcontext()
+
+
+class Layer(Protocol):
+    """What a call needs of the layer's ``Forward``."""
+
+    options: PatchOptions
+    observer: Observer
+
+    def proposal_for(self, hidden: Tensor, scorer: Scorer) -> Proposal: ...
+    def warn(self, message: str) -> None: ...
+
+
+class Autocast(NamedTuple):
+    device: str
+    dtype: torch.dtype
+    enabled: bool
+
+    @staticmethod
+    def now(tensor: Tensor) -> "Autocast":
+        device = tensor.device.type
+        return Autocast(
+            device=device,
+            dtype=torch.get_autocast_dtype(device),
+            enabled=torch.is_autocast_enabled(device),
+        )
+
+    def again(self) -> torch.autocast:
+        return torch.autocast(self.device, self.dtype, self.enabled)
+
+
+class RowStatistics(NamedTuple):
+    """What one pass over all classes has found for each row."""
+
+    target: Tensor  # the class that had been asked of the row before its pass, or −1
+    log_probs: Tensor  # of that class
+    logsumexp: Tensor
+    entropy: Tensor
+    argmax: Tensor
+    top_logit: Tensor  # this and the next are a `Top`
+    top_log_prob: Tensor
+    is_computed: Tensor  # if not, the row's other values mean nothing
+
+    def of_rows(self, rows: Tensor) -> "RowStatistics":
+        return RowStatistics._make(each.index_select(0, rows) for each in self)
+
+    def with_rows(self, rows: Tensor, new: "RowStatistics") -> "RowStatistics":
+        pairs = zip(self, new, strict=True)
+        return RowStatistics._make(old.index_copy(0, rows, values) for old, values in pairs)
+
+    def blank(self, count: int) -> "RowStatistics":
+        return RowStatistics._make(each.new_zeros(count) for each in self)
+
+
+class Table(NamedTuple):
+    """The weight and the bias, for one use."""
+
+    scorer: Scorer
+    sparse: bool  # whether that use must give them sparse gradients
+
+
+class LayerCall:
+    def __init__(self, layer: Layer, hidden: Tensor, weight: Tensor) -> None:
+        self.layer = layer
+        self.options = layer.options
+        self.autocast = Autocast.now(hidden)
+        self.hidden = hidden.reshape(-1, hidden.shape[-1])
+        self.weight = Weight(weight, self.options.sparse)
+        self._targets: Tensor | None = None  # a class that has been asked of each row, or −1
+        # What has been computed already. A bool in a key says whether it has a gradient.
+        self._excluded: dict[tuple[Tensor | None, range], Tensor | None] = {}
+        self._statistics: dict[tuple[Transform, bool], RowStatistics] = {}
+        self._logit_sums: dict[tuple[Transform, Tensor | None, bool], Tensor] = {}
+
+    def note(self, use: str) -> None:
+        self.layer.observer.note(self, use)
+
+    def excluded(self, transform: Transform) -> Tensor | None:
+        """The ids of the classes that are masked or sliced off, if there are any."""
+        if transform.masked is None and len(transform.classes) == transform.num_classes:
+            return None
+        key = transform.masked, transform.classes
+        if key not in self._excluded:
+            is_excluded = self.hidden.new_ones(transform.num_classes, dtype=torch.bool)
+            left = slice(transform.classes.start, transform.classes.stop)
+            is_excluded[left] = False if transform.masked is None else transform.masked[left]
+            ids = is_excluded.nonzero()[:, 0]
+            only_if(len(ids) < transform.num_classes)
+            self._excluded[key] = ids if len(ids) else None
+        return self._excluded[key]
+
+    def count_classes(self, transform: Transform) -> int:
+        """Those that are not excluded."""
+        excluded = self.excluded(transform)
+        return transform.num_classes - (0 if excluded is None else len(excluded))
+
+    def loss(
+        self,
+        transform: Transform,
+        rows: Tensor | None,
+        target: Tensor,
+        objective: Objective,
+        is_chunk: bool,
+    ) -> Tensor:
+        """As ``SampledSoftmax`` computes it. None stands for every row."""
+        hidden = self._hidden(transform, rows)
+        scorer, sparse = self._table(transform, is_main=not is_chunk)
+        num_classes = self.count_classes(transform)
+        scheme = self.options.scheme(num_classes)
+        takes_all = scheme.takes_all(num_classes)
+        with self.autocast.again():
+            if takes_all and not objective.sparse:
+                return _step.exact_loss(hidden, target, scorer, objective)
+            batch = as_batch(hidden, target, scorer, transform.num_classes, objective.ignore_index)
+            # A sample of all classes needs no proposal, so no row is given to start one.
+            proposal = self.layer.proposal_for(hidden[:0] if takes_all else hidden, scorer)
+            sample = _step.draw(proposal, batch, scorer, scheme)
+            return loss(batch, scorer, sample, objective._replace(sparse=sparse))
+
+    def statistics(
+        self, transform: Transform, rows: Tensor, targets: Tensor | None = None
+    ) -> RowStatistics:
+        """Each row goes through one pass, the first time that it is asked for."""
+        if targets is not None:
+            self._note_targets(rows, targets)
+        gradient_samples = self.options.exact_gradient_samples(self.count_classes(transform))
+        # Drawn even if no pass is needed, so that a call which checkpointing repeats draws alike.
+        draw = draw_for_step(gradient_samples)
+        # A thinned gradient costs little, so it is made ready in case a later call needs it.
+        has_gradient = (
+            draw is not None or torch.is_grad_enabled() or (transform, True) in self._statistics
+        )
+        key = transform, has_gradient
+        computed = self._statistics.get(key)
+
+        is_missing = rows.new_zeros(len(self.hidden), dtype=torch.bool).index_fill_(0, rows, True)
+        if computed is not None:
+            is_missing &= ~computed.is_computed
+        missing = is_missing.nonzero()[:, 0]
+        if computed is None or len(missing):
+            with torch.set_grad_enabled(has_gradient), self.autocast.again():
+                new = self._pass_over(transform, missing, draw)
+                if computed is None:
+                    computed = new.blank(len(self.hidden))
+                computed = computed.with_rows(missing, new)
+            self._statistics[key] = computed
+        return computed.of_rows(rows)
+
+    def logits(self, transform: Transform, rows: Tensor, ids: Tensor) -> Tensor:
+        """Of one class for each row. A masked class has its logit from before the mask."""
+        self._note_targets(rows, ids)
+        scorer, sparse = self._table(transform, is_main=False)
+        vectors = rows_of(scorer.weight, ids, sparse)
+        with without_autocast(vectors):
+            products = (self._hidden(transform, rows) * vectors).sum(1)
+        if scorer.bias is not None:
+            products = products + rows_of(scorer.bias, ids, sparse)
+        logits = scorer.capped(products)
+
+        computed = self._statistics.get((transform, True), self._statistics.get((transform, False)))
+        if computed is None:
+            return logits
+        # The top logit is rounded as it was in the sum, so that no probability comes out above 1.
+        is_top = computed.is_computed[rows] & (computed.argmax[rows] == ids)
+        rounding = computed.top_logit[rows] - logits.detach()
+        return logits + rounding.where(is_top, 0)
+
+    def logit_sums(self, transform: Transform, rows: Tensor, weights: Tensor | None) -> Tensor:
+        """Σ_c weight_c · s_c over the classes that are not excluded."""
+        key = transform, weights, torch.is_grad_enabled()
+        if key not in self._logit_sums:
+            scorer = self._table(transform, is_main=False).scorer
+            self._logit_sums[key] = logit_sums(self._hidden(transform, None), scorer, weights)
+        return self._logit_sums[key].index_select(0, rows)
+
+    def _note_targets(self, rows: Tensor, ids: Tensor) -> None:
+        """A pass that knows a row's target takes that exactly, and thins only the rest."""
+        if self._targets is None:
+            self._targets = rows.new_full((len(self.hidden),), -1)
+        self._targets = self._targets.scatter(0, rows, ids)
+
+    def _pass_over(self, transform: Transform, rows: Tensor, draw: Draw | None) -> RowStatistics:
+        scorer, sparse = self._table(transform, is_main=2 * len(rows) > len(self.hidden))
+        target = torch.full_like(rows, -1) if self._targets is None else self._targets[rows]
+        if scorer.excluded is not None:
+            target = target.masked_fill(scorer.excludes(target), -1)
+        batch = Batch(
+            hidden=self._hidden(transform, rows),
+            target=target.clamp(min=0)[:, None],
+            valid=target[:, None] >= 0,
+        )
+        values, top = statistics(batch, scorer, draw, sparse)
+        return RowStatistics(
+            target=target,
+            log_probs=values.log_probs,
+            logsumexp=values.logsumexp,
+            entropy=values.entropy,
+            argmax=values.argmax,
+            top_logit=top.logit,
+            top_log_prob=top.log_prob,
+            is_computed=torch.ones_like(rows, dtype=torch.bool),
+        )
+
+    def _hidden(self, transform: Transform, rows: Tensor | None) -> Tensor:
+        hidden = self.hidden if rows is None else self.hidden.index_select(0, rows)
+        factor = transform.factor
+        if factor is None:
+            return hidden
+        if isinstance(factor, Tensor):
+            factor = factor.to(hidden.device)
+        return (hidden.to(sum_dtype(hidden.dtype)) * factor).to(hidden.dtype)
+
+    def _table(self, transform: Transform, is_main: bool) -> Table:
+        """A main use has most of the call's rows."""
+        excluded = self.excluded(transform)
+        weight, sparse = self.weight.for_use(is_main)
+        bias = transform.bias
+        if bias is not None:
+            bias = bias.to(weight.device, sum_dtype(weight.dtype))
+            if sparse and not self.options.sparse:
+                bias = with_dense_gradient(bias)
+        scorer = Scorer(
+            weight=weight,
+            bias=bias,
+            temperature=transform.temperature,
+            softcap=transform.softcap,
+            excluded=excluded,
+        )
+        return Table(scorer=scorer, sparse=sparse)
+
+
+@contextlib.contextmanager
+def computed_once() -> Iterator[None]:
+    """A checkpointed function's second run would find the work done, and save other tensors."""
+    with private.outside_checkpointing(), private.outside_selective_checkpointing():
+        yield
