@@ -152,18 +152,22 @@ def fit(model, histories, epochs=100, patience=4, lr=0.001, eps=1e-8, excludes=F
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
-        usage="%(prog)s file [--epochs N] [--columns USER ITEM [TIME]]",
+        usage="%(prog)s file [--epochs N] [--columns USER ITEM [TIME]] [--encoding NAME]",
         description=__doc__,
         formatter_class=argparse.RawTextHelpFormatter,
     )
     parser.add_argument("file")
     parser.add_argument("--epochs", type=int, default=100, help="at most")
     parser.add_argument("--columns", nargs="+", metavar="NAME", help="USER ITEM [TIME]")
-    if (args := parser.parse_args()).epochs < 1:
+    parser.add_argument("--encoding", default="utf-8-sig", help="the file's, if it is not UTF-8")
+    args = parser.parse_args()
+    if args.epochs < 1:
         parser.error("--epochs must be at least 1")
     try:
-        histories, names = read(args.file, args.columns)
-    except (OSError, ValueError) as error:
+        histories, names = read(args.file, args.columns, args.encoding)
+    except UnicodeError:
+        sys.exit(f"{args.file} has another encoding: give it, as in --encoding utf-16 or cp1252")
+    except (OSError, EOFError, LookupError, ValueError) as error:
         sys.exit(f"{args.file}: {error}")
     print(f"{len(histories)} users, {len(names)} items, {sum(map(len, histories))} interactions")
 

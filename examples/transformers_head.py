@@ -22,14 +22,10 @@ HELD_OUT = 64  # rows in the evaluation, at most
 
 
 def read(path):
-    data = Path(path).read_bytes()
-    encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
-        if "\0" in (text := data.decode(encoding)):
-            raise UnicodeError
+        return Path(path).read_text("utf-8-sig")
     except UnicodeError:
         raise ValueError(f"{path} is not in UTF-8: save it in that encoding") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def load(name):

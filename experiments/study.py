@@ -65,7 +65,7 @@ class Results(NamedTuple):
 
     def read(self):
         """Every run, by name."""
-        runs = dict(self.loose_files())
+        runs = {}
         lines = self.path.read_bytes().splitlines() if self.path.exists() else []
         for number, line in enumerate(lines, 1):
             if (run := parsed(line)) and "name" in run:
@@ -73,13 +73,6 @@ class Results(NamedTuple):
             elif line.strip():
                 warnings.warn(f"{self.path}: line {number} is not a whole run", stacklevel=1)
         return runs
-
-    def loose_files(self):
-        """Runs in the older layout, NAME.json for each, whose default folder was results/."""
-        for root in (self.folder / "results", self.folder):
-            for path in sorted([*root.glob("*.json"), *root.glob("*/*.json")]):
-                if run := parsed(path.read_bytes()):
-                    yield path.relative_to(root).as_posix().removesuffix(".json"), run
 
     def kept(self, name, measure=None):
         """The run of this name, which is measured only if it is not there yet."""

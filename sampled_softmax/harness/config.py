@@ -52,7 +52,7 @@ class Config:
     data: str = key("", "a file, a folder or a hub name; by default the State of the Union")
     data_config: str = key("", "the hub dataset's configuration")
     column: str = key("", "the text column of a table; by default 'text'")
-    encoding: str = key("", "the encoding of files that are not Unicode, such as cp1252")
+    encoding: str = key("", "the files' encoding if it is not UTF-8, such as utf-16 or cp1252")
     tokenizer: str = key("auto", "auto, whitespace, words, or the path of a tokenizer.json")
     max_vocab: int = key(0, "keep this many of the commonest words; 0 keeps all", NOT_NEGATIVE)
 
@@ -136,7 +136,7 @@ def _checked_item(name: str, value: Any) -> Any:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    with open_text(path, None, "save it as UTF-8") as file:
+    with open_text(path) as file:
         text = file.read()
     try:
         values = tomllib.loads(text)

@@ -17,10 +17,13 @@ def lines(form):
 
 
 @pytest.fixture
-def read(tmp_path):
+def read(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLE.parent)
+
     def read(text, encoding="utf-8", columns=None):
         (path := tmp_path / "clicks").write_bytes(text.encode(encoding))
-        return runpy.run_path(str(EXAMPLE))["read"](path, columns)
+        flag = {} if encoding.startswith("utf-8") else {"encoding": encoding}
+        return runpy.run_path(str(EXAMPLE))["read"](path, columns, **flag)
 
     return read
 

@@ -223,7 +223,9 @@ def test_impossible_settings_get_one_line(more, message, flags, out, capsys):
 
 def test_config_files(flags, out, tmp_path, capsys):
     path = tmp_path / "é [1].toml"
-    path.write_bytes("# réglages\r\nsteps = 999\r\nevals = 2\r\nseeds = [3]\r\n".encode("utf-16"))
+    path.write_bytes(
+        "# réglages\r\nsteps = 999\r\nevals = 2\r\nseeds = [3]\r\n".encode("utf-8-sig")
+    )
     main(["train", "--config", str(path), *flags])
     assert [(run["steps"], run["seed"], len(run["history"])) for run in runs(out)] == [(40, 3, 2)]
     for text, message in [

@@ -21,7 +21,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sampled_softmax.harness.config import Config
-from sampled_softmax.harness.data import formats, tokens
+from sampled_softmax.harness.data import formats, separated, tokens
 from sampled_softmax.harness.data.corpus import cache_folder, load_corpus
 from sampled_softmax.harness.data.sources import find_splits
 from sampled_softmax.harness.errors import UserError
@@ -75,6 +75,10 @@ FORMS = {
     "rows.parquet": as_parquet(pyarrow.Table.from_pylist(ROWS)),
     "coded.parquet": as_parquet(pyarrow.table({"line": pyarrow.array(LINES).dictionary_encode()})),
 }
+ENCODINGS = {"wide.txt": "utf-32"}
+ENCODINGS |= dict.fromkeys(
+    ["little.txt", "big.txt", "zipped.txt.gz", "tabs.csv", "array.json"], "utf-16"
+)
 
 
 def words(corpus, split):
@@ -91,13 +95,18 @@ def write(folder, files):
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_gives_the_same_tokens(name, tmp_path):
     files = {f"{split}-{name}": FORMS[name] for split in ("train", "dev")}
-    corpus = load_corpus(Config(write(tmp_path / "données [v1] *", files)))
+    data = write(tmp_path / "données [v1] *", files)
+    if name in ENCODINGS:
+        with pytest.raises(UserError, match=r"is not text in UTF-8: .* --encoding utf-16"):
+            load_corpus(Config(data))
+    corpus = load_corpus(Config(data, encoding=ENCODINGS.get(name, "")))
     assert words(corpus, "train") == words(corpus, "valid") == TOKENS
 
 
-def test_a_code_page_needs_the_flag_and_leaves_unicode_files_alone(tmp_path):
-    data = write(tmp_path, {"train.txt": ("one\n" + TEXT).encode("cp1252"), "valid.txt": TEXT})
-    with pytest.raises(UserError, match=r"train\.txt, line 2, .* --encoding cp1252"):
+def test_a_code_page_needs_the_flag(tmp_path):
+    files = {"train.txt": ("one\n" + TEXT).encode("cp1252"), "valid.txt": TEXT.encode("cp1252")}
+    data = write(tmp_path, files)
+    with pytest.raises(UserError, match=r"train\.txt is not text in UTF-8: .* --encoding cp1252"):
         load_corpus(Config(data))
     corpus = load_corpus(Config(data, encoding="cp1252"))
     assert words(corpus, "train") == "one <eos> " + TOKENS and words(corpus, "valid") == TOKENS
@@ -200,16 +209,18 @@ def test_the_cache_serves_the_same_content_only(tmp_path, monkeypatch):
         ({"a.txt.gz": gzip.compress(TEXT.encode())[:-9]}, "truncated or damaged gzip"),
         ({"a.csv": "title,body\nx,y\n"}, "--column, from 'title', 'body'"),
         ({"a.csv": "no header here\nsecond\n"}, "--column"),
-        ({"a.csv": "id,text\n1,a\n2,b,c\n"}, "line 3, .* 3 fields"),
+        ({"a.csv": "id,text\n1,a\n2,b,c\n"}, "row 2 has 3 fields"),
+        ({"a.csv": "id,text\n" + "1,a\n" * 1023 + "2,b,c\n"}, "row 1024 has 3 fields"),
+        ({"a.csv": "id,text\n1,a\n2\n"}, "row 2 has 1 fields"),
         ({"a.csv": 'id,text\n1,"a\n2,b\n'}, "not valid CSV"),
         ({"a.jsonl": '{"a": "x", "b": "y"}\n'}, "--column"),
         ({"a.jsonl": '{"text": "x"}\n{"txt": "y"}\n'}, "line 2, has no 'text'"),
         ({"a.jsonl": '{"text": "x"}\n{"text": \n'}, "line 2, is not JSON"),
         ({"a.jsonl": '{"text": 3}\n'}, "holds int, not text"),
         ({"a.jsonl": '{"text": "\\ud83d"}\n'}, "half of a character"),
-        ({"a.jsonl": json.dumps({"text": "a " * 600})}, "longer than the limit"),
-        ({"a.json": '[{"text": "x"}, {"text": '}, "row 2 of its array, is cut short"),
-        ({"a.json": '["x"]\n["y"]'}, "goes on after its array"),
+        ({"a.csv": "text\n" + "a\n" * 200 + "a " * 600}, "larger than field limit"),
+        ({"a.json": '[{"text": "x"}, {"text": '}, "is not JSON .*column 26"),
+        ({"a.json": '["x"]\n["y"]'}, "Extra data: line 2"),
         ({"a.json": "[ ]"}, "is empty"),
         ({"a.csv": "title,body\n1,a\n2,b\n3,text\n"}, "--column, from 'title', 'body'"),
         ({"a.csv": "Export\ntitle,body\n1,a\n"}, "--column, from 'title', 'body'"),
@@ -227,7 +238,7 @@ def test_the_cache_serves_the_same_content_only(tmp_path, monkeypatch):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_bad_files_are_named(files, message, tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "LONGEST_RECORD", 1000)
+    monkeypatch.setattr(separated, "LONGEST_FIELD", 1000)
     monkeypatch.setattr(tokens, "LONGEST_WORD", 500_000)
     with pytest.raises(UserError, match=message):
         load_corpus(Config(write(tmp_path, files)))
@@ -267,9 +278,7 @@ def test_ranks_share_out_a_batch_and_sequences_continue():
     assert (whole[0][1][:, -1] == whole[1][0][:, 0]).all()
 
 
-@pytest.mark.parametrize("block", [1, 2, 7, 64])
-def test_an_array_is_read_in_pieces(block, tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "BLOCK", block)
+def test_an_array_may_mix_objects_and_strings(tmp_path):
     write(tmp_path, {"a.json": json.dumps([*ROWS, "], [", None], indent=1) + "\n"})
     assert "".join(formats.read_file(tmp_path / "a.json", Config())) == TEXT + "], [\n\n"
 

@@ -53,7 +53,10 @@ def _cut(text: str, start: int) -> int | None:
 
 def _cleaned(piece: str) -> str:
     if "\0" in piece:
-        raise UserError("the text holds NUL characters, so it is binary data or damaged")
+        raise UserError(
+            "the text holds NUL characters: it is binary data, or needs --encoding,"
+            " such as --encoding utf-16-le"
+        )
     try:
         piece.encode()
     except UnicodeEncodeError as error:
@@ -74,7 +77,7 @@ def choose_tokenizer(setting: str, training_text: Iterable[str]) -> str:
     path = Path(setting).expanduser()
     if not path.is_file():
         raise UserError(f"tokenizer must be auto, whitespace, words or a file, got {setting!r}")
-    with open_text(path, None, "save it as UTF-8") as file:
+    with open_text(path) as file:
         return file.read()
 
 
