@@ -34,7 +34,15 @@ _HEAVY = 0.7  # the tail index above which no practical number of draws is enoug
 
 
 class Estimate(NamedTuple):
-    """``pareto_k`` is the tail index of the weights, and −inf where there are none."""
+    """A Monte Carlo estimate, and how far it can be trusted.
+
+    Attributes:
+        value: the estimate.
+        standard_error: its standard deviation, as estimated from the same draws.
+        effective_sample_size: how many unweighted draws would be as good.
+        pareto_k: the tail index of the weights, or −inf where there are none. Above 0.7, trust
+            neither the value nor its standard error.
+    """
 
     value: float
     standard_error: float
@@ -47,7 +55,18 @@ class HeavyTailWarning(UserWarning):
 
 
 def sample_mean(values: Tensor | Sequence[float]) -> Estimate:
-    """The mean of independent values (n,), with its standard error."""
+    """The mean of independent values, with its standard error.
+
+    Args:
+        values: (n,), at least two.
+
+    Returns:
+        An ``Estimate``.
+
+    Example:
+        >>> sample_mean([1.0, 3.0])[:2]
+        (2.0, 1.0)
+    """
     values = torch.as_tensor(values)
     if values.dim() != 1 or len(values) < 2:
         raise ValueError(f"expected a value for each of 2 or more draws, got {tuple(values.shape)}")
@@ -57,6 +76,14 @@ def sample_mean(values: Tensor | Sequence[float]) -> Estimate:
 
 def plain(f: Function, p: Distribution, n: int) -> Estimate:
     """The mean of f over n draws of p.
+
+    Args:
+        f: maps n draws to n values, (n,).
+        p: the distribution to draw from.
+        n: the number of draws.
+
+    Returns:
+        An ``Estimate`` of E_p[f].
 
     Example:
         >>> estimate = plain(torch.square, torch.distributions.Normal(0.0, 1.0), 10_000)
@@ -69,16 +96,31 @@ def plain(f: Function, p: Distribution, n: int) -> Estimate:
 def importance(
     f: Function, p: Density, q: Distribution, n: int, *, control_variate: bool = False
 ) -> Estimate:
-    """The mean of w·f over n draws of q, with w = p/q. Needs p normalised.
+    """The mean of w·f over n draws of q, with w = p/q.
 
-    ``control_variate`` subtracts the best multiple of w − 1, whose mean is 0 if q covers all of p.
+    Args:
+        f: maps n draws to n values, (n,).
+        p: a distribution, or a function that gives its log density. It must be normalised.
+        q: the distribution to draw from.
+        n: the number of draws.
+        control_variate: subtract the best multiple of w − 1, whose mean is 0 if q covers all of p.
+
+    Returns:
+        An ``Estimate`` of E_p[f].
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> p, q = Normal(0.0, 1.0), Normal(0.0, 2.0)
+        >>> round(importance(torch.square, p, q, 100_000).value, 1)
+        1.0
     """
     x, log_w = _weighted_draws(p, q, n)
     values = _values("f", f, x)
     terms = values.sign() * (log_w + values.abs().log()).exp()
     terms = terms.where(log_w > -math.inf, 0.0)
-    if control_variate and (spread := (w := log_w.exp()).var()) > 0:
-        terms = terms - torch.stack([terms, w]).cov()[0, 1] / spread * (w - 1)
+    w = log_w.exp()
+    if control_variate and w.var() > 0:
+        terms = terms - torch.stack([terms, w]).cov()[0, 1] / w.var() * (w - 1)
     # Draws at which f is 0 add nothing, so their weights, however large, are no cause for doubt.
     return _with_weights(sample_mean(terms), log_w if control_variate else log_w[values != 0])
 
@@ -86,7 +128,23 @@ def importance(
 def self_normalized(
     f: Function, p: Density, q: Distribution, n: int, *, log_q: Function | None = None
 ) -> Estimate:
-    """Σ w·f / Σ w, whose bias falls as 1/n. p and ``log_q`` need not be normalised."""
+    """Σ w·f / Σ w over n draws of q, with w = p/q. Its bias falls as 1/n.
+
+    Args:
+        f: maps n draws to n values, (n,).
+        p: a distribution, or a function that gives its log density. It need not be normalised.
+        q: the distribution to draw from.
+        n: the number of draws.
+        log_q: q's log density, in place of ``q.log_prob``. It need not be normalised.
+
+    Returns:
+        An ``Estimate`` of E_p[f].
+
+    Example:
+        >>> q = torch.distributions.Normal(0.0, 2.0)
+        >>> round(self_normalized(torch.square, lambda x: -x * x / 2, q, 100_000).value, 1)
+        1.0
+    """
     x, log_w = _weighted_draws(p, q, n, log_q)
     shares = log_w.softmax(0)
     values = _values("f", f, x).where(shares > 0, 0.0)
@@ -99,7 +157,22 @@ def self_normalized(
 def normalizer_ratio(
     p: Density, q: Distribution, n: int, *, log_q: Function | None = None
 ) -> Estimate:
-    """The log of Z_p / Z_q, from the mean weight. Z_q is 1 unless ``log_q`` is unnormalised."""
+    """The log of Z_p / Z_q, the ratio of two densities' integrals, from the mean weight.
+
+    Args:
+        p: a distribution, or a function that gives its log density. It need not be normalised.
+        q: the distribution to draw from.
+        n: the number of draws.
+        log_q: an unnormalised log density of q. Without it, Z_q is 1.
+
+    Returns:
+        An ``Estimate`` of log(Z_p / Z_q).
+
+    Example:
+        >>> q = torch.distributions.Normal(0.0, 2.0)
+        >>> round(normalizer_ratio(lambda x: -x * x / 2, q, 100_000).value, 1)  # log √(2π)
+        0.9
+    """
     log_w = _weighted_draws(p, q, n, log_q)[1]
     mean = sample_mean((log_w - log_w.max()).exp())
     log_ratio = math.log(mean.value) + float(log_w.max())
@@ -107,8 +180,24 @@ def normalizer_ratio(
 
 
 def variance_reduction(f: Function, p: Distribution, q: Density, n: int) -> Estimate:
-    """E_p[(1 − p/q) f²], from n draws of p. Divide it by a number of draws for the variance that
-    ``importance`` with q gains on ``plain`` with that many; it is negative where q loses."""
+    """How much variance ``importance`` with q would save over ``plain``, from n draws of p.
+
+    Args:
+        f: maps n draws to n values, (n,).
+        p: the distribution to draw from.
+        q: a distribution, or a function that gives its normalised log density.
+        n: the number of draws.
+
+    Returns:
+        An ``Estimate`` of E_p[(1 − p/q) f²]. Divide it by a number of draws for the variance that
+        is saved with that many. It is negative where q loses.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> p, q = Normal(0.0, 1.0), Normal(0.0, 2.0)
+        >>> variance_reduction(torch.square, p, q, 100_000).value > 0
+        True
+    """
     x, log_q_over_p = _weighted_draws(q, p, n)
     squares = _values("f", f, x).square()
     terms = (-torch.expm1(-log_q_over_p) * squares).where(squares > 0, 0.0)
@@ -117,6 +206,13 @@ def variance_reduction(f: Function, p: Distribution, q: Density, n: int) -> Esti
 
 def optimal_proposal(log_p: Tensor, values: Tensor) -> Categorical:
     """The q ∝ p·|f| that gives ``importance`` its least variance on a finite set.
+
+    Args:
+        log_p: (..., n), the log-probabilities of the set's members.
+        values: (..., n), f at each.
+
+    Returns:
+        q, over the members' positions.
 
     Example:
         >>> optimal_proposal(torch.zeros(2), torch.tensor([1.0, -3.0])).probs
@@ -140,9 +236,17 @@ def cross_entropy_method(
 ) -> Distribution:
     """Fit a proposal to p·|f| by repeated weighted maximum likelihood, starting from p.
 
-    ``fit(draws, weights)`` returns the family's likeliest member for weights that sum to 1. f is
-    ``score``; or, with a ``threshold``, the rare event score ≥ threshold, which is approached
-    through the best ``elite`` share of each round's draws.
+    Args:
+        score: maps n draws to n values, (n,). It is f, unless there is a ``threshold``.
+        p: the distribution whose expectation is wanted.
+        fit: from draws and their weights (n,), which sum to 1, to the family's likeliest member.
+        n: the number of draws in a round.
+        threshold: makes f the rare event score ≥ threshold.
+        elite: the share of each round's draws through which that event is approached.
+        rounds: how many times to draw and fit.
+
+    Returns:
+        The last result of ``fit``.
 
     Example:
         >>> from torch.distributions import Normal
@@ -168,26 +272,49 @@ def cross_entropy_method(
 
 
 def effective_sample_size(log_weights: Tensor) -> Tensor:
-    """(Σw)² / Σw² over the last dimension."""
+    """(Σw)² / Σw²: how many unweighted draws would be as good as these weighted ones.
+
+    Args:
+        log_weights: (..., n).
+
+    Returns:
+        (...), in float64.
+
+    Example:
+        >>> effective_sample_size(torch.zeros(4)).item()
+        4.0
+    """
     return 1 / log_weights.double().softmax(-1).square().sum(-1)
 
 
 def pareto_k(log_weights: Tensor) -> float:
-    """The shape of a generalised Pareto fit to the largest weights: 1/k moments are finite.
+    """The shape k of a generalised Pareto fit to the largest weights: 1/k moments are finite.
 
     This is the diagnostic of Pareto smoothed importance sampling (Vehtari et al.), with Zhang and
-    Stephens's estimator. It is −inf if the largest weights are tied, as on a small finite set, and
-    inf if fewer than 25 weights are positive.
+    Stephens's estimator.
+
+    Args:
+        log_weights: (n,).
+
+    Returns:
+        k. It is −inf if the largest weights are tied, as on a small finite set, and inf if fewer
+        than 25 weights are positive.
+
+    Example:
+        >>> round(pareto_k(-torch.linspace(1e-5, 1, 100_000).log() / 2), 1)
+        0.5
     """
     log_w = log_weights.detach().double().flatten().cpu()
-    if len(log_w := log_w[log_w > -math.inf]) < 25:
+    log_w = log_w[log_w > -math.inf]
+    if len(log_w) < 25:
         return math.inf
     top = log_w.topk(math.ceil(min(len(log_w) / 5, 3 * math.sqrt(len(log_w)))) + 1).values.flip(0)
     excess = (top - top[-1]).exp() - (top[0] - top[-1]).exp()
     if top[-1] - top[0] < 1e-4 or int((top == top[-1]).sum()) > 4:
         return -math.inf
     excess = excess[top > top[0]]
-    if not (n := len(excess)) > 4 or excess[0] == 0:
+    n = len(excess)
+    if n <= 4 or excess[0] == 0:
         return math.inf
     # Average θ = −k/σ over a grid, each point weighted by its profile likelihood.
     size = 30 + math.isqrt(n)
@@ -210,7 +337,10 @@ def _log_prob(density: Distribution, x: Tensor) -> Tensor:
         support = density.support
     except NotImplementedError:
         support = None
-    if support is None or (inside := support.check(x)).dim() != 1 or inside.all():
+    if support is None:
+        return density.log_prob(x)
+    inside = support.check(x)
+    if inside.dim() != 1 or inside.all():
         return density.log_prob(x)
     log_p = torch.full_like(inside, -math.inf, dtype=torch.float64)
     return log_p.masked_scatter_(inside, density.log_prob(x[inside]).double())

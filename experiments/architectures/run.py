@@ -15,7 +15,7 @@ HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from study import Results, row  # noqa: E402
 
-OUTCOMES = "sampled", "exact", "refused", "wrong", "not built"
+OUTCOMES = "thinned", "exact", "refused", "wrong", "not built"
 
 
 def measure(kind, name):
@@ -39,7 +39,7 @@ def main():
         for name in names:
             run = results.kept(f"{kind}/{name}", functools.partial(measure, kind, name))
             counts[kind, run["outcome"]] += 1
-            if run["outcome"] not in ("sampled", "not built"):
+            if run["outcome"] not in ("thinned", "not built"):
                 print(run["name"], run["outcome"], run["message"], flush=True)
     row("", *OUTCOMES)
     for kind in tiny.KINDS:

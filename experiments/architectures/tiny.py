@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import warnings
 
 import torch
@@ -15,7 +16,10 @@ KINDS = {
     "masked": modeling_auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES,
     "seq2seq": modeling_auto.MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES,
 }
-V, MOST_PARAMETERS = 211, 30_000_000
+V = 8209  # enough for the default to thin the gradient
+MOST_PARAMETERS = 30_000_000
+DRAWS = 8
+ROUNDING = 3e-4  # of a gradient, over its norm
 LAYERS = (
     "num_hidden_layers n_layer n_layers num_layers encoder_layers decoder_layers depth"
     " num_decoder_layers num_encoder_layers num_blocks"
@@ -76,11 +80,13 @@ def batch(kind):
 
 
 def step(model, kind):
-    """The loss and all gradients."""
+    """The loss, and all gradients as one vector."""
     torch.manual_seed(0)
     model.train().zero_grad()
-    (loss := model(**batch(kind)).loss).sum().backward()
-    return loss.detach(), [each.grad for each in model.parameters()]
+    loss = model(**batch(kind)).loss
+    loss.sum().backward()
+    grads = [torch.zeros_like(x) if x.grad is None else x.grad for x in model.parameters()]
+    return loss.detach(), torch.cat([each.flatten() for each in grads]).double()
 
 
 def seeded(model_class, config):
@@ -101,41 +107,62 @@ def built(kind, name):
             if size > MOST_PARAMETERS:
                 raise ValueError(f"{size:,} parameters")
             make = functools.partial(seeded, model_class, config)
-            if not step(make(), kind)[0].isfinite().all():
-                raise ValueError("its own loss is not finite")
+            if not all(each.isfinite().all() for each in step(make(), kind)):
+                raise ValueError("its own loss or gradient is not finite")
             return make
         except Exception as error:
             errors.append(error)
     raise errors[0]
 
 
-def agree(ours, theirs, tolerance=3e-4):
-    pairs = [(a, b) for a, b in zip(ours[1], theirs[1], strict=True) if b is not None]
-    if any(a is None for a, _ in pairs):
-        return False
-    error, size = (
-        sum(x.square().sum() for x in each)
-        for each in zip(*((a - b, b) for a, b in pairs), strict=True)
-    )
-    return bool(torch.allclose(ours[0], theirs[0], rtol=1e-4) and error <= tolerance**2 * size)
+def errors_of_draws(model, kind, true_loss, true_gradient):
+    """The mean squared error of a draw's gradient, and that of the draws' mean, each over the true
+    gradient's squared norm. Both are NaN if a loss is not the true one."""
+    seeds = iter(range(1, 1000))  # so that the dropout stays the same, and the layer's draws do not
+
+    def reseed(*_):
+        torch.manual_seed(next(seeds))
+
+    model.get_output_embeddings().register_forward_hook(reseed)
+    total = squares = 0
+    for _ in range(DRAWS):
+        loss, gradient = step(model, kind)
+        if not torch.allclose(loss, true_loss, rtol=1e-4):
+            return math.nan, math.nan
+        error = (gradient - true_gradient) / true_gradient.norm()
+        total += error
+        squares += error.square().sum()
+    return float(squares / DRAWS), float((total / DRAWS).square().sum())
 
 
 def outcome(make, kind):
-    """One of "sampled", "exact", "refused" and "wrong", and the message if there is one.
+    """One of "thinned", "exact", "refused" and "wrong", and the message if there is one.
 
-    With every class as a candidate, the loss and gradients must be the model's own. With few, they
-    must differ, and no logits be made, or else be the model's own again with a warning.
+    Each comparison is written so that a NaN fails it.
     """
-    true = step(make(), kind)
+    true_loss, true_gradient = step(make(), kind)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            every, few = patch(make(), 1 << 30), patch(make(), 16)
+            model = patch(make())
         except TypeError as error:
             return "refused", str(error)
-        every, few = step(every, kind), step(few, kind)
-    said = [text for each in caught if "patch" in (text := str(each.message))]
-    # Where one class has nearly all the probability, a sample's gradient is nearly the true one.
-    if not agree(every, true) or (not said and agree(few, every, 1e-5)):
-        return "wrong", ""
-    return ("exact", said[0]) if said else ("sampled", "")
+        of_one, of_mean = errors_of_draws(model, kind, true_loss, true_gradient)
+        all_loss, all_gradient = step(patch(make(), "all"), kind)
+        sampled_loss, sampled_gradient = step(patch(make(), 4096), kind)
+    said = [str(each.message) for each in caught if "patch" in str(each.message)]
+
+    # Without bias, the mean of the draws has 1 / DRAWS of one's error.
+    checks = {
+        "the default's error": of_one < 0.05,
+        "the default's mean": of_mean <= 3 * of_one / DRAWS + ROUNDING**2,
+        "the loss with all": torch.allclose(all_loss, true_loss, rtol=1e-4),
+        "its gradient": (all_gradient - true_gradient).norm() <= ROUNDING * true_gradient.norm(),
+        "the sampled loss": (sampled_loss <= true_loss + 0.5).all(),
+        "that one's gradient": sampled_gradient @ true_gradient > 0,
+        "a thinning": bool(said) or of_one > 0,
+    }
+    failed = [name for name, has_passed in checks.items() if not has_passed]
+    if failed:
+        return "wrong", ", ".join(failed)
+    return ("exact", said[0]) if said else ("thinned", "")

@@ -9,9 +9,12 @@ from .scorer import Scorer
 
 
 class Batch(NamedTuple):
-    """One step's rows: ``hidden`` (N, d), ``target`` (N, T) and ``valid`` (N, T).
+    """One step's N rows, each with T targets.
 
-    ``valid`` is False where the target was padding, and ``target`` is 0 there.
+    Attributes:
+        hidden: (N, d).
+        target: (N, T), class ids, with 0 for padding.
+        valid: (N, T), False where the target was padding.
     """
 
     hidden: Tensor

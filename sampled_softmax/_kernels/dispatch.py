@@ -24,10 +24,20 @@ _ORDINARY = {Tensor, nn.Parameter, type(None)}  # a subclass may have no memory 
 
 
 def kernel(device: torch.device | str = "cpu") -> str:
-    """What runs a float32 step on the device: "avx512", "avx2", "portable", "triton" or "torch".
+    """Which code runs a float32 step on a device.
 
-    The variable ``SAMPLED_SOFTMAX_KERNEL``, which is read once, forces one of those. One that this
+    The variable ``SAMPLED_SOFTMAX_KERNEL``, which is read once, forces the choice. One that this
     machine or this install lacks is an error.
+
+    Args:
+        device: such as ``"cpu"`` or ``"cuda:1"``.
+
+    Returns:
+        ``"avx512"``, ``"avx2"``, ``"portable"``, ``"triton"`` or ``"torch"``.
+
+    Example:
+        >>> kernel("meta")
+        'torch'
     """
     names = (each.name_on(torch.device(device)) for each in _backends(forced()))
     return next(filter(None, names), "torch")

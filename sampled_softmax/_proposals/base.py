@@ -64,6 +64,9 @@ class Proposal(VersionedBuffers):
     Keep state with ``register_table``. A table is a buffer that ``.half()`` does not round,
     ``to_empty`` does not wipe and DDP does not broadcast.
 
+    Args:
+        num_classes: the number of classes V.
+
     Example:
         >>> class Harmonic(Proposal):
         ...     def weights(self):
@@ -86,11 +89,28 @@ class Proposal(VersionedBuffers):
             self._reserve_probs()
 
     def weights(self) -> Tensor:
-        """Positive weights of shape (num_classes,), in proportion to q."""
+        """For a subclass to define. The class's docstring has an example.
+
+        Returns:
+            Positive numbers in proportion to q, (V,).
+        """
         raise NotImplementedError(f"{type(self).__name__} must define weights()")
 
     def observe(self, batch: Batch, classes: Classes) -> None:
-        """Learn from a training step, after its candidates were drawn. No gradient is kept."""
+        """For a subclass that learns. It is called after each step's draw, without gradients.
+
+        Args:
+            batch: the step's ``hidden`` (N, d), ``target`` (N, T) and ``valid`` (N, T).
+            classes: the layer's ``weight`` (V, d), its ``bias`` (V,), and how it scores a row.
+
+        Example:
+            >>> class Latest(Proposal):
+            ...     last = 0
+            ...     def observe(self, batch, classes):
+            ...         self.last = int(batch.target[-1, 0])
+            ...     def weights(self):
+            ...         return 1.0 + (torch.arange(self.num_classes) == self.last)
+        """
 
     @property
     def probs(self) -> Tensor:
@@ -101,7 +121,16 @@ class Proposal(VersionedBuffers):
         return self._fixed_probs.get(self._computed_probs, *self._protected().values())
 
     def refresh(self) -> None:
-        """Recompute q from ``weights()``. Training does so by itself, ever more rarely."""
+        """Recompute q from ``weights()``. Training does so by itself, ever more rarely.
+
+        Example:
+            >>> from sampled_softmax import LearnedUnigram
+            >>> proposal = LearnedUnigram(2)
+            >>> proposal.counts[1] = 2
+            >>> proposal.refresh()
+            >>> proposal.probs
+            tensor([0.2500, 0.7500], dtype=torch.float64)
+        """
         q = self._computed_probs()
         if self._learns:
             self._store("probs", q)
@@ -116,6 +145,16 @@ class Proposal(VersionedBuffers):
         """Add classes at the end, or drop the last ones. The layer's ``resize`` calls this.
 
         A table with a row for each class gets rows of its mean. Override this for other state.
+
+        Args:
+            num_classes: the new V.
+
+        Example:
+            >>> from sampled_softmax import LearnedUnigram
+            >>> proposal = LearnedUnigram(2)
+            >>> proposal.resize(4)
+            >>> proposal.probs.shape
+            torch.Size([4])
         """
         check_count("num_classes", num_classes)
         trial = copy.copy(self)  # a failure leaves this one as it was

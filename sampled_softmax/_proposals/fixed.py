@@ -12,7 +12,15 @@ from .classes import Classes
 
 
 class Uniform(Proposal):
-    """Every class alike."""
+    """Every class alike.
+
+    Args:
+        num_classes: the number of classes V.
+
+    Example:
+        >>> Uniform(2).probs
+        tensor([0.5000, 0.5000], dtype=torch.float64)
+    """
 
     def weights(self) -> Tensor:
         return torch.ones(self.num_classes, dtype=torch.float64, device="cpu")
@@ -23,6 +31,13 @@ class LogUniform(Proposal):
 
     On other ids the estimate stays correct, but is noisier than ``Uniform``'s. The proposal
     warns if its first targets on the CPU look unsorted.
+
+    Args:
+        num_classes: the number of classes V.
+
+    Example:
+        >>> LogUniform(3).probs
+        tensor([0.5000, 0.2925, 0.2075], dtype=torch.float64)
     """
 
     _seen = 0  # targets checked so far

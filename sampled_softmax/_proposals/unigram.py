@@ -16,6 +16,10 @@ from .classes import Classes
 class Unigram(Proposal):
     """q_c ∝ counts[c] ** power. A class with count 0 gets half of the smallest other count.
 
+    Args:
+        counts: (V,), how often each class is a target.
+        power: below 1, it flattens q.
+
     Example:
         >>> Unigram([0, 1, 2.5], power=1).probs
         tensor([0.1250, 0.2500, 0.6250], dtype=torch.float64)
@@ -57,6 +61,17 @@ class LearnedUnigram(Proposal):
 
     α is the share of the classes that have been targets, as in Witten and Bell's estimate, taking
     those to be at least 1,024. With α = 1 throughout, q would be mostly flat for V targets.
+
+    Args:
+        num_classes: the number of classes V.
+        power: below 1, it flattens q.
+
+    Example:
+        >>> from sampled_softmax import SampledSoftmax
+        >>> head = SampledSoftmax(4, 3, 1, proposal=LearnedUnigram(3))
+        >>> loss = head(torch.zeros(1, 4), torch.tensor([2]))
+        >>> head.proposal.probs
+        tensor([0.2500, 0.2500, 0.5000], dtype=torch.float64)
     """
 
     counts: Tensor
@@ -77,7 +92,8 @@ class LearnedUnigram(Proposal):
 
     def _resized_buffers(self, size: int) -> dict[str, Tensor]:
         buffers = super()._resized_buffers(size)
-        alpha = _pseudocount(counts := buffers["counts"])
+        counts = buffers["counts"]
+        alpha = _pseudocount(counts)
         average = _power_mean(self.counts + alpha, self.power) - alpha
         counts[self.num_classes :] = average.where(self.counts.any(), 0).clamp(min=0)
         return buffers

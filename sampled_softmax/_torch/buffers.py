@@ -70,8 +70,11 @@ class ProtectedBuffers(nn.Module):
             super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         finally:
             self._buffers.update(protected)
+        if not protected:
+            return self
         # A small tensor shows what the function does, apart from the dtype.
-        if protected and not (probe := fn(protected[self._tables[0]].new_empty(1))).is_meta:
+        probe = fn(protected[self._tables[0]].new_empty(1))
+        if not probe.is_meta:
             self._move(probe.device)
             for each in self._protected().values() if _in_shared_memory(probe) else ():
                 each.share_memory_()

@@ -32,7 +32,7 @@ def sampled_softmax_loss(
     remove_accidental_hits: bool = True,
     seed: int | None = None,
 ) -> Tensor:
-    """``tf.nn.sampled_softmax_loss``: the loss of each row, (N,). Gradients are dense.
+    """``tf.nn.sampled_softmax_loss``, with dense gradients.
 
     Args:
         weights: (num_classes, d), or shards to be joined along the classes.
@@ -47,6 +47,9 @@ def sampled_softmax_loss(
         seed: starts a stream of draws that all calls with this seed continue, as in TensorFlow,
             so a training loop gets new candidates at each step and a new process the same ones.
             None draws from torch's global generator.
+
+    Returns:
+        The loss of each row, (N,).
 
     Example:
         >>> given = torch.tensor([1, 3]), torch.tensor([[0.2]]), torch.tensor([0.4, 0.8])

@@ -13,12 +13,21 @@ from ..optim import clip_grad_norm_
 def clip_sparse_gradients_in(trainer: Any) -> None:
     """Make a trainer clip, and measure its gradients' norm, with ``optim.clip_grad_norm_``.
 
-    ``trainer`` is Lightning's ``Trainer``, Transformers' ``Trainer``, or an ``Accelerator``. Only
-    that object changes, and its setting for the largest norm still holds. Whenever no gradient is
-    sparse or a ``ShardedSampledSoftmax``'s, it clips in its usual way.
+    Only that object changes, and its setting for the largest norm still holds. Whenever no gradient
+    is sparse or a ``ShardedSampledSoftmax``'s, it clips in its usual way.
+
+    Args:
+        trainer: Lightning's ``Trainer``, Transformers' ``Trainer``, or an ``Accelerator``.
+
+    Example::
+
+        trainer = lightning.Trainer(gradient_clip_val=1.0)
+        clip_sparse_gradients_in(trainer)
+        trainer.fit(model)
     """
     accelerator = getattr(trainer, "accelerator", trainer)
-    if plugin := getattr(trainer, "precision_plugin", None):
+    plugin = getattr(trainer, "precision_plugin", None)
+    if plugin is not None:
         plugin.clip_grad_by_norm = partial(_clip_for_lightning, plugin)
     elif hasattr(accelerator, "unscale_gradients"):
         accelerator.clip_grad_norm_ = partial(_clip_for_accelerate, accelerator)
@@ -35,7 +44,8 @@ def _need_ours(params: list[Tensor]) -> bool:
 
 
 def _clip_for_lightning(plugin: Any, optimizer: Any, clip_val: float) -> None:
-    if _need_ours(params := [p for group in optimizer.param_groups for p in group["params"]]):
+    params = [param for group in optimizer.param_groups for param in group["params"]]
+    if _need_ours(params):
         clip_grad_norm_(params, clip_val)
     else:
         type(plugin).clip_grad_by_norm(plugin, optimizer, clip_val)

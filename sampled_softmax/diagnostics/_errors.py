@@ -10,9 +10,13 @@ from ..montecarlo import Estimate, sample_mean
 
 
 class GradientError(NamedTuple):
-    """The first three are divided by ``squared_norm``, the exact gradient's.
+    """How far sampled gradients are from the exact one.
 
-    ``squared_bias`` is estimated without bias, so it can come out slightly negative.
+    Attributes:
+        squared_bias, variance, mse: each divided by ``squared_norm``. The first is estimated
+            without bias, so it can come out slightly negative.
+        cosine: of the angle between a sampled gradient and the exact one.
+        squared_norm: of the exact gradient.
     """
 
     squared_bias: Estimate

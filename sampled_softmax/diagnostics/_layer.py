@@ -22,10 +22,16 @@ from ._errors import Errors, GradientError, check_draws
 
 
 class GradientReport(NamedTuple):
-    """Errors of the gradients of ``input`` and of ``head.weight``, and of the estimate of Z.
+    """What ``gradient_error`` found. Z is a row's sum of exponentials, and Ẑ its estimate.
 
-    The rest are means over rows. Ẑ is the plain importance estimate for ``"importance"`` and the
-    complementary sum otherwise, since ``"logq"``'s normaliser does not aim at Z.
+    Ẑ is the plain importance estimate for ``"importance"`` and the complementary sum otherwise,
+    since ``"logq"``'s normaliser does not aim at Z.
+
+    Attributes:
+        hidden, weight: the errors of the gradients of ``input`` and of ``head.weight``.
+        log_z_bias, log_z_mse: the rows' means of log Ẑ − log Z, and of its square.
+        z_variance: their mean of (Ẑ / Z − 1)².
+        effective_sample_size: their mean for the candidates' weights, with repeats merged.
     """
 
     hidden: GradientError
@@ -39,12 +45,20 @@ class GradientReport(NamedTuple):
 def gradient_error(
     head: SampledSoftmax | nn.Linear, input: Tensor, target: Tensor, draws: int = 100
 ) -> GradientReport:
-    """Compare ``draws`` training-mode gradients on this batch with the exact one.
+    """Compare a layer's training-mode gradients on one batch with the exact one.
 
-    ``head`` may be a patched ``nn.Linear``, with the patch's options and proposal.
     The layer, its proposal, its gradients and the global generator are left as they were. Memory
     is a few copies of the weight, and a dozen numbers a draw. Half-precision layers are measured
     in float32, so the error is that of sampling alone.
+
+    Args:
+        head: a ``SampledSoftmax``, or a patched ``nn.Linear``.
+        input: the rows, (..., d).
+        target: class ids, (...).
+        draws: how many gradients to sample, at least 3.
+
+    Returns:
+        A ``GradientReport``.
 
     Example:
         >>> head, input, target = SampledSoftmax(8, 1000, 50), torch.randn(32, 8), torch.arange(32)

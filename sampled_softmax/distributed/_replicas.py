@@ -66,7 +66,8 @@ def data_parallel(model: nn.Module, **options: Any) -> nn.Module:
 def _mean_over_ranks(table: Tensor, grad: Tensor, group: Group) -> Tensor:
     ranks = dist.get_world_size(group)
     if not grad.is_sparse:  # the exact loss's
-        dist.all_reduce(share := grad / ranks, group=group)  # another parameter may have its memory
+        share = grad / ranks  # a copy, since another parameter may have its memory
+        dist.all_reduce(share, group=group)
         return share
     grad = dispatch.coalesce(table, grad)
     counts = row_counts(grad.values(), group)

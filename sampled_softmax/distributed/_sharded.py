@@ -139,7 +139,20 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
         return torch.Generator(self.weight.device).manual_seed(seed)
 
     def forward(self, input: Tensor, target: Tensor, *, exclude: Tensor | None = None) -> Tensor:
-        """All ranks give an ``exclude``, or none does."""
+        """The loss of this rank's rows: an estimate in ``train()``, and exact in ``eval()``.
+
+        Args:
+            input: the rows, (..., d).
+            target: ids among all V classes, (...).
+            exclude: (..., S), as ``SampledSoftmax``'s. All ranks give one, or none does.
+
+        Returns:
+            A scalar, or (...) with ``reduction="none"``.
+
+        Example::
+
+            head(input, target).backward()
+        """
         check_one_target(input, target)
         local = as_batch(input, target, self._scorer(), self.num_classes, self.ignore_index)
         check_range("target", local.target, self.num_classes)  # no shard would look it up
@@ -188,8 +201,21 @@ class ShardedSampledSoftmax(Head, ProtectedBuffers):
     def topk(
         self, input: Tensor, k: int, *, exclude: Tensor | None = None, among: Ids | None = None
     ) -> torch.return_types.topk:
-        """As ``SampledSoftmax.topk``, for this rank's rows. All ranks give the same ``among``, and
-        all or none an ``exclude``."""
+        """Exact log-probabilities and ids of the k likeliest classes, for this rank's rows.
+
+        Args:
+            input: the rows, (..., d).
+            k: how many classes to give for each row.
+            exclude: (..., S), as ``SampledSoftmax``'s. All ranks give one, or none does.
+            among: (C,), the ids to choose from. All ranks give the same.
+
+        Returns:
+            ``values`` and ``indices``, (..., k) each.
+
+        Example::
+
+            log_probs, ids = head.topk(input, 10)
+        """
         check_features(input, self.in_features)
         ranking.check_k(k, self.num_classes)
         local = input.reshape(-1, self.in_features)

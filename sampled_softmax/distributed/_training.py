@@ -25,7 +25,8 @@ def share_overflows(layer: Any) -> None:
 
 
 def _share(param: Any) -> None:
-    if (layer := sharded_parameters().get(id(param))) is None or param.grad is None:
+    layer = sharded_parameters().get(id(param))
+    if layer is None or param.grad is None:
         return
     values = sparse_values(param.grad) if param.grad.is_sparse else param.grad
     if values.numel():

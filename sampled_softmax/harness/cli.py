@@ -147,7 +147,8 @@ def _run(argv: Sequence[str] | None) -> None:
     if extra:
         raise unknown("flag", extra[0].split("=")[0], commands[args.command]._option_string_actions)
     needed = _FOR_BENCH if args.command == "bench" else _EXTRA
-    if missing := [name for name in needed if not importlib.util.find_spec(name)]:
+    missing = [name for name in needed if not importlib.util.find_spec(name)]
+    if missing:
         raise UserError(
             f"this command needs the experiments extra ({missing[0]} is missing): in the checkout,"
             ' run pip install ".[experiments]"'

@@ -67,6 +67,7 @@ class RowAdam(torch.optim.Optimizer):
         self._sparse_params = frozenset(sparse_params)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update every parameter that has a gradient. Returns the result of ``closure``, if any."""
         loss = None
         if closure is not None:
             with torch.enable_grad():
@@ -101,6 +102,7 @@ class RowAdam(torch.optim.Optimizer):
                 state.update((_rows if sparse else _dense).new_state(param, group["rowwise"]))
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take what ``state_dict`` gave. Moments stay in float32 for half-precision parameters."""
         groups = state_dict["param_groups"]
         found = groups[0].get("format")
         if found != _FORMAT:

@@ -119,6 +119,18 @@ def test_pages(page):
             exec(block, names)
 
 
+@pytest.mark.filterwarnings("error:sampled_softmax.patch")
+def test_the_tutorial(text_file, tmp_path, monkeypatch):
+    """Its first block names the model and the text, and is replaced by tiny ones."""
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+    _, *blocks = re.findall(r"```python\n(.*?)```", page, re.S)
+    names = {"NAME": saved_model(tmp_path / "model", "gpt2"), "TEXT": text_file, "RATE": 0.03}
+    exec("\n".join(blocks), names)
+    assert names["after"] < names["before"] / 10 and names["hit_rate"] > 0.9
+    assert "patched" not in repr(transformers.AutoModelForCausalLM.from_pretrained("tuned"))
+
+
 def test_the_reference_lists_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
     public = [name for name in MODULES if "._" not in name]

@@ -60,7 +60,8 @@ def load_corpus(config: Config) -> Corpus:
         shutil.rmtree(folder, ignore_errors=True)
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-        (built := Path(scratch, "built")).mkdir()
+        built = Path(scratch, "built")
+        built.mkdir()
         _build(texts, tokenizer, config, built)
         if _key(texts, tokenizer, config.max_vocab) != key:
             raise UserError(f"{config.data} changed while it was being read")

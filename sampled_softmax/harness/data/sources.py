@@ -178,11 +178,13 @@ def _dataset_splits(loaded: Any, config: Config) -> dict[str, Text]:
         names = [name for name in parts if name in usual][::-1]
         names += [name for name in parts if _split_named_by(name) == split]
         names += [name for name in parts if split == "valid" and _words(name) & _EVAL]
-        if names := [name for name in names if name not in found.values()]:
+        names = [name for name in names if name not in found.values()]
+        if names:
             found[split] = names[0]
     if len(parts) == 1:
         found = {"train": next(iter(parts))}
-    if unread := [name for name in parts if name not in found.values()]:
+    unread = [name for name in parts if name not in found.values()]
+    if unread:
         log.info("Splits that are not read: %s", ", ".join(unread))
     if "train" not in found:
         raise UserError(f"{config.data} has no training split, only {', '.join(parts)}")

@@ -45,7 +45,8 @@ def pieces(text: Iterable[str]) -> Iterator[str]:
 
 
 def _cut(text: str, start: int) -> int | None:
-    if (end := text.rfind("\n", start, start + BLOCK)) >= 0:
+    end = text.rfind("\n", start, start + BLOCK)
+    if end >= 0:
         return end + 1
     space = regex.compile(r"\s").search(text, start + BLOCK)
     return None if space is None else int(space.start())

@@ -48,7 +48,8 @@ def train(trainer: Trainer, folder: Path, test: bool) -> dict[str, Any]:
             loss = sum(losses) / len(losses)
             trainer.seconds += max(seconds)
             bar.update()
-            if diverged := not math.isfinite(loss):
+            diverged = not math.isfinite(loss)
+            if diverged:
                 break
 
             now = {"step": trainer.steps, "train_seconds": trainer.seconds}
@@ -56,7 +57,8 @@ def train(trainer: Trainer, folder: Path, test: bool) -> dict[str, Any]:
                 log(now | {"train_loss": loss})
             if _evals_due(trainer) > evals_done:
                 perplexity = _perplexity(trainer, "valid")
-                if diverged := perplexity is None:
+                diverged = perplexity is None
+                if diverged:
                     break
                 log(now | {"valid_perplexity": perplexity})
                 bar.set_postfix_str(f"validation perplexity {perplexity:.1f}")
