@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import _step
-from ._core.batch import Batch
+from ._core.batch import Batch, is_shared
 from ._core.checks import check_tensor, require
 from ._core.groups import slots_of
 from ._core.scorer import Ids, Scorer, as_scorer, excluded_ids
@@ -156,8 +156,9 @@ def _loss_on_vectors(
         rows=None if sample.rows is None else sample.rows.renumbered(places),
     )
     if objective.exclude is not None:
-        lists = slots_of(objective.exclude.reshape(1, -1), ids[None])
-        objective = objective._replace(exclude=lists.view(objective.exclude.shape))
+        lists = objective.exclude[:1] if is_shared(objective.exclude) else objective.exclude
+        lists = slots_of(lists.reshape(1, -1), ids[None]).view(lists.shape)
+        objective = objective._replace(exclude=lists.expand(objective.exclude.shape))
     batch = batch._replace(target=places(batch.target))
     return loss(batch, scorer._replace(excluded=None), sample, objective)
 

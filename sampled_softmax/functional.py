@@ -13,6 +13,7 @@ from ._core.candidates import Candidates
 from ._core.checks import check_tensor
 from ._core.scorer import Ids, Scorer, as_scorer, excluded_ids
 from ._loss import Objective, ranking
+from ._loss.divergence import divergence
 from ._loss.statistics import LogProbs
 from ._loss.vectors import in_batch_cross_entropy, two_tower_cross_entropy
 from ._proposals import Proposal
@@ -26,6 +27,7 @@ __all__ = [
     "Candidates",
     "Classes",
     "LogProbs",
+    "divergence",
     "exact_cross_entropy",
     "in_batch_cross_entropy",
     "log_probs",
@@ -199,6 +201,7 @@ def topk(
     excluded: Ids | None = None,
     exclude: Tensor | None = None,
     among: Ids | None = None,
+    log_probs: bool = True,
 ) -> torch.return_types.topk:
     """Exact log-probabilities and ids of the k likeliest classes, in bounded memory.
 
@@ -209,6 +212,8 @@ def topk(
         bias: (V,), or None.
         exclude: (..., S), ids that each row must not get, with negative entries for padding.
         among: (C,), the ids to choose from.
+        log_probs: if False, the values are logits, and only the classes in ``among`` are
+            scored. A log-probability needs all V.
 
     The other options are ``SampledSoftmax``'s.
 
@@ -221,7 +226,7 @@ def topk(
         tensor([-0.4076, -1.4076])
     """
     scorer = _scorer(weight, bias, temperature, normalize, softcap, excluded)
-    return ranking.topk(input, scorer, k, exclude, among)
+    return ranking.topk(input, scorer, k, exclude, among, log_probs)
 
 
 def rank(

@@ -81,6 +81,14 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def repeatable(request):
+    """For a test that compares two runs to the bit. A card adds repeated rows in any order."""
+    torch.use_deterministic_algorithms(request.config.option.device == "cuda", warn_only=True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
 @pytest.fixture(autouse=True)
 def own_cache(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.getbasetemp() / uuid.uuid4().hex  # made by the few tests that use it

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .checks import check_features, check_not_mask, check_range, class_ids, on_host, require
@@ -52,6 +53,12 @@ def as_batch(
     return Batch(input if input.dim() == 2 else input.reshape(-1, width), target, valid)
 
 
+def batch_of_rows(hidden: Tensor) -> Batch:
+    """Rows that have no targets."""
+    no_target = hidden.new_empty(hidden.shape[0], 0, dtype=torch.long)
+    return Batch(hidden=hidden, target=no_target, valid=no_target.bool())
+
+
 def lists_of(exclude: Tensor | None, input: Tensor, num_classes: int) -> Tensor | None:
     """The caller's ``exclude``, checked, as (N, S)."""
     if exclude is None:
@@ -70,6 +77,11 @@ def lists_of(exclude: Tensor | None, input: Tensor, num_classes: int) -> Tensor 
     return (
         ids.to(input.device).expand(*rows, -1).reshape(-1, ids.shape[-1]) if ids.shape[-1] else None
     )
+
+
+def is_shared(lists: Tensor) -> bool:
+    """Whether ``lists_of`` was given one list for all rows. It makes no copy of that."""
+    return not torch.compiler.is_compiling() and lists.shape[0] > 1 and lists.stride(0) == 0
 
 
 def real_rows(batch: Batch) -> Tensor:

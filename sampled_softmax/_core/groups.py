@@ -46,6 +46,22 @@ def slots_of(sought: Tensor, sorted_ids: Tensor) -> Tensor:
     return slots.masked_fill_(sorted_ids.gather(1, slots) != sought, -1)
 
 
+def is_in_row(ids: Tensor, lists: Tensor) -> Tensor:
+    """Whether each of ``ids`` (N, j) is in its row of ``lists`` (N, S)."""
+    if lists.shape[1] == 1:
+        return ids == lists
+    return slots_of(ids, lists.sort().values) >= 0
+
+
+def is_repeat(ids: Tensor) -> Tensor:
+    """Whether each of ``ids`` (N, j) has come before in its row."""
+    if ids.shape[1] == 1:
+        return torch.zeros_like(ids, dtype=torch.bool)
+    sorted_ids, order = ids.sort(stable=True)
+    follows_its_like = F.pad(sorted_ids.diff() == 0, (1, 0))
+    return torch.empty_like(follows_its_like).scatter_(1, order, follows_its_like)
+
+
 def weights_of(sought: Tensor, sorted_ids: Tensor, expected: Tensor) -> Tensor:
     """Σ 1/e over the draws of each of ``sought`` (G, k), in a sample whose repeats are merged."""
     slots = slots_of(sought, sorted_ids)

@@ -44,6 +44,11 @@ class Scorer(NamedTuple):
             temperature=self.temperature / 2, softcap=self.softcap and 2 * self.softcap
         )
 
+    def of_first(self, num_classes: int) -> "Scorer":
+        """Of so many classes, if none is excluded."""
+        bias = None if self.bias is None else self.bias[:num_classes]
+        return self._replace(weight=self.weight[:num_classes], bias=bias)
+
     def excludes(self, ids: Tensor) -> Tensor:
         assert self.excluded is not None
         places = torch.searchsorted(self.excluded, ids.contiguous())

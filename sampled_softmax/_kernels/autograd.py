@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .._torch.private import is_batched, outside_checkpointing, outside_selective_checkpointing
 from . import dispatch, operators, saving
-from .records import LogSums, LossKernel, Needs, Problem, Reduction, Statistics
+from .plain import passes
+from .records import Divergences, LogSums, LossKernel, Needs, Pair, Problem, Reduction, Statistics
 from .tiled.entropy import entropy_gradients
 
 
@@ -49,6 +50,14 @@ def reduced_loss(problem: Problem, reduction: Reduction, sparse: bool) -> Tensor
         return _run(kernel, problem)[0]
 
 
+def divergence(pair: Pair, sparse: bool) -> Divergences:
+    needs = _needs(pair.student, sparse)
+    if not needs.any():
+        pair = pair._replace(student=pair.student._replace(thinning=None))
+    values, student_entropy, teacher_entropy = _run(dispatch.divergence(pair, needs), pair)
+    return Divergences(values, student_entropy.detach(), teacher_entropy.detach())
+
+
 def check_backward(grad: Tensor) -> None:
     """Our backward passes are not made of operators that autograd could follow."""
     ours = "a loss of sampled_softmax, or of a layer under its patch,"
@@ -74,15 +83,16 @@ def _leaves(problem: Problem) -> tuple[Tensor, Tensor, Tensor | None]:
     return problem.batch.hidden, problem.scorer.weight, problem.scorer.bias
 
 
-def _run(kernel: LossKernel, problem: Problem) -> tuple[Tensor, ...]:
+def _run(kernel: LossKernel, problem: Problem | Pair) -> tuple[Tensor, ...]:
+    leaves = _leaves(problem.student if isinstance(problem, Pair) else problem)
     with outside_selective_checkpointing():
-        return _Loss.apply(*_leaves(problem), kernel, problem)  # type: ignore[no-untyped-call, no-any-return]
+        return _Loss.apply(*leaves, kernel, problem)  # type: ignore[no-untyped-call, no-any-return]
 
 
 class _Loss(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, hidden: Tensor, weight: Tensor, bias: Any, kernel: LossKernel, problem: Problem
+        ctx: Any, hidden: Tensor, weight: Tensor, bias: Any, kernel: LossKernel, problem: Any
     ) -> tuple[Tensor, ...]:
         results, saved = kernel.forward(problem)
         saving.save(ctx, saved, unchecked=() if kernel.reads_table else (weight, bias))
@@ -123,5 +133,9 @@ class _Entropy(torch.autograd.Function):
             return None, None, None, None
         check_backward(grad)
         inputs: _EntropyInputs = saving.load(ctx)
-        found = entropy_gradients(inputs.problem, inputs.log_sum, inputs.found, grad, inputs.needs)
-        return found.hidden, found.weight, found.bias, None
+        found = entropy_gradients(
+            passes, inputs.problem, inputs.log_sum, inputs.found, grad, inputs.needs
+        )
+        grad_weight = found.weight if ctx.needs_input_grad[1] else None
+        grad_bias = found.bias if ctx.needs_input_grad[2] else None
+        return found.hidden, grad_weight, grad_bias, None

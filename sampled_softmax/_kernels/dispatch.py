@@ -6,6 +6,7 @@ next back end, and in the end to ``plain``.
 """
 
 import functools
+import warnings
 from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
@@ -15,19 +16,22 @@ from torch import Tensor, nn
 
 from .._torch.private import is_tracing
 from . import compiled, plain
-from .records import Problem
+from .records import Pair, Problem
+from .self_check import find_fault
 from .setting import VARIABLE, forced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-_ORDINARY = {Tensor, nn.Parameter, type(None)}  # a subclass may have no memory of its own
+_ORDINARY = {Tensor, nn.Parameter}  # a subclass may have no memory of its own
+_TRITONS_DEVICE = "cuda"  # as torch calls AMD's cards too
 
 
 def kernel(device: torch.device | str = "cpu") -> str:
     """Which code runs a float32 step on a device.
 
-    The variable ``SAMPLED_SOFTMAX_KERNEL``, which is read once, forces the choice. One that this
-    machine or this install lacks is an error.
+    On a CUDA card that is Triton, if its kernels pass a small check there, which the first call
+    runs. The variable ``SAMPLED_SOFTMAX_KERNEL``, which is read once, forces the choice. One that
+    this machine or this install lacks is an error.
 
     Args:
         device: such as ``"cpu"`` or ``"cuda:1"``.
@@ -39,14 +43,22 @@ def kernel(device: torch.device | str = "cpu") -> str:
         >>> kernel("meta")
         'torch'
     """
-    names = (each.name_on(torch.device(device)) for each in _backends(forced()))
+    device = torch.device(device)
+    names = (each.name_on(device) for each in _backends(device))
     return next(filter(None, names), "torch")
 
 
+def _backends(device: torch.device) -> tuple[ModuleType, ...]:
+    name = forced()
+    if name == "triton":
+        return _forced_triton()
+    if not name and device.type == _TRITONS_DEVICE:
+        return _checked_triton(_with_index(device))
+    return () if name == "torch" else (compiled,)
+
+
 @functools.cache
-def _backends(name: str) -> tuple[ModuleType, ...]:
-    if name != "triton":
-        return () if name == "torch" else (compiled,)
+def _forced_triton() -> tuple[ModuleType, ...]:
     try:
         from . import triton
     except ImportError as error:
@@ -56,9 +68,36 @@ def _backends(name: str) -> tuple[ModuleType, ...]:
     return (triton,) if triton.is_interpreted() else (triton, compiled)
 
 
-def first_to_serve(reference: Callable[..., Result], *arguments: Any) -> Result:
+@functools.cache
+def _checked_triton(device: torch.device) -> tuple[ModuleType, ...]:
+    try:
+        from . import triton
+    except (ImportError, AttributeError) as error:  # a version before 3.6 lacks some names
+        fault: str | None = f"Triton 3.6 or later failed to import: {error}"
+    else:
+        fault = find_fault(triton, device)
+        if fault is None:
+            return (triton,)
+    warnings.warn(
+        f"sampled_softmax takes torch's operators on {device}, which are slower than its Triton"
+        f" kernels, since {fault}. {VARIABLE}=torch takes them without this warning",
+        stacklevel=1,
+    )
+    return ()
+
+
+def _with_index(device: torch.device) -> torch.device:
+    """As a tensor there has it, so that a card is checked once."""
+    if device.type == "cuda" and device.index is None:
+        return torch.device("cuda", torch.cuda.current_device())
+    return device
+
+
+def first_to_serve(
+    reference: Callable[..., Result], device: torch.device, *arguments: Any
+) -> Result:
     """It goes by devices, dtypes and options alone, so it serves for tensors without values too."""
-    for backend in _backends(forced()):
+    for backend in _backends(device):
         operation = getattr(backend, reference.__name__, None)
         if operation is not None and operation.serves(*arguments):
             return operation(*arguments)  # type: ignore[no-any-return]
@@ -72,9 +111,10 @@ def _operation(
     traced, need torch's operators."""
 
     def call(*arguments: Any) -> Any:
-        if is_tracing() or not _ORDINARY.issuperset(map(type, from_user(*arguments))):
+        tensors = [each for each in from_user(*arguments) if each is not None]
+        if is_tracing() or not tensors or not _ORDINARY.issuperset(map(type, tensors)):
             return reference(*arguments)  # type: ignore[call-arg]
-        return first_to_serve(reference, *arguments)
+        return first_to_serve(reference, tensors[0].device, *arguments)
 
     return call  # type: ignore[return-value]
 
@@ -83,11 +123,16 @@ def _operands(problem: Problem, *_: Any) -> tuple[Tensor | None, ...]:
     return problem.batch.hidden, problem.scorer.weight, problem.scorer.bias
 
 
+def _operands_of_pair(pair: Pair, *_: Any) -> tuple[Tensor | None, ...]:
+    return _operands(pair.student) + _operands(pair.teacher)
+
+
 tabulate = _operation(plain.tabulate, lambda q, *_: [q])
 draw = _operation(plain.draw, lambda sums, uniform, target, _: [sums.expected, target])
 log_sums = _operation(plain.log_sums, _operands)
 statistics = _operation(plain.statistics, _operands)
 reduced_loss = _operation(plain.reduced_loss, _operands)
+divergence = _operation(plain.divergence, _operands_of_pair)
 top = _operation(plain.top, _operands)
 rank = _operation(plain.rank, _operands)
 coalesce = _operation(plain.coalesce, lambda _, grad: [grad])

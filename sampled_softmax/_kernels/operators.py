@@ -94,7 +94,7 @@ class LogSumOperator:
         self.needs = needs
 
     def forward(self, problem: Problem) -> tuple[tuple[Tensor, ...], _Saved]:
-        back_end = _back_end(problem.batch.hidden.device.type)
+        back_end = _back_end(str(problem.batch.hidden.device))
         log_sum, target_logits, *tensors = _FORWARD(
             self.needs.hidden, self.needs.table, back_end, *_as_arguments(problem)
         )
@@ -128,7 +128,7 @@ def _back_end(device: str) -> str:
 
 def _kernel(problem: Problem, needs_hidden: bool, needs_table: bool) -> LogSumKernel:
     needs = Needs(hidden=needs_hidden, table=needs_table, sparse=False)
-    return dispatch.first_to_serve(plain.log_sums, problem, needs)
+    return dispatch.first_to_serve(plain.log_sums, problem.batch.hidden.device, problem, needs)
 
 
 def _empty(problem: Problem, *shape: int) -> Tensor:
@@ -163,7 +163,8 @@ def _backward(
     kernel = _kernel(problem, needs_hidden, needs_table)
     named = dict(zip(kernel.saved_layouts(problem), tensors, strict=True))
     found = kernel.backward(kernel.as_saved(problem, named), grads)
-    return [_empty(problem, 0) if each is None else each for each in found]
+    wide = sum_dtype(problem.dtype)
+    return [_empty(problem, 0) if each is None else each.to(wide) for each in found]
 
 
 def _fake_backward(

@@ -87,6 +87,24 @@ class Statistics(NamedTuple):
     points: Tensor | None = None  # (N, k), the class at each of a thinning's points
 
 
+class Pair(NamedTuple):
+    """The same rows under two models, whose divergence is wanted. Neither has targets, candidates
+    or excluded classes. A thinning is the student's, and lays half of its points on each sign."""
+
+    student: Problem
+    teacher: Problem
+    num_classes: int  # the first so many of each table
+    beta: float  # 0 for KL(teacher ‖ student), 1 for the reverse, and between for Jensen-Shannon
+
+
+class Divergences(NamedTuple):
+    """(N, 1) each. Only the first has a gradient."""
+
+    values: Tensor
+    student_entropy: Tensor
+    teacher_entropy: Tensor
+
+
 class Needs(NamedTuple):
     """Which gradients a backward pass may ask for."""
 
@@ -108,7 +126,7 @@ class Reduction(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """Each is None if it is not needed. Dense ones are at least float32."""
+    """Each is None if it is not needed. They have the dtype of their tensor, or a wider one."""
 
     hidden: Tensor | None = None
     weight: Tensor | None = None
@@ -122,8 +140,8 @@ class LossKernel(Protocol):
     # nn.Embedding(max_norm=...).
     reads_table: bool
 
-    def forward(self, problem: Problem) -> tuple[tuple[Any, ...], Any]:
-        """The results, and a named tuple of what this kernel's ``backward`` needs."""
+    def forward(self, problem: Any) -> tuple[tuple[Any, ...], Any]:
+        """Of a ``Problem`` or a ``Pair``: the results, and a named tuple for ``backward``."""
 
     def backward(self, saved: Any, grads: Sequence[Tensor]) -> Gradients:
         """``grads`` are those of the results. For padding they must be 0."""

@@ -167,7 +167,13 @@ class SampledSoftmax(Head):
         return self.logits(input).log_softmax(-1)
 
     def topk(
-        self, input: Tensor, k: int, *, exclude: Tensor | None = None, among: Ids | None = None
+        self,
+        input: Tensor,
+        k: int,
+        *,
+        exclude: Tensor | None = None,
+        among: Ids | None = None,
+        log_probs: bool = True,
     ) -> torch.return_types.topk:
         """Exact log-probabilities and ids of the k likeliest classes, in bounded memory.
 
@@ -178,6 +184,8 @@ class SampledSoftmax(Head):
             k: how many classes to give for each row.
             exclude: (..., S), ids that each row must not get, with negative entries for padding.
             among: (C,), the ids to choose from.
+            log_probs: if False, the values are logits, and only the classes in ``among`` are
+                scored. A log-probability needs all V.
 
         Returns:
             ``values`` and ``indices``, (..., k) each, without a gradient. If fewer than k classes
@@ -188,7 +196,7 @@ class SampledSoftmax(Head):
             >>> head.topk(torch.randn(16), 2, among=[7]).indices
             tensor([ 7, -1])
         """
-        return ranking.topk(input, self._scorer(), k, exclude, among)
+        return ranking.topk(input, self._scorer(), k, exclude, among, log_probs)
 
     def rank(self, input: Tensor, target: Tensor, *, exclude: Tensor | None = None) -> Tensor:
         """How many other classes score at least as high as the target, so 0 is the best. Exact.

@@ -15,11 +15,12 @@ from torch import Tensor
 
 from .._core.batch import Batch
 from .._core.dtypes import matmul_dtype
-from .._core.groups import in_groups, out_of_groups, weights_of
+from .._core.groups import in_groups, is_in_row, is_repeat, out_of_groups, weights_of
 from .._core.scorer import Scorer
 from .._kernels import autograd
 from .._kernels.records import LOWEST, LogSums, Problem
 from .._sampling.sample import Sample
+from .lists import has_long_lists, log_sums_of_long_lists
 
 LINEAR_FROM = 40  # where softplus(x) is x, even in float64
 
@@ -103,20 +104,19 @@ def log_sums(
 ) -> LogSums:
     if sample is not None and sample.rows is not None:
         return sample.rows.log_sums(problem, estimator.keeps_row_hits, sparse)
+    if has_long_lists(problem.batch):
+        return log_sums_of_long_lists(problem, sparse)
     return autograd.log_sums(problem, sparse)
 
 
 def without_targets(exclude: Tensor, targets: Tensor) -> Tensor:
-    for column in targets.split(1, 1):
-        exclude = exclude.masked_fill(exclude == column, -1)
-    return exclude
+    return exclude.masked_fill(is_in_row(exclude, targets), -1)
 
 
 def of_distinct_targets(logits: Tensor, batch: Batch) -> Tensor:
     """(N, T), with −inf for padding and for a target that its row has had before."""
-    is_same = (batch.target.unsqueeze(2) == batch.target.unsqueeze(1)) & batch.valid.unsqueeze(1)
-    is_repeat = is_same.tril(-1).any(2)
-    return logits.where(batch.valid & ~is_repeat, -math.inf)
+    is_counted = batch.valid & ~is_repeat(batch.target.where(batch.valid, -1))
+    return logits.where(is_counted, -math.inf)
 
 
 def drawn_weights(sample: Sample, ids: Tensor) -> Tensor:

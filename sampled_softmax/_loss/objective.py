@@ -12,6 +12,7 @@ from .._kernels.records import Problem, Reduction
 from .._sampling.sample import Sample
 from .._sampling.sampler import draw_thinning
 from .estimators import ESTIMATORS, Estimator, as_problem, log_sums, target_losses
+from .lists import excluded_for_all, is_long_and_shared
 from .smoothing import uniform_losses
 
 REDUCTIONS = ("mean", "sum", "none")
@@ -78,6 +79,9 @@ def loss(
     hits: Tensor | None = None,
 ) -> Tensor:
     """The reduced loss; for ``"none"``, one value a row. See ``as_problem`` for the arguments."""
+    if objective.exclude is not None and is_long_and_shared(objective.exclude):
+        scorer, sample, exclude = excluded_for_all(batch, scorer, sample, objective.exclude)
+        objective = objective._replace(exclude=exclude)
     problem = objective.problem(batch, scorer, sample, hits)
     estimator = objective.formula()
     smoothing = objective.label_smoothing

@@ -1,20 +1,24 @@
 """The k likeliest classes, and a target's rank."""
 
+import math
 from types import ModuleType
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .._core.batch import Batch, as_batch, lists_of
+from .._core.batch import Batch, as_batch, batch_of_rows, is_shared, lists_of
 from .._core.checks import (
     check_count,
     check_features,
+    check_flags,
     check_not_mask,
     check_one_target,
     check_range,
     class_ids,
 )
 from .._core.dtypes import matmul_dtype, sum_dtype
+from .._core.groups import is_repeat, slots_of
 from .._core.scorer import Ids, Scorer
 from .._kernels import dispatch, operators, plain
 from .._kernels.records import Filter, Problem, Ranking
@@ -22,14 +26,51 @@ from .._torch.private import is_exporting
 
 
 def topk(
-    input: Tensor, scorer: Scorer, k: int, exclude: Tensor | None, among: Ids | None
+    input: Tensor,
+    scorer: Scorer,
+    k: int,
+    exclude: Tensor | None,
+    among: Ids | None,
+    log_probs: bool,
 ) -> torch.return_types.topk:
     classes, width = scorer.weight.shape
     check_features(input, width)
     check_k(k, classes)
-    filter = as_filter(scorer, lists_of(exclude, input, classes), choices_of(among, input, classes))
-    found = top_logits(input.reshape(-1, width), scorer, filter, k)
-    return as_topk(found.logits - found.log_z, found.ids, input)
+    check_flags(log_probs=log_probs)
+    hidden = input.reshape(-1, width)
+    lists = lists_of(exclude, input, classes)
+    choices = choices_of(among, input, classes)
+    if not log_probs and choices is not None and choices.shape[0]:
+        return as_topk(*_top_among(hidden, scorer, k, lists, choices), input)
+    found = top_logits(hidden, scorer, as_filter(scorer, lists, choices), k)
+    return as_topk(found.logits - found.log_z if log_probs else found.logits, found.ids, input)
+
+
+def _top_among(
+    hidden: Tensor, scorer: Scorer, k: int, lists: Tensor | None, choices: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The logits and the ids, from a table that has only the choices."""
+    choices = choices.sort().values
+    offered = ~is_repeat(choices[None])[0]
+    if scorer.excluded is not None:
+        offered = offered & ~scorer.excludes(choices)
+    short = scorer._replace(
+        weight=scorer.weight.detach().index_select(0, choices),
+        bias=None if scorer.bias is None else scorer.bias.detach()[choices],
+        excluded=None,
+    )
+    if lists is not None:
+        distinct = lists[:1] if is_shared(lists) else lists
+        places = slots_of(distinct.reshape(1, -1), choices[None]).view(distinct.shape)
+        lists = places.expand(lists.shape)
+    filter = as_filter(short, lists)
+    filter = filter._replace(
+        offered=offered if filter.offered is None else offered & filter.offered
+    )
+    found = top_logits(hidden, short, filter, min(k, choices.shape[0]))
+    missing = 0, k - found.ids.shape[1]
+    ids = choices[found.ids].where(found.ids >= 0, -1)
+    return F.pad(found.logits, missing, value=-math.inf), F.pad(ids, missing, value=-1)
 
 
 def rank(
@@ -39,8 +80,11 @@ def rank(
     batch = as_batch(input, target, scorer, classes, ignore_index)
     check_one_target(input, target)
     lists = lists_of(exclude, input, classes)
-    not_counted = batch.target if lists is None else torch.cat([lists, batch.target], 1)
-    ranks: Tensor = _kernels().rank(_problem(batch, scorer), as_filter(scorer, not_counted))
+    filter = as_filter(scorer, lists)
+    not_counted = batch.target
+    if filter.withheld is not None:
+        not_counted = torch.cat([filter.withheld, batch.target], 1).sort().values
+    ranks: Tensor = _kernels().rank(_problem(batch, scorer), filter._replace(withheld=not_counted))
     return ranks.where(batch.valid[:, 0], classes).view(target.shape)
 
 
@@ -65,21 +109,28 @@ def choices_of(among: Ids | None, input: Tensor, num_classes: int) -> Tensor | N
 
 
 def as_filter(scorer: Scorer, lists: Tensor | None, choices: Tensor | None = None) -> Filter:
-    withheld = None if lists is None else lists.contiguous().sort().values
-    if choices is None and scorer.excluded is None:
+    shared = None
+    withheld = None
+    if lists is not None and is_shared(lists):
+        shared = lists[0]
+    elif lists is not None:
+        withheld = lists.contiguous().sort().values
+    if choices is None and shared is None and scorer.excluded is None:
         return Filter(offered=None, withheld=withheld)
-    offered = scorer.weight.new_full(scorer.weight.shape[:1], choices is None, dtype=torch.bool)
+
+    classes = scorer.weight.shape[0]
+    offered = scorer.weight.new_full((classes + 1,), choices is None, dtype=torch.bool)
     if choices is not None:
         offered.index_fill_(0, choices, True)
     if scorer.excluded is not None:
         offered.index_fill_(0, scorer.excluded, False)
-    return Filter(offered=offered, withheld=withheld)
+    if shared is not None:  # its padding goes to the spare place at the end
+        offered.index_fill_(0, shared.where(shared >= 0, classes), False)
+    return Filter(offered=offered[:classes], withheld=withheld)
 
 
 def top_logits(hidden: Tensor, scorer: Scorer, filter: Filter, k: int) -> Ranking:
-    no_target = hidden.new_empty(hidden.shape[0], 0, dtype=torch.long)
-    batch = Batch(hidden=hidden, target=no_target, valid=no_target.bool())
-    found: Ranking = _kernels().top(_problem(batch, scorer), filter, k)
+    found: Ranking = _kernels().top(_problem(batch_of_rows(hidden), scorer), filter, k)
     return found
 
 

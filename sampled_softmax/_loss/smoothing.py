@@ -10,6 +10,7 @@ from .._core.groups import in_groups, out_of_groups
 from .._core.scorer import Scorer
 from .._core.sparsity import rows_of
 from .._kernels.records import LogSums, Problem
+from .._kernels.row_logits import row_logits
 from .._sampling.sample import Sample
 from .estimators import (
     ESTIMATORS,
@@ -136,11 +137,9 @@ def _over_lists(
     if class_weight is not None:
         masses = masses * class_weight[ids]
 
-    vectors = scorer.unit(rows_of(scorer.weight, ids, sparse))
-    products = (vectors * scorer.unit(real_rows(batch))[:, None]).sum(2)
-    if scorer.bias is not None:
-        products = products + rows_of(scorer.bias, ids, sparse)
-    losses = masses.to(log_z.dtype) * (log_z - scorer.capped(products))
+    hidden = scorer.unit(real_rows(batch).to(log_z.dtype))
+    logits = row_logits(scorer, hidden, ids, sparse, None if sample is None else sample.shared)
+    losses = masses.to(log_z.dtype) * (log_z - logits)
     return losses.sum(1, keepdim=True), is_counted.sum(1, keepdim=True)
 
 

@@ -1,9 +1,9 @@
 """Exact values for each row, from one pass over all classes.
 
 The kernels leave the target out of their sums. So a log-probability near 0 keeps its digits, and a
-thinning spends no point on the target. With q the share of the other classes, and H′ their entropy:
+thinning spends no point on the target. With ρ the other classes' share, and H′ their entropy:
 
-    log p_y = log(1 − q)            H = q·(H′ − log q) − p_y·log p_y
+    log p_y = log(1 − ρ)            H = ρ·(H′ − log ρ) − p_y·log p_y
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from .._core.batch import Batch
 from .._core.dtypes import matmul_dtype
 from .._core.scorer import Scorer
 from .._kernels import autograd
-from .._kernels.records import LOWEST, Problem, Statistics
+from .._kernels.records import LOWEST, LogSums, Problem, Statistics
 from .._sampling.offsets import Draw
 from .estimators import LINEAR_FROM
 
@@ -48,23 +48,13 @@ def statistics(
     batch: Batch, scorer: Scorer, draw: Draw | None, sparse: bool = False
 ) -> tuple[LogProbs, Top]:
     """Of rows with one target or none, (N,) each. Without a ``draw`` the gradient is exact."""
-    problem = Problem(
-        batch=batch,
-        scorer=scorer,
-        dtype=matmul_dtype(batch.hidden, scorer.weight),
-        hits=batch.target.where(batch.valid, -1),
-        every_row=True,
-        thinning=None if draw is None else draw.thinning(batch),
-    )
-    (log_sum, target_logit), others = autograd.statistics(problem, sparse and draw is not None)
-    if draw is not None:
-        draw.lasts_until_backward(log_sum)
-
+    (log_sum, target_logit), others = _pass_over(batch, scorer, draw, sparse)
+    # The result keeps a target's −inf. For the entropy, that and a missing target are LOWEST.
     log_prob = -F.softplus(log_sum - target_logit, threshold=LINEAR_FROM)
     target_logit = target_logit.where(batch.valid, LOWEST).clamp(min=LOWEST)
-    log_q = F.logsigmoid(log_sum - target_logit)
+    log_rest = F.logsigmoid(log_sum - target_logit)
     log_p = F.logsigmoid(target_logit - log_sum)
-    entropy = log_q.exp() * (others.entropy - log_q) - log_p.exp() * log_p
+    entropy = log_rest.exp() * (others.entropy - log_rest) - log_p.exp() * log_p
     is_top = batch.valid & _is_ahead(target_logit.detach(), batch.target, others)
     values = LogProbs(
         log_probs=log_prob.where(batch.valid, 0)[:, 0],
@@ -74,7 +64,7 @@ def statistics(
     )
     top = Top(
         logit=target_logit.detach().where(is_top, others.top_logits)[:, 0],
-        log_prob=log_p.detach().where(is_top, log_q.detach() - others.rest.log1p())[:, 0],
+        log_prob=log_p.detach().where(is_top, log_rest.detach() - others.rest.log1p())[:, 0],
     )
     return values, top
 
@@ -85,3 +75,29 @@ def _is_ahead(logit: Tensor, ids: Tensor, others: Statistics) -> Tensor:
     is_above = (logit > top) | (logit.isnan() & ~top.isnan())
     is_level = (logit == top) | (logit.isnan() & top.isnan())
     return is_above | (is_level & (ids < others.top_ids))
+
+
+def log_sum_without(
+    ids: Tensor, hidden: Tensor, scorer: Scorer, draw: Draw | None, sparse: bool
+) -> Tensor:
+    """log Σ exp(logit) over all classes but each row's ``ids`` (N, j). The result is (N, 1)."""
+    batch = Batch(hidden, ids[:, :1], torch.ones_like(ids[:, :1], dtype=torch.bool))
+    return _pass_over(batch, scorer, draw, sparse, exclude=ids)[0].log_sum
+
+
+def _pass_over(
+    batch: Batch, scorer: Scorer, draw: Draw | None, sparse: bool, exclude: Tensor | None = None
+) -> tuple[LogSums, Statistics]:
+    problem = Problem(
+        batch=batch,
+        scorer=scorer,
+        dtype=matmul_dtype(batch.hidden, scorer.weight),
+        hits=batch.target.where(batch.valid, -1),
+        exclude=exclude,
+        every_row=True,
+        thinning=None if draw is None else draw.thinning(batch),
+    )
+    sums, others = autograd.statistics(problem, sparse and draw is not None)
+    if draw is not None:
+        draw.lasts_until_backward(sums.log_sum)
+    return sums, others

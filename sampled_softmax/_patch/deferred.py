@@ -14,7 +14,7 @@ from .._torch import private
 from .calls import Call, NeedsLogits, found_in, functions, only_if, replaced
 from .expression import Expression, of_layer
 from .layer_call import Autocast, Layer, LayerCall
-from .materialize import Deferred, Materializer, Step, own, value_of
+from .materialize import Deferred, DeferredCall, Materializer, own, value_of
 from .rules import ATTRIBUTES, REDUCTIONS, VIEWS
 from .transform import Transform
 from .weight import TooLateError
@@ -50,11 +50,22 @@ class DeferredLogits(Deferred):
         return func(*args, **kwargs)
 
 
-def deferred(layer: Layer, hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """``F.linear(hidden, weight, bias)``."""
+def deferred(
+    layer: Layer, hidden: Tensor, weight: Tensor, bias: Tensor | None, learns: bool
+) -> Tensor:
+    """``F.linear(hidden, weight, bias)``. ``learns`` says whether that would have a gradient."""
+    with _outside_inference_mode():
+        return _deferred(layer, hidden, weight, bias, learns)
+
+
+def _deferred(
+    layer: Layer, hidden: Tensor, weight: Tensor, bias: Tensor | None, learns: bool
+) -> Tensor:
     dtype = matmul_dtype(hidden, weight)
     hidden, bias = _as_they_are_now((hidden, bias))
-    source = LayerCall(layer, hidden, weight)
+    if not learns:  # no backward pass will tell when the weight is about to change
+        weight = weight.to(dtype, copy=True)
+    source = LayerCall(layer, hidden, weight, learns)
     transform = Transform(
         num_classes=len(weight),
         classes=range(len(weight)),
@@ -62,8 +73,8 @@ def deferred(layer: Layer, hidden: Tensor, weight: Tensor, bias: Tensor | None) 
     )
     expression = of_layer(source, hidden.shape[:-1], transform, dtype)
     call = Call(F.linear, (hidden, source.weight.values, bias), {})
-    step = Step(call=call, autocast=source.autocast, grad_enabled=True)
-    return _new(Materializer(source), expression, step, is_copy=True)
+    step = DeferredCall(call=call, autocast=source.autocast, grad_enabled=learns)
+    return _new(Materializer(), expression, step, is_copy=True)
 
 
 def _dispatch(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -73,7 +84,7 @@ def _dispatch(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> A
         raise TypeError(f"{call.name()} cannot take a patched layer's logits in this container")
     positions = [position for position, each in enumerate(args) if _is_deferred(each)]
     are_positional = len(positions) == len(operands) and "out" not in kwargs
-    if are_positional and operands[0].materializer.materialized_for is None:
+    if are_positional and all(each.materializer.materialized_for is None for each in operands):
         call = call._replace(position=positions[0])
         # Indexing is a view or a reduction, depending on the index.
         for rules, serve in ((ATTRIBUTES, _attribute), (VIEWS, _view), (REDUCTIONS, _reduction)):
@@ -100,25 +111,24 @@ def _attribute(operands: list[DeferredLogits], call: Call) -> Any:
 def _view(operands: list[DeferredLogits], call: Call) -> Any:
     view = VIEWS[call.function]
     logits = operands[0]
-    materializer = logits.materializer
     grad_enabled = torch.is_grad_enabled() and not view.detaches
     only_if(call.position == 0 or view.commutes)
-    only_if(all(each.materializer is materializer for each in operands))
-    # An expression has a gradient for all its parts, or for none.
-    only_if(all(_learns(each) == _learns(logits) for each in operands))
-    if grad_enabled and not _learns(logits):
+    args, kwargs = _as_they_are_now((call.args, call.kwargs))
+    call = call._replace(args=args, kwargs=kwargs)
+    call_on_expressions = _with_expressions(call)
+    given = call_on_expressions.args[call.position]
+    if grad_enabled and not given.learns:  # an expression has one gradient for all its parts
         others = found_in((call.args, call.kwargs), _is_other_tensor)
         only_if(not any(each.requires_grad for each in others))
 
-    with_expressions = replaced(call.args, _is_deferred, lambda each: each.expression)
-    result = view.rule(logits.expression, call._replace(args=with_expressions))
-    if result is logits.expression:
+    result = view.rule(given, call_on_expressions)
+    if result is given:  # torch too would return the tensor itself
         return logits
 
-    args, kwargs = _as_they_are_now((call.args, call.kwargs))
-    step = Step(
-        call=Call(call.function, args, kwargs),
-        autocast=Autocast.now(materializer.source.hidden),
+    materializer = _joined(operands)
+    step = DeferredCall(
+        call=call,
+        autocast=Autocast.now(given.source.hidden),
         grad_enabled=grad_enabled,
     )
     if view.in_place:
@@ -127,7 +137,8 @@ def _view(operands: list[DeferredLogits], call: Call) -> Any:
         return _write(logits, step, result)
     # A result without a gradient may be kept past the optimizer's step. DDP clones every result.
     if not grad_enabled and call.function not in _CLONE:
-        materializer.source.weight.keep_copy(call.name())
+        for source in given.sources():
+            source.weight.keep_copy(call.name())
     if isinstance(result, Expression):
         is_copy = result.rows.untyped_storage() is not logits.expression.rows.untyped_storage()
         return _new(materializer, result, step, is_copy)
@@ -137,45 +148,64 @@ def _view(operands: list[DeferredLogits], call: Call) -> Any:
     )
 
 
-def _new(materializer: Materializer, expression: Expression, step: Step, is_copy: bool) -> Tensor:
+def _with_expressions(call: Call) -> Call:
+    """As a rule gets it: each deferred tensor is its expression."""
+
+    def expression_of(logits: DeferredLogits) -> Expression:
+        # A Function gives its results a grad_fn of its own, of which no expression knows.
+        only_if(own(logits, "grad_fn") is logits.node)
+        return logits.expression._replace(
+            learns=logits.node is not None and torch.is_grad_enabled()
+        )
+
+    return call._replace(args=replaced(call.args, _is_deferred, expression_of))
+
+
+def _joined(operands: list[DeferredLogits]) -> Materializer:
+    materializer = operands[0].materializer
+    for other in operands[1:]:
+        if other.materializer is not materializer:
+            materializer.take_in(other.materializer)
+    return materializer
+
+
+def _new(
+    materializer: Materializer, expression: Expression, step: DeferredCall, is_copy: bool
+) -> Tensor:
     logits: DeferredLogits = materializer.add(DeferredLogits, expression, step)
     logits.is_copy = is_copy
     return logits
 
 
-def _write(logits: DeferredLogits, step: Step, result: Expression) -> Tensor:
-    """Only if no other tensor can see the write, and autograd would."""
+def _write(logits: DeferredLogits, step: DeferredCall, result: Expression) -> Tensor:
+    """Only if no other tensor can see the write, and autograd would. A copy shares no memory with
+    an earlier tensor, and a later one may be a view of it."""
     only_if(logits.is_copy and logits.materializer.living()[-1] is logits)
     only_if(step.grad_enabled or logits.node is None)
-    without_itself = step.call._replace(args=(None, *step.call.args[1:]))  # or it is never freed
-    logits.steps.append(step._replace(call=without_itself))
-    logits.expression = result._replace(rows=logits.expression.rows)
-    logits.materializer.is_written_in_place = True
+    step = step._replace(call=step.call._replace(args=(None, *step.call.args[1:])))
+    logits.materializer.add_write(logits, result._replace(rows=logits.expression.rows), step)
     return logits
 
 
 def _reduction(operands: list[DeferredLogits], call: Call) -> Any:
-    logits = operands[0]
-    materializer = logits.materializer
-    only_if(len(operands) == 1 and call.position == 0)
-    only_if(logits.expression.masks_fully())
-    with torch.set_grad_enabled(_learns(logits)), materializer.source.layer.observer.drawing():
-        result = REDUCTIONS[call.function](logits.expression, call)
+    only_if(call.position == 0)
+    call = _with_expressions(call)
+    expressions = [each for each in call.args if isinstance(each, Expression)]
+    only_if(all(each.masks_fully() for each in expressions))
+    learns = any(each.learns for each in expressions)
+    with torch.set_grad_enabled(learns), expressions[0].source.layer.observer.drawing():
+        result = REDUCTIONS[call.function](expressions[0], call)
 
     values = result[0] if isinstance(result, tuple) else result
-    materializer.add_hooks(values)
-    materializer.outlast_optimizer_step(values)
-    if values.requires_grad:
-        materializer.was_bypassed = True
-    if private.saved_tensors_hooks(True) is not None and not is_a_repeat():
-        materializer.was_bypassed_in_checkpoint = True
+    is_checkpointed = private.saved_tensors_hooks(True) is not None and not is_a_repeat()
+    for logits in operands:
+        materializer = logits.materializer
+        materializer.add_hooks(values)
+        for source in logits.expression.sources():
+            materializer.outlast_optimizer_step(source, values)
+        materializer.was_bypassed |= values.requires_grad
+        materializer.was_bypassed_in_checkpoint |= is_checkpointed
     return result
-
-
-def _learns(logits: DeferredLogits) -> bool:
-    """A Function gives its results a grad_fn of its own, of which no expression knows."""
-    only_if(own(logits, "grad_fn") is logits.node)
-    return logits.node is not None and torch.is_grad_enabled()
 
 
 def _on_real_logits(operands: list[DeferredLogits], call: Call) -> Any:
@@ -193,9 +223,13 @@ def _on_real_logits(operands: list[DeferredLogits], call: Call) -> Any:
     for each in watched:
         if hasattr(each.node, "is_watched"):
             each.node.is_watched = True
+    versions = [private.version_of(each.value) for each in operands]
     result = call.function(*args, **kwargs)
     if call.function in _ASKS_FOR_GRAD | _SWITCHES_GRAD:
         operands[0].materializer.join_graphs()
+    for each, version in zip(operands, versions, strict=True):
+        if private.version_of(each.value) != version:
+            each.materializer.join_graphs()
     return result
 
 

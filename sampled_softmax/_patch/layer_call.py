@@ -4,20 +4,25 @@ Rows are given by their numbers, (M,), and classes by their ids in the layer.
 """
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _step
 from .._core.batch import Batch, as_batch
-from .._core.dtypes import sum_dtype, without_autocast
+from .._core.dtypes import matmul_dtype, sum_dtype, without_autocast
 from .._core.scorer import Scorer
-from .._core.sparsity import rows_of
+from .._kernels.row_logits import row_logits
+from .._kernels.tiled.tiles import ALIGNMENT
+from .._loss.divergence import Model
 from .._loss.objective import Objective, loss
+from .._loss.ranking import as_filter, top_logits
 from .._loss.smoothing import logit_sums
-from .._loss.statistics import statistics
+from .._loss.statistics import log_sum_without, statistics
 from .._proposals import Proposal
 from .._sampling.offsets import Draw, draw_for_step
 from .._torch import private
@@ -29,6 +34,9 @@ from .weight import Weight, with_dense_gradient
 
 class Observer:
     """What ``diagnostics.compare`` needs to see of a layer. This one does nothing."""
+
+    def enter(self, hidden: Tensor) -> None:
+        """The layer is called."""
 
     def note(self, call: object, use: str) -> None:
         """What became of a use of this call's logits."""
@@ -97,12 +105,14 @@ class Table(NamedTuple):
 
 
 class LayerCall:
-    def __init__(self, layer: Layer, hidden: Tensor, weight: Tensor) -> None:
+    def __init__(self, layer: Layer, hidden: Tensor, weight: Tensor, learns: bool) -> None:
+        """Without a gradient, ``weight`` must be a copy."""
         self.layer = layer
+        self.learns = learns
         self.options = layer.options
         self.autocast = Autocast.now(hidden)
         self.hidden = hidden.reshape(-1, hidden.shape[-1])
-        self.weight = Weight(weight, self.options.sparse)
+        self.weight = Weight(weight, self.options.sparse, is_copy=not learns)
         self._targets: Tensor | None = None  # a class that has been asked of each row, or −1
         # What has been computed already. A bool in a key says whether it has a gradient.
         self._excluded: dict[tuple[Tensor | None, range], Tensor | None] = {}
@@ -130,6 +140,12 @@ class LayerCall:
         """Those that are not excluded."""
         excluded = self.excluded(transform)
         return transform.num_classes - (0 if excluded is None else len(excluded))
+
+    def gradient_samples(self, transform: Transform) -> int | None:
+        """k for exact values, or None if their gradient is exact too, or if they have none."""
+        if not self.learns:
+            return None
+        return self.options.exact_gradient_samples(self.count_classes(transform))
 
     def loss(
         self,
@@ -160,9 +176,8 @@ class LayerCall:
         """Each row goes through one pass, the first time that it is asked for."""
         if targets is not None:
             self._note_targets(rows, targets)
-        gradient_samples = self.options.exact_gradient_samples(self.count_classes(transform))
         # Drawn even if no pass is needed, so that a call which checkpointing repeats draws alike.
-        draw = draw_for_step(gradient_samples)
+        draw = draw_for_step(self.gradient_samples(transform))
         # A thinned gradient costs little, so it is made ready in case a later call needs it.
         has_gradient = (
             draw is not None or torch.is_grad_enabled() or (transform, True) in self._statistics
@@ -184,23 +199,62 @@ class LayerCall:
         return computed.of_rows(rows)
 
     def logits(self, transform: Transform, rows: Tensor, ids: Tensor) -> Tensor:
-        """Of one class for each row. A masked class has its logit from before the mask."""
-        self._note_targets(rows, ids)
+        """Of ``ids`` (M, j). A masked class has its logit from before the mask."""
+        self._note_targets(rows, ids[:, 0])
         scorer, sparse = self._table(transform, is_main=False)
-        vectors = rows_of(scorer.weight, ids, sparse)
-        with without_autocast(vectors):
-            products = (self._hidden(transform, rows) * vectors).sum(1)
-        if scorer.bias is not None:
-            products = products + rows_of(scorer.bias, ids, sparse)
-        logits = scorer.capped(products)
+        hidden = self._hidden(transform, rows).to(sum_dtype(scorer.weight.dtype))
+        logits = row_logits(scorer, hidden, ids, sparse)
 
         computed = self._statistics.get((transform, True), self._statistics.get((transform, False)))
         if computed is None:
             return logits
         # The top logit is rounded as it was in the sum, so that no probability comes out above 1.
-        is_top = computed.is_computed[rows] & (computed.argmax[rows] == ids)
-        rounding = computed.top_logit[rows] - logits.detach()
+        is_top = computed.is_computed[rows, None] & (computed.argmax[rows, None] == ids)
+        rounding = computed.top_logit[rows, None] - logits.detach()
         return logits + rounding.where(is_top, 0)
+
+    def log_sum_without(self, transform: Transform, rows: Tensor, ids: Tensor) -> Tensor:
+        """Of each row's exponentials but those of its ``ids`` (M, j), by a pass of its own."""
+        draw = draw_for_step(self.gradient_samples(transform))
+        scorer, sparse = self._table(transform, self._are_most(rows))
+        with self.autocast.again():
+            return log_sum_without(ids, self._hidden(transform, rows), scorer, draw, sparse)
+
+    def top_ids(self, transform: Transform, rows: Tensor, k: int) -> Tensor:
+        """(M, k), by a pass of its own."""
+        with torch.no_grad(), self.autocast.again():
+            scorer = self._table(transform, is_main=False).scorer
+            found = top_logits(self._hidden(transform, rows), scorer, as_filter(scorer, None), k)
+        only_if(found.log_z.isfinite().all())
+        return found.ids
+
+    def largest_logit(self, transform: Transform) -> float:
+        """No less than any logit's size, before a cap. It is NaN if an operand has one."""
+        with torch.no_grad():
+            hidden = self._hidden(transform, None)
+            scorer = self._table(transform, is_main=False).scorer
+            wide = sum_dtype(scorer.weight.dtype)
+            largest_row = torch.linalg.vector_norm(hidden, 1, dim=1, dtype=wide).amax()
+            bound = largest_row * torch.stack(scorer.weight.aminmax()).abs().amax()
+            if scorer.bias is not None:
+                bound = bound + scorer.bias.abs().amax()
+        return float(bound) * max(1.0, 1 / scorer.temperature)
+
+    def as_model(self, transform: Transform, rows: Tensor) -> tuple[Model, bool]:
+        """For a divergence, whose classes must start at 0. Also whether its gradient is sparse."""
+        only_if(transform.classes.start == 0)
+        scorer, sparse = self._table(transform, self._are_most(rows))
+        hidden = self._hidden(transform, rows)
+        bias = scorer.bias
+        if transform.masked is not None:
+            only_if(transform.softcap is None and not self.options.sparse)
+            masked = transform.masked.to(hidden.device)
+            if bias is None:
+                bias = hidden.new_zeros(len(masked), dtype=sum_dtype(hidden.dtype))
+            bias = with_dense_gradient(bias.masked_fill(masked, -math.inf))
+        with self.autocast.again():
+            dtype = matmul_dtype(hidden, scorer.weight)
+        return Model(hidden, scorer._replace(bias=bias, excluded=None), dtype), sparse
 
     def logit_sums(self, transform: Transform, rows: Tensor, weights: Tensor | None) -> Tensor:
         """Σ_c weight_c · s_c over the classes that are not excluded."""
@@ -217,7 +271,7 @@ class LayerCall:
         self._targets = self._targets.scatter(0, rows, ids)
 
     def _pass_over(self, transform: Transform, rows: Tensor, draw: Draw | None) -> RowStatistics:
-        scorer, sparse = self._table(transform, is_main=2 * len(rows) > len(self.hidden))
+        scorer, sparse = self._table(transform, self._are_most(rows))
         target = torch.full_like(rows, -1) if self._targets is None else self._targets[rows]
         if scorer.excluded is not None:
             target = target.masked_fill(scorer.excludes(target), -1)
@@ -238,20 +292,34 @@ class LayerCall:
             is_computed=torch.ones_like(rows, dtype=torch.bool),
         )
 
+    def _are_most(self, rows: Tensor) -> bool:
+        return 2 * len(rows) > len(self.hidden)
+
     def _hidden(self, transform: Transform, rows: Tensor | None) -> Tensor:
         hidden = self.hidden if rows is None else self.hidden.index_select(0, rows)
         factor = transform.factor
-        if factor is None:
+        row_scale = transform.row_scale
+        if factor is None and row_scale is None:
             return hidden
-        if isinstance(factor, Tensor):
-            factor = factor.to(hidden.device)
-        return (hidden.to(sum_dtype(hidden.dtype)) * factor).to(hidden.dtype)
+        wide = hidden.to(sum_dtype(hidden.dtype))
+        if factor is not None:
+            wide = wide * (factor.to(hidden.device) if isinstance(factor, Tensor) else factor)
+        if row_scale is not None:
+            if transform.bias is not None:
+                wide = _with_column(wide, wide.new_ones(len(wide)))
+            wide = wide * (row_scale if rows is None else row_scale[rows])[:, None]
+        return wide.to(hidden.dtype)
 
     def _table(self, transform: Transform, is_main: bool) -> Table:
         """A main use has most of the call's rows."""
         excluded = self.excluded(transform)
-        weight, sparse = self.weight.for_use(is_main)
+        weight, sparse = self.weight.add_use(is_main)
         bias = transform.bias
+        if bias is not None and transform.row_scale is not None:
+            # No kernel scales a bias by the row, so it becomes one more feature's weight.
+            weight = _with_column(weight, bias.to(weight))
+            bias = None
+            sparse = False
         if bias is not None:
             bias = bias.to(weight.device, sum_dtype(weight.dtype))
             if sparse and not self.options.sparse:
@@ -264,6 +332,12 @@ class LayerCall:
             excluded=excluded,
         )
         return Table(scorer=scorer, sparse=sparse)
+
+
+def _with_column(matrix: Tensor, column: Tensor) -> Tensor:
+    """And with zeros, so that the rows stay aligned."""
+    with without_autocast(matrix):
+        return torch.cat([matrix, F.pad(column[:, None], (0, ALIGNMENT - 1))], 1)
 
 
 @contextlib.contextmanager

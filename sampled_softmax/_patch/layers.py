@@ -20,7 +20,8 @@ def output_layers(model: Any) -> list[nn.Linear]:
             f"patch cannot see the product of a model that scores by h @ table.T, got {name}. In"
             " place of that product and its cross-entropy, call"
             " sampled_softmax.functional.sampled_cross_entropy(h, table, target, proposal), with"
-            " one proposal = LearnedUnigram(len(table)) for all steps"
+            " one proposal = LearnedUnigram(len(table)) for all steps. For a large table, also give"
+            " it and the nn.Embedding sparse=True, and train with optim.RowAdam"
         )
     if not (isinstance(model, nn.Module) and hasattr(model, "get_output_embeddings")):
         raise TypeError(
@@ -44,7 +45,8 @@ def install(linear: nn.Linear, options: PatchOptions) -> None:
         for forward in forwards_of(linear):
             forward.start(options)
     else:
-        setattr(linear, _attribute(linear), Forward(linear, options))
+        replaced = _other_forward(linear)
+        setattr(linear, _attribute(linear), Forward(linear, options, replaced))
 
 
 def uninstall(module: nn.Module) -> None:
@@ -53,10 +55,14 @@ def uninstall(module: nn.Module) -> None:
     for forward in forwards_of(module):
         forward.stop()
     name = _attribute(module)
-    if isinstance(vars(module).get(name), Forward):
-        delattr(module, name)
-        if name != "forward":
-            setattr(module, name, MethodType(type(module).forward, module))
+    ours = vars(module).get(name)
+    if not isinstance(ours, Forward):
+        return
+    delattr(module, name)
+    if ours.replaced is not None:
+        setattr(module, name, ours.replaced)
+    elif name != "forward":
+        setattr(module, name, MethodType(type(module).forward, module))
 
 
 def _attribute(module: nn.Module) -> str:
@@ -64,14 +70,18 @@ def _attribute(module: nn.Module) -> str:
     return "_old_forward" if "_old_forward" in vars(module) else "forward"
 
 
-def _has_other_forward(linear: nn.Linear) -> bool:
+def _other_forward(linear: nn.Linear) -> Any:
+    """One that is not its class's, and not ours, if the layer has one."""
     forward = getattr(linear, _attribute(linear))
-    is_of_class = getattr(forward, "__func__", None) is type(linear).forward
-    return not (is_of_class or isinstance(forward, Forward))
+    if isinstance(forward, Forward):
+        return forward.replaced
+    return None if getattr(forward, "__func__", None) is type(linear).forward else forward
 
 
 def _is_wrapped(linear: nn.Linear) -> bool:
-    return _has_other_forward(linear) and bool(forwards_of(linear))
+    """Whether something has wrapped our forward since."""
+    is_ours = isinstance(getattr(linear, _attribute(linear)), Forward)
+    return not is_ours and _other_forward(linear) is not None and bool(forwards_of(linear))
 
 
 def _checked(linear: nn.Linear) -> nn.Linear:
@@ -80,21 +90,21 @@ def _checked(linear: nn.Linear) -> nn.Linear:
         raise TypeError(f"{kind} is quantised, to {linear.weight.dtype}: patch needs plain weights")
     if not linear.in_features:
         raise ValueError(f"{kind} has no weight yet: call it once before patch")
-    if (_has_other_forward(linear) and not _is_wrapped(linear)) or not _ends_in_a_product(linear):
+    if not (_is_wrapped(linear) or _ends_in_a_product(linear)):
         raise TypeError(f"{kind} has a forward of its own, whose result is not that of an F.linear")
     return linear
 
 
 @torch.no_grad()
 def _ends_in_a_product(linear: nn.Linear) -> bool:
-    """A subclass may cast or normalise its operands first. It is tried on one row."""
-    if type(linear).forward is nn.Linear.forward:
+    """Another forward may cast or normalise its operands first. It is tried on one row."""
+    other = _other_forward(linear)
+    if other is None and type(linear).forward is nn.Linear.forward:
         return True
-    num_classes, width = linear.weight.shape
-    row = linear.weight.new_zeros(1, width)
-    logits = linear.weight.new_zeros(1, num_classes)
+    row = linear.weight.new_zeros(1, linear.in_features)
+    logits = linear.weight.new_zeros(1, linear.out_features)
     try:
-        return with_product(linear, row, lambda *_, **__: logits) is logits
+        return with_product(linear, other, row, lambda *_, **__: logits) is logits
     except (RuntimeError, TypeError, ValueError):
         return False
 

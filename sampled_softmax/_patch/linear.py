@@ -1,5 +1,6 @@
 """A patched ``nn.Linear``'s forward."""
 
+import functools
 import warnings
 import weakref
 from collections.abc import Callable
@@ -38,9 +39,12 @@ class Forward:
     options: PatchOptions
     is_on = True  # or it was unpatched, but something else has wrapped it and calls it still
     observer = Observer()
+    replaced: Callable[[Tensor], Tensor] | None = None  # a forward that was set on the layer itself
 
-    def __init__(self, linear: nn.Linear, options: PatchOptions) -> None:
-        self.__setstate__({"linear": linear})
+    def __init__(
+        self, linear: nn.Linear, options: PatchOptions, replaced: Callable[[Tensor], Tensor] | None
+    ) -> None:
+        self.__setstate__({"linear": linear, "replaced": replaced})
         self.start(options)
 
     def start(self, options: PatchOptions) -> None:
@@ -98,26 +102,40 @@ class Forward:
                 " original layer, and Transformers' Trainer uses it if it sees several GPUs and no"
                 " launcher. Start the script with torchrun, or let it see one GPU"
             )
-        if not (self.is_on and linear.training and torch.is_grad_enabled()):
-            return type(linear).forward(linear, input)
+        if not self.is_on:
+            return usual_forward(linear, self.replaced)(input)
+        may_learn = linear.training or input.requires_grad or weight.requires_grad
+        if not (may_learn and torch.is_grad_enabled()):
+            if not is_tracing() and _has_many_rows(input):
+                return with_product(linear, self.replaced, input, self._product)
+            return usual_forward(linear, self.replaced)(input)
+        if not linear.training:
+            return usual_forward(linear, self.replaced)(input)
         if torch.compiler.is_compiling():
             break_graph(
                 "a patched layer and its loss run uncompiled in training: use fullgraph=False"
             )
-        return uncompiled(with_product)(linear, input, self._product)
+        return uncompiled(with_product)(linear, self.replaced, input, self._product)
 
     def _product(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        self.is_used = True
+        linear: Any = self.linear()
         operands = [each for each in (input, weight, bias) if each is not None]
-        cause = _obstacle(self.linear(), operands)
-        if cause is not None:
+        is_training = linear.training and torch.is_grad_enabled()
+        self.is_used |= is_training
+        self.observer.enter(input)
+        cause = _obstacle(linear, operands)
+        if cause is not None and is_training:
             self.warn(cannot_speed_up(cause))
             self.observer.note(object(), f"all logits, since {cause}")
-        elif any(each.requires_grad for each in operands) and _is_plain_product(input, weight):
-            if self.options.sparse:
-                expect_sparse_gradients(Scorer(weight, bias))
-            return deferred(self, input, weight, bias)
-        return F.linear(input, weight, bias)
+        if cause is not None or not _is_plain_product(input, weight):
+            return F.linear(input, weight, bias)
+
+        learns = torch.is_grad_enabled() and any(each.requires_grad for each in operands)
+        if not (is_training if learns else _has_many_rows(input)):
+            return F.linear(input, weight, bias)
+        if learns and self.options.sparse:
+            expect_sparse_gradients(Scorer(weight, bias))
+        return deferred(self, input, weight, bias, learns)
 
     def warn(self, message: str) -> None:
         if message not in self.warned:
@@ -137,13 +155,23 @@ class Forward:
         return self.proposal
 
 
-def with_product(linear: nn.Linear, input: Tensor, product: Callable[..., Tensor]) -> Tensor:
-    """The forward of the layer's class, with ``product`` for its ``F.linear``."""
-    forward = type(linear).forward
-    if forward is nn.Linear.forward:
+def usual_forward(
+    linear: nn.Linear, replaced: Callable[[Tensor], Tensor] | None
+) -> Callable[[Tensor], Tensor]:
+    return replaced or functools.partial(type(linear).forward, linear)
+
+
+def with_product(
+    linear: nn.Linear,
+    replaced: Callable[[Tensor], Tensor] | None,
+    input: Tensor,
+    product: Callable[..., Tensor],
+) -> Tensor:
+    """The layer's usual forward, with ``product`` for its ``F.linear``."""
+    if replaced is None and type(linear).forward is nn.Linear.forward:
         return product(input, linear.weight, linear.bias)
     with _InPlaceOfLinear(product):
-        return forward(linear, input)
+        return usual_forward(linear, replaced)(input)
 
 
 class _InPlaceOfLinear(TorchFunctionMode):
@@ -161,7 +189,18 @@ def forwards_of(module: nn.Module) -> list[Forward]:
     return [each for each in _LIVING if each.linear() is module]
 
 
+def weight_obstacle(weight: Tensor) -> str | None:
+    if hasattr(weight, "ds_id"):
+        return "DeepSpeed's ZeRO-3 partitions its weight, and holds it whole only during a call"
+    if hasattr(weight, "device_mesh"):
+        return "its weight is a DTensor, as under tensor parallelism, so no process has it whole"
+    return None
+
+
 def _obstacle(linear: Any, operands: list[Tensor]) -> str | None:
+    cause = weight_obstacle(operands[1])
+    if cause is not None:
+        return cause
     for operand in operands:
         if type(operand) not in _ORDINARY:
             return f"it was given a {type(operand).__name__}"
@@ -172,6 +211,17 @@ def _obstacle(linear: Any, operands: list[Tensor]) -> str | None:
     if has_old_backward_hooks(linear):
         return "register_backward_hook needs the gradient of its logits"
     return None
+
+
+def _has_many_rows(input: Tensor) -> bool:
+    """Whether logits without a gradient are worth deferring, which costs a copy of the weight.
+
+    With their copies in a loss, they are about as large as that at a quarter as many rows as the
+    layer is wide. Generation has one position of each sequence, and reads all its logits.
+    """
+    if input.is_nested or input.dim() < 2 or (input.dim() > 2 and input.shape[-2] == 1):
+        return False
+    return 4 * input.shape[:-1].numel() >= input.shape[-1]
 
 
 def _is_plain_product(input: Tensor, weight: Tensor) -> bool:

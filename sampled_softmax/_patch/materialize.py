@@ -4,7 +4,11 @@ All tensors that stem from one call of the layer are computed at once and in ord
 that were put off, so that views, copies and later writes act as they would have.
 
 Each then stands for its ``value``, whose graph is torch's own. But an ``autograd.Function`` takes a
-tensor without asking it, so the tensor has a node too, which passes such a gradient on.
+tensor without asking it, so the tensor has a node too, which passes such a gradient on. So there
+are two graphs that lead to the layer's operands:
+
+    hidden, weight ← F.linear ← div ← …             the values', for torch's own functions
+    hidden, weight ← _DeferredNode ← _DeferredNode  the deferred tensors', for a Function
 """
 
 import contextlib
@@ -22,8 +26,13 @@ from .expression import Expression
 from .layer_call import Autocast, LayerCall, computed_once
 from .weight import TooLateError
 
+_WRITTEN_LATER = (
+    "a patched layer's logits were written in place after an autograd.Function had taken them:"
+    " write to a copy, or unpatch the model"
+)
 
-class Step(NamedTuple):
+
+class DeferredCall(NamedTuple):
     """A call that has been put off, with the modes that it was made in."""
 
     call: Call
@@ -46,7 +55,7 @@ class Deferred(Tensor):
 
     expression: Expression
     materializer: "Materializer"
-    steps: list[Step]  # the one that makes it, and then those that write to it
+    steps: list[DeferredCall]  # the one that makes it, and then those that write to it
     node: Any  # the grad_fn that we gave it, or None if it has no gradient
     sizes: tuple[int, ...] | None  # its shape, until it is materialized
     value: Tensor  # from then on
@@ -54,23 +63,23 @@ class Deferred(Tensor):
 
 
 class Materializer:
-    """The deferred tensors of one call of the layer."""
+    """The deferred tensors of one call of a layer, and of calls that were combined with it."""
 
-    def __init__(self, source: LayerCall) -> None:
-        self.source = source
+    def __init__(self) -> None:
         self.tensors: list[weakref.ref[Deferred]] = []
         self.hooks: list[Callable[..., Any]] = []  # FSDP's, which only mark when backward begins
+        self.scaled_inputs: list[Tensor] = []  # those that have DeepSpeed's hook
         self.materialized_for: str | None = None  # the operation that needed the logits
-        self.is_written_in_place = False
+        self.merged_into: Materializer | None = None
         # Whether a reduction has done without the logits: with a gradient, and while checkpointed
         self.was_bypassed = False
         self.was_bypassed_in_checkpoint = False
 
-    def add(self, kind: type[Deferred], expression: Expression, step: Step) -> Any:
+    def add(self, kind: type[Deferred], expression: Expression, step: DeferredCall) -> Any:
         """A new tensor, which ``step`` would make."""
         with torch.set_grad_enabled(step.grad_enabled):
             plan = _Plan(kind=kind, expression=expression, materializer=self, step=step)
-            tensor: Deferred = _DeferredStep.apply(plan, *step.call.args)  # type: ignore[no-untyped-call]
+            tensor: Deferred = _DeferredNode.apply(plan, *step.call.args)  # type: ignore[no-untyped-call]
         tensor.expression = expression
         tensor.materializer = self
         tensor.steps = [step]
@@ -79,23 +88,51 @@ class Materializer:
         self.tensors.append(weakref.ref(tensor))
         return tensor
 
+    def add_write(self, tensor: Deferred, expression: Expression, step: DeferredCall) -> None:
+        """``step`` would write to the tensor. It lacks that argument, which it would keep alive."""
+        if tensor.node is not None:
+            with private.without_torch_function():
+                _DeferredWrite.apply(tensor, step, *step.call.args[1:])  # type: ignore[no-untyped-call]
+            tensor.node = own(tensor, "grad_fn")
+        tensor.steps.append(step)
+        tensor.expression = expression
+
+    def take_in(self, other: "Materializer") -> None:
+        """So far, neither has a tensor that depends on the other's."""
+        for tensor in other.living():
+            tensor.materializer = self
+        self.tensors = other.tensors + self.tensors
+        self.hooks = list(dict.fromkeys(other.hooks + self.hooks))
+        self.was_bypassed |= other.was_bypassed
+        self.was_bypassed_in_checkpoint |= other.was_bypassed_in_checkpoint
+        other.merged_into = self
+
+    def current(self) -> "Materializer":
+        return self if self.merged_into is None else self.merged_into.current()
+
     def living(self) -> list[Deferred]:
+        """Those that have not been freed, in the order in which they were made."""
         tensors = [reference() for reference in self.tensors]
-        return [each for each in tensors if each is not None]
+        living = [each for each in tensors if each is not None]
+        self.tensors = [weakref.ref(each) for each in living]
+        return living
+
+    def sources(self) -> list[LayerCall]:
+        return list(dict.fromkeys(each.expression.source for each in self.living()))
 
     def materialize(self, operation: str) -> None:
         if self.materialized_for is not None:
             return
-        self.source.weight.check(operation)
-        self.source.layer.warn(cannot_speed_up(f"{operation} needs all its logits"))
-        self.source.note(f"all logits for {operation}")
+        for source in self.sources():
+            source.weight.check(operation)
+        for source in self.sources():
+            if source.learns:  # without a gradient there was no time to be saved
+                source.layer.warn(cannot_speed_up(f"{operation} needs all its logits"))
+                source.note(f"all logits for {operation}")
         living = self.living()
         for tensor in living:
-            first, *writes = tensor.steps
             with computed_once():
-                value = first.run(*map(value_of, first.call.args))
-                for write in writes:
-                    write.run(value, *write.call.args[1:])
+                value = _computed(tensor.steps)
             self.add_hooks(value)
             tensor.value = value
             tensor.sizes = None
@@ -110,13 +147,15 @@ class Materializer:
             for hook in self.hooks:
                 result.register_hook(hook)
 
-    def outlast_optimizer_step(self, result: Tensor) -> None:
+    def outlast_optimizer_step(self, source: LayerCall, result: Tensor) -> None:
         """Logits that are still held in ``result``'s backward pass may be read after the
         optimizer's step, so the weight is copied then. A sampled loss costs less than that copy."""
-        weight = self.source.weight.values
+        weight = source.weight.values
         is_trained = result.requires_grad and weight.requires_grad
-        if is_trained and self.source.options.takes_all(len(weight)):
-            result.register_hook(functools.partial(_copy_weight_if_needed, weakref.ref(self)))
+        if is_trained and source.options.takes_all(len(weight)):
+            # Every other tensor of the source holds its first.
+            first = next(each for each in self.living() if each.expression.source is source)
+            result.register_hook(functools.partial(_copy_weight_if_needed, weakref.ref(first)))
 
     def join_graphs(self) -> None:
         """From now on a Function's gradient goes into the values' graph, and so meets its hooks."""
@@ -129,19 +168,23 @@ class Materializer:
             tensor.node = own(tensor, "grad_fn")
 
     def check_unwritten(self) -> None:
-        has_changed = any(each.version != private.version_of(each.value) for each in self.living())
-        if self.is_written_in_place or has_changed:
-            raise RuntimeError(
-                "a patched layer's logits were both written in place and given to an"
-                " autograd.Function: write to a copy, or unpatch the model"
-            )
+        if any(each.version != private.version_of(each.value) for each in self.living()):
+            raise RuntimeError(_WRITTEN_LATER)
 
 
-def _copy_weight_if_needed(reference: "weakref.ref[Materializer]", _: Tensor) -> None:
-    materializer = reference()
-    if materializer is not None and materializer.living() and materializer.materialized_for is None:
+def _computed(steps: list[DeferredCall]) -> Tensor:
+    first, *writes = steps
+    value = first.run(*map(value_of, first.call.args))
+    for write in writes:
+        write.run(value, *write.call.args[1:])
+    return value
+
+
+def _copy_weight_if_needed(reference: "weakref.ref[Deferred]", _: Tensor) -> None:
+    logits = reference()
+    if logits is not None and logits.materializer.materialized_for is None:
         with contextlib.suppress(TooLateError):  # a later read will raise it
-            materializer.source.weight.keep_copy("backward")
+            logits.expression.source.weight.keep_copy("backward")
 
 
 def cannot_speed_up(cause: str) -> str:
@@ -174,20 +217,15 @@ class _Plan(NamedTuple):
     kind: type[Deferred]
     expression: Expression
     materializer: Materializer
-    step: Step
+    step: DeferredCall
 
 
-class _DeferredStep(torch.autograd.Function):
+class _DeferredNode(torch.autograd.Function):
     """A deferred tensor's node. Only an ``autograd.Function`` that took the tensor reaches it."""
 
     @staticmethod
     def forward(ctx: Any, plan: _Plan, *_: Any) -> Tensor:
-        ctx.set_materialize_grads(False)
-        ctx.materializer = plan.materializer
-        ctx.step = plan.step
-        ctx.is_watched = False  # whether the user has since asked for the tensor's gradient
-        ctx.register_hook = _refuse_hook
-        ctx.register_prehook = _refuse_hook
+        _start_node(ctx, plan.materializer, plan.step)
         expression = plan.expression
         return private.tensor_without_memory(
             plan.kind, expression.shape(), expression.dtype, expression.rows.device
@@ -197,28 +235,75 @@ class _DeferredStep(torch.autograd.Function):
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
         if grads[0] is None:
             return (None,) * len(ctx.needs_input_grad)
-        if ctx.is_watched:
-            raise RuntimeError(
-                "the gradient of a patched layer's logits was asked for after an autograd.Function"
-                " had taken them: call retain_grad() on them first"
-            )
-        ctx.materializer.materialize("an autograd.Function")
-        ctx.materializer.check_unwritten()
-
-        # The step runs once more, on its arguments' values, for torch to differentiate it.
-        create_graph = torch.is_grad_enabled()
-        needs_grad = ctx.needs_input_grad[1:]
-        positions = [position for position, needed in enumerate(needs_grad) if needed]
+        _materialize_for_node(ctx)
         with torch.enable_grad():
             args = [value_of(each) for each in ctx.step.call.args]
-            for position in positions:
-                args[position] = _as_input(args[position], create_graph)
-        inputs = [args[position] for position in positions]
-        found = torch.autograd.grad(
-            ctx.step.run(*args), inputs, grads, create_graph=create_graph, allow_unused=True
+        return None, *_gradients(ctx.step.run, args, ctx.needs_input_grad[1:], grads[0])
+
+
+class _DeferredWrite(torch.autograd.Function):
+    """The same, once a write to the tensor has been put off."""
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Deferred, step: DeferredCall, *_: Any) -> Tensor:
+        _start_node(ctx, tensor.materializer, step)
+        ctx.earlier_steps = list(tensor.steps)
+        ctx.mark_dirty(tensor)
+        return tensor
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
+        if grads[0] is None:
+            return (None,) * len(ctx.needs_input_grad)
+        _materialize_for_node(ctx)
+
+        def written(before: Tensor, *others: Any) -> Tensor:
+            with torch.enable_grad():
+                value = before.clone()
+            ctx.step.run(value, *others)
+            return value
+
+        args = [_computed(ctx.earlier_steps), *ctx.step.call.args[1:]]
+        needs_grad = True, *ctx.needs_input_grad[2:]
+        of_before, *of_others = _gradients(written, args, needs_grad, grads[0])
+        return of_before, None, *of_others
+
+
+def _start_node(ctx: Any, materializer: Materializer, step: DeferredCall) -> None:
+    ctx.set_materialize_grads(False)
+    ctx.materializer = materializer
+    ctx.step = step
+    ctx.is_watched = False  # whether the user has since asked for the tensor's gradient
+    ctx.register_hook = _refuse_hook
+    ctx.register_prehook = _refuse_hook
+
+
+def _materialize_for_node(ctx: Any) -> None:
+    if ctx.is_watched:
+        raise RuntimeError(
+            "the gradient of a patched layer's logits was asked for after an autograd.Function"
+            " had taken them: call retain_grad() on them first"
         )
-        by_position = dict(zip(positions, found, strict=True))
-        return None, *(by_position.get(position) for position in range(len(args)))
+    materializer = ctx.materializer.current()
+    materializer.materialize("an autograd.Function")
+    materializer.check_unwritten()
+
+
+def _gradients(
+    run: Callable[..., Tensor], args: list[Any], needs_grad: tuple[bool, ...], grad: Tensor
+) -> list[Tensor | None]:
+    """A step runs once more, on its arguments' values, for torch to differentiate it."""
+    create_graph = torch.is_grad_enabled()
+    positions = [position for position, needed in enumerate(needs_grad) if needed]
+    with torch.enable_grad():
+        for position in positions:
+            args[position] = _as_input(args[position], create_graph)
+    inputs = [args[position] for position in positions]
+    found = torch.autograd.grad(
+        run(*args), inputs, grad, create_graph=create_graph, allow_unused=True
+    )
+    by_position = dict(zip(positions, found, strict=True))
+    return [by_position.get(position) for position in range(len(args))]
 
 
 def _refuse_hook(_: Any) -> None:
@@ -253,11 +338,12 @@ class _GradientToValue(torch.autograd.Function):
     def forward(ctx: Any, deferred: Deferred, value: Tensor) -> Tensor:
         ctx.mark_dirty(deferred)
         ctx.set_materialize_grads(False)
-        ctx.materializer = deferred.materializer
+        ctx.value = value
+        ctx.version = private.version_of(value)
         return deferred
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[None, Tensor | None]:
-        if grads[0] is not None:
-            ctx.materializer.check_unwritten()
+        if grads[0] is not None and private.version_of(ctx.value) != ctx.version:
+            raise RuntimeError(_WRITTEN_LATER)
         return None, grads[0]

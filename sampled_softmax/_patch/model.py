@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from . import layers, reference, trl
+from . import layers, trl
 from .options import PatchOptions
 from .watch import stop_watching, watch
 
@@ -17,17 +17,18 @@ _OF_A_SAMPLE = {"proposal", "estimator", "sampling", "groups", "remove_accidenta
 def patch(model: Patched, num_samples: int | str | None = None, **options: Any) -> Patched:
     """Make the loss on a model's logits cheap, by sampling its gradient. It acts in place.
 
-    In ``train()`` with gradients on, the output layer returns logits that are not computed yet.
+    In ``train()``, and without gradients, the output layer puts off computing its logits.
 
-    - Cross-entropies, a gather, ``logsumexp``, the entropy, ``argmax`` and sums over the classes
-      have their true values. Only their gradient is sampled, without bias.
-    - Any other use computes the logits, gives what ``nn.Linear`` gives, and warns once.
+    - Cross-entropies, divergences from another patched model, a gather, ``logsumexp``, the entropy,
+      ``argmax``, ``topk`` and sums over the classes have their true values. Only their gradient is
+      sampled, without bias.
+    - Any other use computes the logits, and gives what ``nn.Linear`` gives. In training it warns.
 
-    Otherwise the layer is as it was, and so is the state dict. A second call replaces the options.
+    The state dict stays as it was. A second call replaces the options.
 
     Args:
         model: an ``nn.Linear``, a module with ``get_output_embeddings()``, Transformers'
-            ``Trainer``, or TRL's trainer for SFT, DPO, KTO, GRPO or RLOO.
+            ``Trainer``, or one of TRL's trainers.
         num_samples: by default all V classes are scored. With ``"auto"`` or a number m below V, a
             mean or a sum of cross-entropies scores only m classes a row. That is faster, and its
             value is **an estimate**. With ``"all"`` or m ≥ V the gradient is exact too, unless
@@ -50,7 +51,7 @@ def patch(model: Patched, num_samples: int | str | None = None, **options: Any) 
             f"patch has no option {unknown[0]}: it takes {', '.join(PatchOptions._fields)}. How"
             " logits are scaled and how the loss is reduced follow from the model's own code"
         )
-    if _is_trainer(model):
+    if is_trainer(model):
         _patch_trainer(model, PatchOptions(num_samples, **options))
     else:
         _patch_model(model, PatchOptions(num_samples, **options))
@@ -77,13 +78,12 @@ def unpatch(model: Patched) -> Patched:
         >>> unpatch(patch(nn.Linear(8, 50_000)))
         Linear(in_features=8, out_features=50000, bias=True)
     """
-    if _is_trainer(model):
+    if is_trainer(model):
         _unpatch_trainer(model)
     elif isinstance(model, nn.Module):
         for module in model.modules():
             stop_watching(module)
             layers.uninstall(module)
-            trl.uninstall(module)
     else:
         raise TypeError(f"model must be a torch.nn.Module or a trainer, got {type(model).__name__}")
     return model
@@ -93,39 +93,36 @@ def _unpatch_trainer(trainer: Any) -> None:
     call_model_init = vars(trainer).get("call_model_init")
     if getattr(call_model_init, "func", None) is _new_model:
         del trainer.call_model_init
-    was_patched = trainer.model is not None and trl.is_patched(trainer.model)
-    for model in (trainer.model, getattr(trainer, "ref_model", None)):
-        if model is not None:
+    if trainer.model is not None:
+        unpatch(trainer.model)
+    if trl.is_patched(trainer):
+        for model in trl.other_models(trainer):
             unpatch(model)
-    if was_patched:
-        reference.recompute(trainer)
+        trl.uninstall(trainer)
+        trl.recompute_reference(trainer)
 
 
-def _patch_model(model: Any, options: PatchOptions, is_watched: bool = True) -> None:
+def _patch_model(model: Any, options: PatchOptions) -> None:
     linears = layers.output_layers(model)
     for linear in linears:
         options.check(linear.out_features)
     unpatch(model)
     for linear in linears:
         layers.install(linear, options)
-    if is_watched and not isinstance(model, nn.Linear):
+    if not isinstance(model, nn.Linear):
         watch(model, options, linears)
 
 
 def _patch_trainer(trainer: Any, options: PatchOptions) -> None:
-    if not trl.is_trl(trainer):
-        _patch_model(trainer.model, options)
-        if trainer.model_init is not None:
-            trainer.call_model_init = functools.partial(_new_model, trainer, options)
-        return
-    models = trl.models_of(trainer)
-    was_patched = trl.is_patched(trainer.model)
-    # Only label smoothing and a loss function of the user's call the layer.
-    _patch_model(trainer.model, options, is_watched=False)
-    for model in models:
-        trl.install(model, options)
-    if not was_patched:
-        reference.recompute(trainer)
+    _patch_model(trainer.model, options)
+    if trainer.model_init is not None:
+        trainer.call_model_init = functools.partial(_new_model, trainer, options)
+    if trl.is_trl(trainer) and not trl.is_patched(trainer):
+        for model in trl.other_models(trainer):
+            for linear in layers.output_layers(model):
+                layers.install(linear, PatchOptions(None))
+        trl.install(trainer)
+        trl.recompute_reference(trainer)
 
 
 def _new_model(trainer: Any, options: PatchOptions, *trial: Any) -> Any:
@@ -135,6 +132,6 @@ def _new_model(trainer: Any, options: PatchOptions, *trial: Any) -> Any:
     return model
 
 
-def _is_trainer(given: object) -> bool:
+def is_trainer(given: object) -> bool:
     kinds = ((kind.__module__, kind.__name__) for kind in type(given).__mro__)
     return ("transformers.trainer", "Trainer") in kinds

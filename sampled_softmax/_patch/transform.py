@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Transform(NamedTuple):
-    """logit = capped((factor · h·w + bias) / temperature), as in ``Scorer``.
+    """logit = capped(row_scale × (factor × h·w + bias) / temperature), as in ``Scorer``.
 
     It serves as a key of dictionaries, where a tensor counts by its identity.
     """
@@ -16,6 +16,7 @@ class Transform(NamedTuple):
     classes: range  # those that have not been sliced off
     bias: Tensor | None  # (V,), at least float32
     factor: Tensor | float | None = None  # 1 or −1. A tensor carries a learned scale's gradient
+    row_scale: Tensor | None = None  # (N,), by the rows' numbers
     temperature: float = 1.0
     softcap: float | None = None
     masked: Tensor | None = None  # (V,), the classes whose logits have been overwritten

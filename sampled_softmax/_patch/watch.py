@@ -107,6 +107,7 @@ class Watch:
             warnings.warn(
                 f"{type(model).__name__} is training, but its patched output layer is never called"
                 " in train(), so nothing is sampled. A trainer with a fused loss of its own only"
-                " reads the weight. For TRL's, call sampled_softmax.patch(trainer) instead",
+                " reads the weight. Of those, sampled_softmax.patch(trainer) serves most of TRL's,"
+                " and leaves any other as it is",
                 stacklevel=1,
             )

@@ -28,12 +28,16 @@ class TooLateError(RuntimeError):
 class Weight:
     """It is too large to copy at each call, so it is checked before each use.
 
-    There may be many uses, as of a loss in chunks. They hang on one chain in the graph, down which
-    a single table-sized gradient passes, and each adds its rows to that.
+    There may be many uses, as of a loss in chunks, and each must not make a gradient of the table's
+    size. So they hang on one chain of nodes, which adds their sparse gradients into a dense one:
+
+        weight ← link ← link ← link
+                  ↑      ↑      ↑
+               main use  use    use
     """
 
-    def __init__(self, weight: Tensor, stays_sparse: bool) -> None:
-        self.original: Tensor | None = weight  # None once `values` is a copy
+    def __init__(self, weight: Tensor, stays_sparse: bool, is_copy: bool) -> None:
+        self.original = None if is_copy else weight  # the layer's, as long as `values` is no copy
         self.version = version_of(weight)
         # Fused optimizers, and those that write to .data, leave a parameter's version as it is.
         self.first_column = None
@@ -42,8 +46,9 @@ class Weight:
         self.stays_sparse = stays_sparse
         self.has_main_use = False
         self.values, self.chain = _link(weight, weight, ends_dense=not stays_sparse)
+        self.first_link = self.chain  # it and `values` pass on all of the weight's gradient
 
-    def for_use(self, is_main: bool) -> tuple[Tensor, bool]:
+    def add_use(self, is_main: bool) -> tuple[Tensor, bool]:
         """The weight, and whether this use should give it a sparse gradient. A main use has most of
         the call's rows, and the first such makes the dense gradient itself."""
         if self.stays_sparse or not torch.is_grad_enabled():

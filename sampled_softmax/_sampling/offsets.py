@@ -98,4 +98,4 @@ def _keys(batch: Batch) -> Tensor:
     signs, or all such rows would share one offset and a large batch would not average the noise."""
     signs = batch.hidden[:, :_SIGNS] > 0
     bits = torch.arange(signs.shape[1], device=signs.device)
-    return batch.target.where(batch.valid, (signs << bits).sum(1, keepdim=True))
+    return batch.target.where(batch.valid, (signs.long() << bits).sum(1, keepdim=True))

@@ -2,84 +2,108 @@
 
 import contextlib
 import statistics
-import time
-from collections.abc import Callable, Iterator, Sequence
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._core.devices import keeping_generators
-from .._core.dtypes import sum_dtype
+from .._patch import trl
+from .._patch.model import is_trainer
 from .._sampling.sizes import EXACT_GRADIENT_SAMPLES, GRADIENT_SAMPLES, count_samples
 from ..montecarlo import sample_mean
 from ._errors import Errors, check_draws
-from ._outputs import EXACT, Output, Recorder, Sizes, borrowed
+from ._outputs import EXACT, Output, Sizes, borrowed
 from ._report import Comparison, Row, depends_on_m
+from ._steps import Steps
+from ._trainer import loss_of_first_batch
 
 _TIMED = 3  # exact steps
 
 
 def compare(
-    model: nn.Module,
-    loss_fn: Callable[[], Tensor],
+    model: Any,
+    loss_fn: Callable[[], Tensor] | None = None,
     num_samples: Sequence[int | str] | None = None,
     *,
     draws: int = 8,
 ) -> Comparison:
-    """Print what sampling does to this model's loss, gradient and time on one batch, and return it.
+    """Print what sampling does to this model's time, memory and gradient, on one batch.
 
     The model is measured in ``train()``, with its own options and proposal, and with the same
     dropout in every step. It is left as it was, and so are its gradients and the generator. It
-    needs memory for four more copies of the trained parameters.
+    needs memory for four more copies of the trained parameters. Progress goes to standard error.
 
     Args:
-        model: one that holds a ``SampledSoftmax``, a patched one, or one that could be patched.
-        loss_fn: runs the model on one batch, always the same, and returns the loss.
-        num_samples: the values of m. By default a few around ``"auto"``'s, and the model's own.
-            If only exact values are read, as under TRL, a few values of k are tried instead.
+        model: one that is patched or could be, or one that holds a ``SampledSoftmax``. Or a trainer
+            of Transformers or TRL, with its first batch.
+        loss_fn: runs the model on one batch, always the same, and returns the loss. A trainer needs
+            none.
+        num_samples: the values of m, for a sampled loss. By default ``patch`` is tried with a few
+            values of k, and a model that has a sampled loss with a few values of m.
         draws: steps for each row of the table, at least 3.
 
+    Returns:
+        A ``Comparison``, whose text is what was printed.
+
     Example:
-        >>> model, input, target = nn.Linear(8, 1000), torch.randn(32, 8), torch.arange(32)
+        >>> model, input, target = nn.Linear(8, 10_000), torch.randn(32, 8), torch.arange(32)
         >>> loss_fn = lambda: nn.functional.cross_entropy(model(input), target)
-        >>> few, many, *thinned = compare(model, loss_fn, [10, 500]).rows  # doctest: +ELLIPSIS
-            m   k ...
-        >>> few.gradient_error.value > 10 * many.gradient_error.value
-        True
+        >>> compare(model, loss_fn).recommended_gradient_samples  # doctest: +ELLIPSIS
+            m     k ...
+        64
     """
+    check_draws(draws)
+    trainer = model if is_trainer(model) else None
+    others = []
+    if trainer is not None:
+        model = trainer.model
+        others = trl.other_models(trainer)
     if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
-    if not callable(loss_fn):
+        raise TypeError(f"model must be a torch.nn.Module or a trainer, got {type(model).__name__}")
+    if not (callable(loss_fn) or (loss_fn is None and trainer is not None)):
         raise TypeError(
             f"loss_fn must be a function that gives the loss, got {type(loss_fn).__name__}"
         )
-    check_draws(draws)
-    steps = _Steps(model, loss_fn)
-    with torch.inference_mode(False), torch.enable_grad(), borrowed(model, steps) as steps.outputs:
+
+    steps = Steps(model)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        stack.callback(_show_progress, "")
+        steps.outputs = stack.enter_context(borrowed(model, others, steps))
+        steps.loss_fn = loss_fn or stack.enter_context(loss_of_first_batch(trainer))
         report = _measure(steps, num_samples, draws)
     print(report)
     return report
+
+
+def _show_progress(text: str) -> None:
+    """On one line, which the next call writes over."""
+    print(f"\r{text:<50}\r", end="", file=sys.stderr, flush=True)
 
 
 def _sizes_to_try(
     output: Output, calls: list[str], given: Sequence[int | str] | None
 ) -> list[Sizes]:
     classes = output.classes
-    own, k = output.sizes
-    if given is None and not depends_on_m(calls):
+    own_m, own_k = output.sizes
+    auto = count_samples("auto", classes)
+    if given is None and (own_m is None or not depends_on_m(calls)):
         usual = EXACT_GRADIENT_SAMPLES
-        return [Sizes(classes, x) for x in sorted({usual // 4, usual, 4 * usual, k or usual})]
+        tried = [Sizes(classes, k) for k in sorted({usual // 4, usual, 4 * usual, own_k or usual})]
+        if depends_on_m(calls) and auto < classes:
+            tried.append(Sizes(auto, None))
+        return tried
     if given is None:
-        usual = count_samples("auto", classes)
-        live = count_samples(own or "all", classes)
-        given = sorted(
-            {max(1, usual // 16), max(1, usual // 4), usual, min(4 * usual, classes), live}
-        )
-    sizes = [
-        count_samples(m, classes) for m in ([given] if isinstance(given, int | str) else given)
-    ]
+        around = {max(1, auto // 16), max(1, auto // 4), auto, min(4 * auto, classes)}
+        given = sorted(around | {count_samples(own_m or "all", classes)})
+    if isinstance(given, int | str):
+        given = [given]
+    sizes = [count_samples(m, classes) for m in given]
     unthinned = [Sizes(m, None) for m in sizes]
-    thinned = [Sizes(m, k or _usual_k(m, classes)) for m in sizes]
+    thinned = [Sizes(m, own_k or _usual_k(m, classes)) for m in sizes]
     return unthinned + thinned
 
 
@@ -87,12 +111,12 @@ def _usual_k(num_samples: int, classes: int) -> int:
     return GRADIENT_SAMPLES if num_samples < classes else EXACT_GRADIENT_SAMPLES
 
 
-def _check_calls(steps: "_Steps", output: Output) -> None:
+def _check_calls(steps: Steps, output: Output) -> None:
     instead = "For h @ table.T or functional's losses, use a SampledSoftmax that shares the table"
     if not steps.inputs:
         raise ValueError(
-            "loss_fn never calls the model's output layer in train(). Under TRL, call"
-            f" patch(trainer) first. {instead}"
+            "loss_fn never calls the model's output layer in train(). Under TRL, give"
+            f" compare the trainer. {instead}"
         )
     uses = [use for of_call in steps.uses.values() for use in of_call]
     if output.is_guessed and uses and all(use.startswith("all logits") for use in uses):
@@ -102,11 +126,13 @@ def _check_calls(steps: "_Steps", output: Output) -> None:
         )
 
 
-def _measure(steps: "_Steps", num_samples: Sequence[int | str] | None, draws: int) -> Comparison:
+def _measure(steps: Steps, num_samples: Sequence[int | str] | None, draws: int) -> Comparison:
+    _show_progress("compare: the full softmax")
     steps.warm_up()
     rest = statistics.median(steps.without_output_layer() for _ in range(_TIMED))
     calls = [", ".join(uses) for uses in steps.uses.values()]
-    _check_calls(steps, largest := max(steps.outputs, key=lambda each: each.classes))
+    largest = max(steps.outputs, key=lambda each: each.classes)
+    _check_calls(steps, largest)
     tried = _sizes_to_try(largest, calls, num_samples)
     true_loss = steps.take(EXACT)[0]
     exact = steps.gradient()
@@ -114,117 +140,41 @@ def _measure(steps: "_Steps", num_samples: Sequence[int | str] | None, draws: in
         raise ValueError(
             f"the exact gradient has norm {float(exact.norm())}: nothing to compare with"
         )
-    steps.take(None)
+    steps.peak_bytes(None)  # which also warms it up
+    exact_peak_bytes = steps.peak_bytes(None)
     timed = [steps.take(None) for _ in range(_TIMED)]
     if abs(timed[0][0] - timed[-1][0]) > 1e-3 * abs(true_loss) + 1e-6:
         raise ValueError("loss_fn gives another loss at each call: it must keep to one batch")
     exact_seconds = statistics.median(seconds for _, seconds in timed)
+
     rows = []
-
-    for sizes in tried:
+    for number, sizes in enumerate(tried, 1):
+        peak_bytes = steps.peak_bytes(sizes)
         errors = Errors(exact)
-        found = []
+        taken = []
         for draw in range(draws):
-            found.append(steps.take(sizes, draw))
+            _show_progress(f"compare: row {number} of {len(tried)}, step {draw + 1} of {draws}")
+            taken.append(steps.take(sizes, draw))
             errors.add(steps.gradient())
-        losses, seconds = zip(*found, strict=True)
-        measured = sample_mean(losses), errors.summary().mse, statistics.median(seconds)
-        rows.append(Row(*sizes, *measured))  # type: ignore[arg-type]
+        losses, seconds = zip(*taken, strict=True)
+        assert isinstance(sizes.num_samples, int)
+        rows.append(
+            Row(
+                num_samples=sizes.num_samples,
+                gradient_samples=sizes.gradient_samples,
+                loss=sample_mean(losses),
+                gradient_error=errors.summary().mse,
+                seconds=statistics.median(seconds),
+                peak_bytes=peak_bytes,
+            )
+        )
     rest = min(rest, exact_seconds, *(row.seconds for row in rows))  # each has it, noise aside
-    return Comparison(rows, true_loss, exact_seconds, 1 - rest / exact_seconds, calls)
-
-
-class _Steps(Recorder):
-    """Every step starts from the caller's generators, and leaves them so."""
-
-    outputs: list[Output]
-
-    def __init__(self, model: nn.Module, loss_fn: Callable[[], Tensor]) -> None:
-        self.parameters = [each for each in model.parameters() if each.requires_grad]
-        if not self.parameters:
-            raise ValueError("the model has no parameter that is trained")
-        self.loss_fn = loss_fn
-        self.draw = 0
-        self.takes_all = False
-        self.devices = {each.device for each in self.parameters}
-        self.uses: dict[object, dict[str, None]] = {}
-        self.inputs: list[Tensor] = []
-        self.is_recording = False
-        self.entered = 0.0
-
-    def take(self, sizes: Sizes | None, draw: int = 0) -> tuple[float, float]:
-        """The loss, and the seconds."""
-        for output in self.outputs:
-            output.use(sizes)
-        self.draw = draw
-        classes = max(output.classes for output in self.outputs)
-        self.takes_all = sizes is not None and sizes.num_samples == classes
-        with self._step() as start:
-            (loss := self._loss()).backward()
-            return float(loss.detach()), self._now() - start
-
-    def warm_up(self) -> None:
-        """With the model's own options, as its first step may start a proposal."""
-        with self._step():
-            self._loss().backward()
-
-    def without_output_layer(self) -> float:
-        """The seconds up to its last call, and back from its inputs, with the model's options."""
-        self.uses = {}
-        self.inputs = []
-        self.is_recording = True
-        with self._step() as start:
-            self._loss()
-            self.is_recording = False
-            inputs = [x for x in self.inputs if x.requires_grad]
-            grads = [torch.ones_like(each) for each in inputs]
-            ended = self._now()
-            if inputs:
-                torch.autograd.backward(inputs, grads)
-            return self.entered - start + self._now() - ended
-
-    def gradient(self) -> Tensor:
-        first = self.parameters[0]
-        grads = (
-            torch.zeros_like(x) if x.grad is None else x.grad.to_dense() for x in self.parameters
-        )
-        return torch.cat(
-            [each.flatten().to(first.device, sum_dtype(first.dtype)) for each in grads]
-        )
-
-    def enter(self, input: Tensor) -> None:
-        if self.is_recording:
-            self.entered = self._now()
-            self.inputs.append(input)
-
-    def note(self, call: object, use: str) -> None:
-        if self.is_recording:
-            self.uses.setdefault(call, {})[use] = None
-
-    @contextlib.contextmanager
-    def drawing(self) -> Iterator[None]:
-        """The model's own random numbers go on alike, whatever the layer draws."""
-        seed = int(torch.randint(1 << 62, (), device="cpu"))
-        # The calls of a step share the seed of their thinning, but each has its own sample.
-        seed = self.draw if self.takes_all else seed + self.draw
-        with keeping_generators(self.devices, seed):
-            yield
-
-    @contextlib.contextmanager
-    def _step(self) -> Iterator[float]:
-        for each in self.parameters:
-            each.grad = None
-        with keeping_generators(self.devices):
-            yield self._now()
-
-    def _loss(self) -> Tensor:
-        loss = self.loss_fn()
-        if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
-            given = tuple(loss.shape) if isinstance(loss, Tensor) else type(loss).__name__
-            raise ValueError(f"loss_fn must give one number that has a gradient, got {given}")
-        return loss
-
-    def _now(self) -> float:
-        for device in self.devices - {torch.device("cpu")}:
-            torch.accelerator.synchronize(device)
-        return time.perf_counter()
+    return Comparison(
+        rows=rows,
+        true_loss=true_loss,
+        exact_seconds=exact_seconds,
+        output_share=1 - rest / exact_seconds,
+        calls=calls,
+        exact_peak_bytes=exact_peak_bytes,
+        num_classes=largest.classes,
+    )

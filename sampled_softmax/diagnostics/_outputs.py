@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .. import _step
 from .._layer import SampledSoftmax
 from .._layer.head import Head
-from .._patch import layers, trl
+from .._patch import layers
 from .._patch.layer_call import Observer
 from .._patch.linear import Forward, forwards_of
 from .._patch.options import PatchOptions
@@ -26,11 +26,6 @@ class Sizes(NamedTuple):
 EXACT = Sizes("all", None)
 
 
-class Recorder(Observer):
-    def enter(self, input: Tensor) -> None:
-        """A layer is called."""
-
-
 class Output(NamedTuple):
     classes: int
     sizes: Sizes  # as it trains
@@ -39,27 +34,34 @@ class Output(NamedTuple):
 
 
 @contextlib.contextmanager
-def borrowed(model: nn.Module, recorder: Recorder) -> Iterator[list[Output]]:
-    """In ``train()``, with proposals that learn nothing. Afterwards all is as it was."""
+def borrowed(
+    model: nn.Module, others: list[nn.Module], recorder: Observer
+) -> Iterator[list[Output]]:
+    """In ``train()``, with proposals that learn nothing. Afterwards all is as it was.
+
+    ``others`` are a trainer's references and teachers, whose layers are patched with the model's.
+    """
     with contextlib.ExitStack() as stack:
-        for module in (modules := list(model.modules())):
-            stack.enter_context(_restored(module))
+        modules = list(model.modules())
+        for module in [*modules, *(part for other in others for part in other.modules())]:
+            stack.enter_context(restored(module))
             if isinstance(module, Head) and not isinstance(module, SampledSoftmax):
                 raise TypeError("compare runs in one process, so it cannot take a sharded layer")
-        forwards = [x for module in modules for x in forwards_of(module) if x.is_on]
-        heads = [x for x in modules if isinstance(x, SampledSoftmax)]
-        is_guessed = not (forwards or heads or _names_its_output(model))
-        for linear in () if forwards or heads else _could_be_patched(model):
-            layers.install(linear, PatchOptions(None))
-            forwards += forwards_of(linear)
-            stack.callback(layers.uninstall, linear)
+        heads = [each for each in modules if isinstance(each, SampledSoftmax)]
+        is_guessed = not (heads or _patched_layers(model) or _names_its_output(model))
         outputs = [_of_layer(stack, each, recorder) for each in heads]
-        outputs += [_of_patch(stack, each, recorder) for each in forwards]
-        for module in modules:
-            if (function := trl.function_of(module)) is not None:
-                outputs.append(_of_trl(stack, function, recorder, outputs[-1].classes))
+        for each in (model, *others):
+            if not (heads or _patched_layers(each)):
+                for linear in _could_be_patched(each):
+                    layers.install(linear, PatchOptions(None))
+                    stack.callback(layers.uninstall, linear)
+            outputs += [_of_patch(stack, forward, recorder) for forward in _patched_layers(each)]
         model.train()
         yield [each._replace(is_guessed=is_guessed) for each in outputs]
+
+
+def _patched_layers(model: nn.Module) -> list[Forward]:
+    return [each for module in model.modules() for each in forwards_of(module) if each.is_on]
 
 
 def _names_its_output(model: nn.Module) -> bool:
@@ -70,19 +72,21 @@ def _could_be_patched(model: nn.Module) -> list[nn.Linear]:
     """A model that does not name its output layer is taken to end in its widest one."""
     if _names_its_output(model):
         return layers.output_layers(model)
-    if not (found := [each for each in model.modules() if isinstance(each, nn.Linear)]):
+    found = [each for each in model.modules() if isinstance(each, nn.Linear)]
+    if not found:
         raise TypeError(f"{type(model).__name__} holds no SampledSoftmax and no nn.Linear")
     return layers.output_layers(max(reversed(found), key=lambda each: each.out_features))
 
 
-def _of_layer(stack: contextlib.ExitStack, head: SampledSoftmax, recorder: Recorder) -> Output:
+def _of_layer(stack: contextlib.ExitStack, head: SampledSoftmax, recorder: Observer) -> Output:
     sampled = head.forward
     logits = head.logits
     is_exact = False
 
     def use(sizes: Sizes | None) -> None:
         nonlocal is_exact
-        if not (is_exact := sizes in (None, EXACT)):
+        is_exact = sizes in (None, EXACT)
+        if sizes is not None and not is_exact:
             head.num_samples, head.gradient_samples = sizes  # type: ignore[assignment]
 
     def forward(input: Tensor, target: Tensor, **others: Any) -> Tensor:
@@ -104,43 +108,20 @@ def _of_layer(stack: contextlib.ExitStack, head: SampledSoftmax, recorder: Recor
     return Output(head.num_classes, Sizes(head.num_samples, head._kept()), use)
 
 
-def _of_patch(stack: contextlib.ExitStack, forward: Forward, recorder: Recorder) -> Output:
-    stack.enter_context(_restored(forward))
+def _of_patch(stack: contextlib.ExitStack, forward: Forward, recorder: Observer) -> Output:
+    stack.enter_context(restored(forward))
     linear: Any = forward.linear()
     options = forward.options
     proposal_for = forward.proposal_for
-    product = forward._product
 
     def use(sizes: Sizes | None) -> None:
         forward.is_on = sizes is not None
         forward.options = _with(options, sizes or EXACT)
 
-    def entered(input: Tensor, *others: Any, **named: Any) -> Tensor:
-        recorder.enter(input)
-        return product(input, *others, **named)
-
     freeze = functools.cache(functools.partial(_frozen, stack))
-    vars(forward).update(observer=recorder, warn=lambda _: None, _product=entered)
+    vars(forward).update(observer=recorder, warn=lambda _: None)
     vars(forward).update(proposal_for=lambda *given: freeze(proposal_for(*given)))
     return Output(linear.out_features, Sizes(*options[:2]), use)
-
-
-def _of_trl(stack: contextlib.ExitStack, function: Any, recorder: Recorder, classes: int) -> Output:
-    stack.enter_context(_restored(function))
-    options = function.options
-    apply = function.apply
-
-    def use(sizes: Sizes | None) -> None:
-        function.options = sizes and _with(options, sizes)
-
-    def entered(hidden: Tensor, *others: Any) -> Any:
-        recorder.enter(hidden)
-        recorder.note(object(), "exact log-probabilities for TRL")
-        with recorder.drawing():
-            return apply(hidden, *others)
-
-    function.apply = entered
-    return Output(classes, Sizes(*options[:2]), use)
 
 
 def _with(options: PatchOptions, sizes: Sizes) -> PatchOptions:
@@ -150,13 +131,13 @@ def _with(options: PatchOptions, sizes: Sizes) -> PatchOptions:
 
 def _frozen(stack: contextlib.ExitStack, proposal: Proposal) -> Proposal:
     """It would otherwise learn the one batch that it is measured on."""
-    stack.enter_context(_restored(proposal))
+    stack.enter_context(restored(proposal))
     vars(proposal)["_learn"] = lambda *_: None
     return proposal
 
 
 @contextlib.contextmanager
-def _restored(given: object) -> Iterator[None]:
+def restored(given: object) -> Iterator[None]:
     """Its attributes, and a module's own buffers and gradients."""
     attributes = dict(vars(given))
     module = given if isinstance(given, nn.Module) else nn.Module()

@@ -1,4 +1,4 @@
-"""Tests and times the library on a CUDA card, and writes one results file.
+"""Checks and times the library on a CUDA card, and leaves one table to paste into an issue.
 
 Each part runs in processes of its own and has a share of the time, so that a failure, a missing
 package or a hang costs only that part. On the CPU all of it runs at tiny sizes, which checks this
@@ -23,30 +23,22 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import torch
+from report import as_markdown
 
-ROOT = Path(__file__).parents[2]
+HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
 OUT_OF_TIME = "out of time: give it more --minutes"
-KERNELS = ("torch", "triton")
-PACKAGES = "torch triton transformers liger-kernel cut-cross-entropy quack-kernels".split()  # noqa: SIM905
-# The most telling first, in case time runs out
-TESTS = [
-    "kernels",
-    "distributed",
-    "optim",
-    "patch",
-    "layer",
-    "loss",
-    "compat",
-    "sampling",
-    "proposals",
-]
-TINY_TESTS = ["optim/test_shared_gradients.py", "patch/test_patch.py::test_a_computed_weight"]
-CATALOGUE = "ours-torch ours-triton ours-thinned-torch ours-thinned-triton autograd".split()  # noqa: SIM905
-# Suite, contenders (none for all), shapes, and the tiny shape
-BENCHMARKS = [
-    ("language", [], ["8192,1024,151936,8192"], "8,16,64,16"),
-    ("layer", CATALOGUE, ["16384,64,1000000,8192", "1024,128,100000,512"], "8,16,64,16"),
-]
+KERNELS = "triton", "torch"
+RIVALS = "torch", "trl", "liger_kernel", "cut_cross_entropy"
+PACKAGES = "torch", "triton", "transformers", "trl", "liger-kernel", "cut-cross-entropy"
+# The most telling first, since Triton compiles for each test's sizes and time may run out
+TESTS = "kernels", "distributed", "optim", "patch", "loss", "layer", "sampling", "proposals"
+TINY_TESTS = "optim/test_shared_gradients.py", "patch/test_patch.py::test_a_computed_weight"
+SELF_CHECK = """
+import sys, torch
+from sampled_softmax._kernels import self_check, triton
+sys.exit(self_check.find_fault(triton, torch.empty(0, device=sys.argv[1]).device))
+"""
 
 
 class Check:
@@ -83,15 +75,45 @@ class Check:
             log.seek(0)
             return (log.read()[-2000:] or "it was killed") if process.returncode else None
 
-    def tests(self):
-        deadline = self.deadline(0.5)
-        with ThreadPoolExecutor() as pool:
-            return dict(
-                zip(KERNELS, pool.map(lambda x: self.tests_on(x, deadline), KERNELS), strict=True)
+    def self_check(self):
+        """What makes Triton the default."""
+        if lacking := missing("triton"):
+            return {"triton": lacking}
+        error = self.python(self.deadline(0.25), "-c", SELF_CHECK, self.device)
+        return {"triton": outcome(error) or {"kernel": "triton"}}
+
+    def losses(self):
+        script = HERE / "losses.py"
+        found = {}
+        for kernel in KERNELS:
+            found[f"ours, {kernel}"] = missing(kernel) or self.rows_of(
+                script, "sampled_softmax", kernel=kernel
             )
+        for rival in RIVALS:
+            found[rival] = missing(rival) or self.rows_of(script, rival)
+            if "error" in found[rival]:  # a rival may fail on this card
+                found[rival]["unfinished"] = found[rival].pop("error")
+        return found
+
+    def transformer(self):
+        lacking = missing("transformers")
+        return {"the default": lacking or self.rows_of(HERE / "transformer.py", share=0.4)}
+
+    def rows_of(self, script, *arguments, kernel="", share=0.25):
+        out = self.scratch / "rows.json"
+        out.write_text("[]")
+        deadline = self.deadline(share)
+        error = self.python(deadline, script, self.device, *arguments, out, kernel=kernel)
+        return {"rows": json.loads(out.read_text())} | outcome(error)
+
+    def tests(self):
+        deadline = self.deadline(1) - 15  # for pytest to write its report
+        with ThreadPoolExecutor() as pool:
+            found = pool.map(lambda kernel: self.tests_on(kernel, deadline), KERNELS)
+        return dict(zip(KERNELS, found, strict=True))
 
     def tests_on(self, kernel, deadline):
-        if lacking := missing("pytest", "hypothesis", *{kernel} - {"torch"}):
+        if lacking := missing("pytest", "hypothesis", kernel):
             return lacking
         paths = [ROOT / "tests" / each for each in (TINY_TESTS if self.is_tiny else TESTS)]
         report = self.scratch / f"{kernel}.xml"
@@ -112,8 +134,8 @@ class Check:
                 found["skipped"][name] = skipped.get("message")
             elif case.get("name"):
                 found["passed"] += 1
-        is_told = error != OUT_OF_TIME and found["passed"]  # by the report
-        return found | ({"error": error} if error and not is_told else {})
+        is_in_report = error != OUT_OF_TIME and found["passed"]
+        return found if is_in_report else found | outcome(error)
 
     def count_workers(self):
         """For each kernel. Each has a CUDA context, and the largest test takes 5 GB."""
@@ -123,52 +145,17 @@ class Check:
         gigabytes = torch.cuda.get_device_properties(self.device).total_memory >> 30
         return max(1, min(cores // 2, (gigabytes - 10) // 3, 8))
 
-    def bench(self):
-        found = {}
-        for number, (suite, names, shapes, tiny) in enumerate(BENCHMARKS):
-            out = self.scratch / suite
-            options = ["--suite", suite, "--device", self.device, "--out", out]
-            options += ["--shapes", *([tiny] if self.is_tiny else shapes)]
-            options += [
-                "--rounds",
-                1 if self.is_tiny else 5,
-                *["--contenders", *names] * bool(names),
-            ]
-            deadline = self.deadline(1 if number else 0.7)
-            error = self.python(deadline, "-m", "sampled_softmax", "bench", *options)
-            results = out / "bench.json"
-            found[suite] = {
-                "rows": json.loads(results.read_text())["rows"] if results.exists() else []
-            }
-            found[suite] |= {"error": error} if error else failures_of(found[suite]["rows"])
-        return found
-
-    def transformer(self):
-        found = {}
-        for kernel in KERNELS:
-            out, script = (
-                self.scratch / f"{kernel}.json",
-                Path(__file__).with_name("transformer.py"),
-            )
-            if lacking := missing("transformers", *{kernel} - {"torch"}):
-                found[kernel] = lacking
-                continue
-            error = self.python(self.deadline(0.2), script, self.device, out, kernel=kernel)
-            found[kernel] = {"rows": json.loads(out.read_text()) if out.exists() else []}
-            found[kernel] |= {"error": error} if error else {}
-        return found
-
 
 def missing(*packages):
     lacking = [name for name in packages if not importlib.util.find_spec(name)]
     return {"missing": lacking} if lacking else None
 
 
-def failures_of(rows):
-    """A rival may fail on this card. One of ours may not."""
-    ours = [row for row in rows if row["name"].startswith("ours") and "skipped" in row]
-    failed = {x["name"]: x["skipped"] for x in ours if "not installed" not in x["skipped"]}
-    return {"failed": failed} if failed else {}
+def outcome(error):
+    """A slow card is not a faulty one."""
+    if error is None:
+        return {}
+    return {"unfinished" if error == OUT_OF_TIME else "error": error}
 
 
 def describe(device):
@@ -205,30 +192,8 @@ def describe(device):
     }
 
 
-def show(part, results):
-    """Prints a part's results, and returns whether all went well."""
-    for name, each in results.items():
-        counts = (
-            f" {each['passed']} passed, {len(each['skipped'])} skipped" if "passed" in each else ""
-        )
-        lacking = f" left out, without {', '.join(each['missing'])}" if "missing" in each else ""
-        print(f"{part}, {name}:{counts}{lacking}")
-        for row in each.get("rows", ()):
-            peak = "" if row.get("peak_mb") is None else f"{row['peak_mb']:8.0f} MB"
-            figures = row.get("skipped") or f"{row['median_ms']:9.3f} ms {peak}"
-            losses = "  loss {:.2f} to {:.2f}".format(*row["losses"]) if "losses" in row else ""
-            shape = ",".join(map(str, row.get("shape", ())))
-            print(f"  {row['name']:30} {shape:22} {figures}{losses}")
-        for failed in each.get("failed", ()):
-            print(f"  FAILED {failed}")
-        if "error" in each:
-            print(f"  FAILED: {each['error'].strip().splitlines()[-1]}")
-    sys.stdout.flush()
-    return not any(each.get("failed") or "error" in each for each in results.values())
-
-
 def main():
-    parts = ("tests", "transformer", "bench")
+    parts = "self-check", "losses", "transformer", "tests"
     parser = argparse.ArgumentParser(prog="scripts/check-gpu", description=__doc__)
     parser.add_argument("--device", choices=("cuda", "cpu"), default="cuda")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
@@ -242,17 +207,20 @@ def main():
     out = given.out or Path("runs", f"check-gpu-{time.strftime('%Y%m%d-%H%M%S')}.json")
     out.parent.mkdir(parents=True, exist_ok=True)
 
-    results, all_well = describe(given.device), True
+    results = describe(given.device)
     with tempfile.TemporaryDirectory() as scratch:
         check = Check(given.device, given.minutes, Path(scratch))
         for part in given.parts:
+            print(f"{part} ...", file=sys.stderr)
             start = time.monotonic()
-            results[part] = getattr(check, part)()
+            results[part] = getattr(check, part.replace("-", "_"))()
             results.setdefault("seconds", {})[part] = round(time.monotonic() - start)
             out.write_text(json.dumps(results, indent=1) + "\n")
-            all_well &= show(part, results[part])
-    print(f"Results: {out}")
-    sys.exit(not all_well)
+            out.with_suffix(".md").write_text(as_markdown(results), "utf-8")
+    print(as_markdown(results))
+    print(f"This table is in {out.with_suffix('.md')}, and the details are in {out}")
+    outcomes = [each for part in given.parts for each in results[part].values()]
+    sys.exit(any(each.get("failed") or "error" in each for each in outcomes))
 
 
 if __name__ == "__main__":

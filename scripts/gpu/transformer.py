@@ -18,24 +18,14 @@ import transformers
 import sampled_softmax
 
 DEVICE, OUT = torch.device(sys.argv[1]), Path(sys.argv[2])
-if DEVICE.type == "cpu":
-    V, WIDTH, LAYERS, BATCH, LENGTH, STEPS, RATE, SAMPLES = 256, 32, 1, 6, 8, 24, 0.01, 64
-else:
-    V, WIDTH, LAYERS, BATCH, LENGTH, STEPS, RATE, SAMPLES = (
-        151_936,
-        1024,
-        4,
-        8,
-        1024,
-        60,
-        0.001,
-        None,
-    )
-METHODS = {
-    "own loss": None,
-    "patch": {"gradient_samples": 128},  # the default, which a tiny vocabulary would not get
-    "patch, a sampled loss": {"num_samples": SAMPLES},
-}
+V, WIDTH, LAYERS = 151_936, 1024, 4
+BATCH, LENGTH, STEPS, RATE = 8, 1024, 60, 0.001
+METHODS = {"own loss": None, "patch": {}, 'patch, "auto"': {"num_samples": "auto"}}
+if DEVICE.type == "cpu":  # a tiny vocabulary would not be sampled by default
+    V, WIDTH, LAYERS = 256, 32, 1
+    BATCH, LENGTH, STEPS, RATE = 6, 8, 24, 0.01
+    METHODS |= {"patch": {"gradient_samples": 128}, 'patch, "auto"': {"num_samples": 64}}
+HAS_BFLOAT16 = DEVICE.type == "cpu" or torch.cuda.is_bf16_supported(including_emulation=False)
 
 
 def text(seed, rows=BATCH):
@@ -46,7 +36,7 @@ def text(seed, rows=BATCH):
 
 
 def loss_of(model, tokens):
-    with torch.autocast(DEVICE.type, torch.bfloat16):
+    with torch.autocast(DEVICE.type, torch.bfloat16, enabled=HAS_BFLOAT16):
         return model(tokens, labels=tokens, use_cache=False).loss
 
 
@@ -99,13 +89,13 @@ def train(options):
 rows = []
 for name, options in METHODS.items():
     try:
-        rows.append({"name": name, **train(options)})
+        rows.append({"loss": f"A Llama's whole step: {name}", **train(options)})
     except torch.OutOfMemoryError:
-        rows.append({"name": name, "skipped": "out of memory"})
+        rows.append({"loss": f"A Llama's whole step: {name}", "skipped": "out of memory"})
     OUT.write_text(json.dumps(rows))
 
 # Each must get a tenth of the way from chance to certainty, and two thirds as far as the best.
-gains = {row["name"]: row["losses"][0] - row["losses"][1] for row in rows if "losses" in row}
+gains = {row["loss"]: row["losses"][0] - row["losses"][1] for row in rows if "losses" in row}
 enough = max(0.1 * math.log(V), *(2 / 3 * each for each in gains.values()))
 if behind := [name for name, gain in gains.items() if not gain >= enough]:
     sys.exit(f"too little was learned with {' and '.join(behind)}: the loss fell by {gains}")

@@ -1,34 +1,15 @@
-"""Real ranks, started by torchrun over loopback: two on gloo, or on NCCL one for each card."""
+"""Two ranks on gloo, or on NCCL one for each card."""
 
 import json
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
+from ranks import torchrun
 
 ON_EACH_RANK = Path(__file__).with_name("on_each_rank.py")
 NAMES = re.findall(r"^def (test_\w+)", ON_EACH_RANK.read_text("utf-8"), re.M)
-
-
-def torchrun(ranks, *args, **variables):
-    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    command = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        *loopback,
-        f"--nproc-per-node={ranks}",
-    ]
-    env = (
-        os.environ | variables | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    )
-    return subprocess.run(
-        [*command, *map(str, args)], capture_output=True, text=True, timeout=200, env=env
-    )
 
 
 def outcomes(ranks, folder, device, *options):

@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[2]
 MODULES = [
     each.name
     for each in pkgutil.walk_packages(sampled_softmax.__path__, "sampled_softmax.")
-    if "harness" not in each.name
+    if "harness" not in each.name and "axolotl" not in each.name
 ]
 
 
@@ -67,6 +67,15 @@ def test_fine_tuning_on_a_text_file(kind, text_file, tmp_path, capsys):
     text_file.write_text("w1 w2")
     with pytest.raises(ValueError, match="has 2 tokens"):
         main(str(tmp_path / "tuned"), text_file, 0, 0.0, None, True)
+
+
+@pytest.mark.filterwarnings("error:sampled_softmax.patch")
+def test_distilling_on_a_text_file(text_file, tmp_path, capsys):
+    student, teacher = saved_model(tmp_path / "student", "gpt2"), str(tmp_path / "teacher")
+    example("transformers_head")["main"](student, text_file, 30, 0.03, teacher, False)
+    example("distill")["main"](teacher, student, text_file, 30, 0.03, tmp_path / "distilled")
+    before, after = map(float, re.findall(r"KL ([\d.]+), perplexity", capsys.readouterr().out))
+    assert after < before / 3 and (tmp_path / "distilled" / "config.json").exists()
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,20 @@
 """Counts a step's launches, waits and bytes, and prices them at an H100's rates. It is an estimate.
 
-    python tests/helpers/gpu_cost.py [-v] [case ...]
+    python tests/helpers/gpu_cost.py [-v] [--distinct SHARE] [case ...]
 
 CPU tensors claim to be an NVIDIA card's, so the package takes that path. Triton's kernels are not
 run, nor are large operators, unless sizes depend on their values. A launch costs the host 8
 microseconds, and the device the larger of its bytes and its arithmetic over the card's rates.
 Every row that is gathered is read from memory, and every atomic add reads and writes it, as if
-there were no cache. Python's own time and contended atomics are left out.
+there were no cache. By default a thinning's points all fall on distinct classes, which is the worst
+case. Python's own time, contended atomics and an operator's scratch memory are left out.
 """
 
 import argparse
 import contextlib
+import itertools
 import os
+import weakref
 from typing import NamedTuple
 
 import pytest
@@ -24,7 +27,8 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 import sampled_softmax as lib
 from sampled_softmax._kernels import setting
 from sampled_softmax._kernels.plain import passes
-from sampled_softmax._kernels.tiled import products
+from sampled_softmax._kernels.tiled import divergence, products
+from sampled_softmax._sampling.sizes import EXACT_GRADIENT_SAMPLES
 
 HOST, LAUNCH, BANDWIDTH = 8e-6, 2e-6, 3e12
 ARITHMETIC = {torch.bfloat16: 790e12, torch.float32: 50e12}
@@ -36,6 +40,8 @@ GATHERS = {"embedding", "index_select", "index", "gather"}
 SCATTERS = {"index_add_", "scatter_add_", "scatter_", "index_copy_", "index_fill_"}
 FILLS = {
     "new_zeros",
+    "new_ones",
+    "new_full",
     "zeros_like",
     "ones_like",
     "fill_",
@@ -45,14 +51,6 @@ FILLS = {
 }
 PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm"}
 WAITS = {"nonzero", "_coalesce", "_unique2", "unique_consecutive", "_local_scalar_dense", "tolist"}
-
-LANGUAGE, CATALOGUE = (8192, 1024, 151_936), (16_384, 64, 1_000_000)
-CASES = {
-    **dict.fromkeys(("full", "exact", "patch", "patch-auto"), LANGUAGE),
-    "log-probs": LANGUAGE,
-    **dict.fromkeys(("catalogue", "catalogue-thinned"), CATALOGUE),
-    "small-sample": (1024, 128, 100_000),
-}
 
 
 class Launch(NamedTuple):
@@ -96,7 +94,7 @@ def _of_operator(name, ins, outs):
     return Launch(name, read + written)
 
 
-def _of_kernel(name, a):
+def _of_kernel(name, a, distinct):
     """Each tensor counts once, but for these, which it reads in part, or writes too."""
 
     def rows(table, count):
@@ -116,7 +114,16 @@ def _of_kernel(name, a):
         "row_statistics": lambda: {
             "products": len(a["row_tops"]) * a["SEGMENT"] * a["products"].element_size()
         },
-        "_weighted_sums": lambda: {"vectors": a["slots"].numel() * _size(a["vectors"][0, 0])},
+        "_find_slots": lambda: {
+            x: a["kept_slots"].numel() * a["SEGMENT"] * a[x].element_size()
+            for x in ("products", "teacher_products")
+        },
+        "_to_gradients": lambda: {"products": 2 * _size(a["products"])},
+        "_weighted_sums": lambda: {
+            "vectors": distinct * a["slots"].numel() * _size(a["vectors"][0, 0])
+        },
+        "_class_sums": lambda: {"hidden": distinct * rows("hidden", a["grads"].numel())},
+        "_backward_kernel": lambda: {"mm_ptr": 2 * _size(a["mm_ptr"])},  # TRL's
         "_add_entries": lambda: {x: 2 * rows(x, a["count"]) for x in ("weight", "bias")},
         "_undo_unit": lambda: {
             "grad": 2 * _size(a["grad"]),
@@ -161,9 +168,14 @@ def _without_running(op, name, args, kwargs):
 
 
 class Count(TorchDispatchMode):
-    def __init__(self, runs_large):
+    def __init__(self, runs_large, distinct):
         super().__init__()
-        self.runs_large, self.log, self.on_host = runs_large, [], set()
+        self.runs_large, self.distinct = runs_large, distinct
+        self.log, self.on_host = [], set()
+        self.numbers = weakref.WeakKeyDictionary()  # of the storages
+        self.new_numbers = itertools.count()
+        self.changes = []  # a storage's number, and the bytes that it takes or gives back
+        self.peak_bytes = 0
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, op.__name__.split(".")[0]
@@ -173,15 +185,32 @@ class Count(TorchDispatchMode):
         )
         skips = launches and not self.runs_large and any(t.numel() > LARGE for t in ins)
         result = _without_running(op, name, args, kwargs) if skips else op(*args, **kwargs)
-        if launches:
+        if launches and not any(each.is_meta for each in ins):
             self.log.append(_of_operator(name, ins, _dense(result)))
+        for tensor in ins + _dense(result):
+            self._note_memory(tensor)
         return result
+
+    def _note_memory(self, tensor):
+        if type(tensor) not in (torch.Tensor, torch.nn.Parameter) or tensor.is_meta:
+            return
+        storage = tensor.untyped_storage()
+        if storage not in self.numbers:
+            number = self.numbers[storage] = next(self.new_numbers)
+            self.changes.append((number, storage.nbytes()))
+            weakref.finalize(storage, self.changes.append, (number, -storage.nbytes()))
+
+    def find_peak(self, gradients):
+        """Since ``changes`` was cleared, and without the gradients themselves."""
+        left_out = {self.numbers.get(each.untyped_storage()) for each in _dense(gradients)}
+        sizes = (size for number, size in self.changes if number not in left_out)
+        self.peak_bytes = max(itertools.accumulate(sizes, initial=0))
 
     def of_triton(self, kernel, grid):
         def launch(*arguments, **constants):
             given = dict(zip(kernel.arg_names, arguments, strict=False)) | constants
             with _disable_current_modes():
-                self.log.append(_of_kernel(kernel.fn.__name__, given))
+                self.log.append(_of_kernel(kernel.fn.__name__, given, self.distinct))
                 _stand_in(kernel.fn.__name__, given)
 
         return launch
@@ -213,7 +242,8 @@ def _as_on_a_card(kernel, count):
             lambda x: (count.log.append(Launch("tolist", 0)), tolist(x))[1],
             raising=False,
         )
-        patch.setattr(products, "has_wide_products", lambda _: True)
+        for module in (products, divergence):
+            patch.setattr(module, "has_wide_products", lambda _: True)
         patch.setattr(lib.Proposal, "_steps_taken", lambda _: 1000)  # no refresh, as in most steps
         if kernel == "triton":
             from triton.runtime.interpreter import InterpretedFunction
@@ -228,63 +258,142 @@ def _as_on_a_card(kernel, count):
             setting.forced.cache_clear()
 
 
-def count(case, kernel, shape=None):
-    """The second step's ``Count``."""
-    torch.manual_seed(0)
-    (n, d, v), is_language, optimizer = shape or CASES[case], CASES[case] is LANGUAGE, None
-    hidden, target = torch.randn(n, d, requires_grad=True), skewed(v, n)
-    if is_language:
-        head = torch.nn.Linear(d, v, bias=False, device="meta").to_empty(device="cpu")
-        if case.startswith("patch"):
-            lib.patch(head, "auto" if case == "patch-auto" else None)
-    elif case == "small-sample":
-        head = lib.SampledSoftmax(d, v, 512)
-    else:
-        k = 32 if "thinned" in case else None
-        head = lib.SampledSoftmax(d, v, 8192, gradient_samples=k, sparse=True, normalize=True)
-        optimizer = lib.optim.RowAdam(head.parameters())
+class Step(NamedTuple):
+    loss: object  # a function
+    leaves: list
+    optimizer: object = None
+
+
+class Shape(NamedTuple):
+    rows: int
+    width: int
+    classes: int
+    trains_table: bool = True
+    softcap: float | None = None
+
+    def operands(self):
+        """In bfloat16, without values."""
+        hidden = torch.empty(self.rows, self.width, dtype=torch.bfloat16, requires_grad=True)
+        weight = torch.empty(self.classes, self.width, dtype=torch.bfloat16)
+        return hidden, weight.requires_grad_(self.trains_table), skewed(self.classes, self.rows)
+
+
+def _of_linear(shape, kind):
+    """Float32 parameters, under autocast."""
+    hidden = torch.randn(shape.rows, shape.width, requires_grad=True)
+    target = skewed(shape.classes, shape.rows)
+    head = torch.nn.Linear(shape.width, shape.classes, bias=False, device="meta")
+    head.to_empty(device="cpu")
+    if kind.startswith("patch"):
+        lib.patch(head, "auto" if kind == "patch-auto" else None)
+
+    @torch.autocast("cpu", torch.bfloat16)
+    def loss():
+        if kind == "exact":
+            return lib.functional.exact_cross_entropy(hidden, head.weight, target)
+        return F.cross_entropy(head(hidden).float(), target)
+
+    return Step(loss, [hidden, head.weight])
+
+
+def _of_log_probs(shape, kind):
+    hidden, weight, target = shape.operands()
+    options = {"gradient_samples": EXACT_GRADIENT_SAMPLES, "softcap": shape.softcap}
 
     def loss():
-        if case == "log-probs":
-            return lib.functional.log_probs(hidden, head.weight, target, gradient_samples=256)[
-                0
-            ].sum()
-        if case == "exact":
-            return lib.functional.exact_cross_entropy(hidden, head.weight, target)
-        return (
-            F.cross_entropy(head(hidden).float(), target) if is_language else head(hidden, target)
-        )
+        if kind == "ours":
+            return lib.functional.log_probs(hidden, weight, target, **options).log_probs.sum()
+        from trl.kernels import chunked_logprob
+        from trl.trainer.utils import _CHUNKED_LOGPROB_CHUNK_SIZE as chunk
 
-    counted = Count(runs_large=not is_language)
+        chunked_logprob._use_triton = lambda _: True
+        chunked_logprob._addmm_fp32 = products.add_product
+        given = hidden, weight, None, target, 1.0, chunk, shape.softcap, 1.0, ("entropy", "is_top1")
+        return chunked_logprob.ChunkedLogProbFunction.apply(*given)[0].sum()
+
+    return Step(loss, [hidden, weight])
+
+
+def _of_divergence(shape, beta):
+    student, teacher = (shape.operands()[:2] for _ in range(2))
+    options = {"beta": beta, "gradient_samples": EXACT_GRADIENT_SAMPLES}
+    return Step(lambda: lib.functional.divergence(*student, *teacher, **options).sum(), student)
+
+
+def _of_layer(shape, num_samples, options):
+    hidden = torch.randn(shape.rows, shape.width, requires_grad=True)
+    target = skewed(shape.classes, shape.rows)
+    head = lib.SampledSoftmax(shape.width, shape.classes, num_samples, **options)
+    optimizer = lib.optim.RowAdam(head.parameters()) if head.sparse else None
+    return Step(lambda: head(hidden, target), [hidden, *head.parameters()], optimizer)
+
+
+LANGUAGE = Shape(8192, 1024, 151_936)
+CATALOGUE = Shape(16_384, 64, 1_000_000)
+MODELS = {
+    "small": Shape(8192, 896, 152_000, trains_table=False),
+    "capped": Shape(8192, 2304, 256_000, trains_table=False, softcap=30.0),
+    "large": Shape(8192, 4096, 128_000),
+}
+COSINE = {"sparse": True, "normalize": True}
+CASES = {
+    **{kind: (_of_linear, LANGUAGE, kind) for kind in ("full", "exact", "patch", "patch-auto")},
+    **{
+        f"{name}-{size}": (_of_log_probs, shape, kind)
+        for size, shape in MODELS.items()
+        for name, kind in (("trl", "trl"), ("log-probs", "ours"))
+    },
+    **{f"divergence-{beta}": (_of_divergence, LANGUAGE, beta) for beta in (0, 0.5, 1)},
+    "catalogue": (_of_layer, CATALOGUE, 8192, COSINE),
+    "catalogue-thinned": (_of_layer, CATALOGUE, 8192, COSINE | {"gradient_samples": 32}),
+    "small-sample": (_of_layer, Shape(1024, 128, 100_000), 512, {}),
+}
+
+
+def count(case, kernel, shape=None, distinct=1.0):
+    """The second step's ``Count``."""
+    torch.manual_seed(0)
+    build, usual_shape, *options = CASES[case]
+    loss, leaves, optimizer = build(Shape(*shape or usual_shape), *options)
+    counted = Count(runs_large=build is _of_layer, distinct=distinct)
     with _as_on_a_card(kernel, counted), counted:
         for _ in range(2):
+            for each in leaves:
+                each.grad = None
             counted.log.clear()
-            counted.on_host = (
-                {id(x["step"]) for x in optimizer.state.values()} if optimizer else set()
-            )
-            with torch.autocast("cpu", torch.bfloat16, enabled=is_language):
-                value = loss()
-            value.backward()
+            counted.changes.clear()
             if optimizer:
-                lib.optim.clip_grad_norm_(head.parameters(), 1.0)
+                counted.on_host = {id(each["step"]) for each in optimizer.state.values()}
+            loss().backward()
+            if optimizer:
+                lib.optim.clip_grad_norm_(leaves[1:], 1.0)
                 optimizer.step()
-            head.zero_grad()
-            hidden.grad = None
+    counted.find_peak([each.grad for each in leaves])
     return counted
 
 
-if __name__ == "__main__":
+def main():
     os.environ["TRITON_INTERPRET"] = "1"
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("-v", action="store_true", help="list each launch, with its microseconds")
+    parser.add_argument("--distinct", type=float, default=1.0, help="the share of points that are")
+    parser.add_argument("--kernels", nargs="+", default=["torch", "triton"])
     given = parser.parse_args()
     for case in given.cases:
-        for kernel in ("torch", "triton")[: 1 if case == "full" else 2]:
-            found = count(case, kernel)
+        for kernel in given.kernels:
+            if (case.partition("-")[0], kernel) in (("full", "triton"), ("trl", "torch")):
+                continue
+            found = count(case, kernel, distinct=given.distinct)
+            in_products = 1e3 * sum(each.operations for each in found.log)
             print(
-                f"{case:18} {kernel:6} {found.milliseconds():6.2f} ms {len(found.log):4} launches"
-                f" {found.waits()} waits {found.gigabytes():6.2f} GB"
+                f"{case:18} {kernel:6} {found.milliseconds():6.2f} ms, {in_products:5.2f} in"
+                f" products; {len(found.log):4} launches, {found.waits()} waits,"
+                f" {found.gigabytes():6.2f} GB moved, {found.peak_bytes / 1e9:5.2f} GB held"
             )
             if given.v:
                 print(*(f"{each.name}:{1e6 * each.seconds():.0f}" for each in found.log))
+
+
+if __name__ == "__main__":
+    main()

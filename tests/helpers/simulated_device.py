@@ -1,8 +1,9 @@
 """An accelerator whose tensors lie in the host's memory, and whose operators are the CPU's.
 
-Like a real one, it refuses tensors of two devices in one operator. ``waits`` names each operator
-that makes the host wait for it. Without float64 it stands for Apple's GPUs, and also refuses the
-operators that torch has no kernel for there. A process can register it once, and for good.
+Like a real one, it refuses tensors of two devices in one operator, and the CPU's generators.
+``waits`` names each operator that makes the host wait for it. Without float64 it stands for Apple's
+GPUs, and also refuses the operators that torch has no kernel for there. A process can register it
+once, and for good.
 """
 
 import contextlib
@@ -23,6 +24,7 @@ _INDEXING = {"index", "index_put_", "_index_put_impl_"}  # their indices may be 
 _SPARSE_MAKERS = {"_sparse_coo_tensor_with_dims_and_tensors", "_sparse_coo_tensor_with_dims"}
 _OWN_KERNELS = {"copy_", "_to_copy", "convolution", "rand", "randn", "randint", "randint.low"}
 _LIBRARIES = []
+_GENERATORS = {}  # the type of device by address, since an operator gets a new Python object
 _CPU, _KEYS = torch.device("cpu"), torch._C.DispatchKey
 _state = {"float64": True, "generator": torch.Generator()}
 
@@ -75,7 +77,9 @@ def register(float64=True):
 
 class _Generator(torch.Generator):
     def __new__(cls, device="cpu"):
-        return super().__new__(cls, "cpu")
+        generator = super().__new__(cls, "cpu")
+        _GENERATORS[generator._cdata] = torch.device(device).type
+        return generator
 
 
 def _autocast(op, *args, **kwargs):
@@ -210,6 +214,8 @@ def _check(op, name, args, kwargs, sparse):
     is_copy = name in ("copy_", "_to_copy")
     if elsewhere and not is_copy:
         raise RuntimeError(f"{op}: expected all tensors to be on the same device")
+    if kwargs.get("generator") is not None and _GENERATORS.get(kwargs["generator"]._cdata) != NAME:
+        raise RuntimeError(f"{op}: expected a generator of this device")
     leaves = name == "_to_copy" and (kwargs.get("device") or args[0].device).type != NAME
     masks = name in _INDEXING and any(x.dtype == torch.bool for x in args[1] if x is not None)
     if name in _WAITING or (is_copy and (elsewhere or leaves)) or masks:

@@ -16,8 +16,9 @@ def tiny_gpt2(**options):
 
 def counting(rows=8, seed=0):
     """Each row counts upward. The last token of every other one is padding."""
-    start = torch.randint(10, 40, (rows, 1), generator=torch.Generator().manual_seed(seed))
-    labels = (tokens := start + torch.arange(8)).clone()
+    generator = torch.Generator(torch.get_default_device()).manual_seed(seed)
+    tokens = torch.randint(10, 40, (rows, 1), generator=generator) + torch.arange(8)
+    labels = tokens.clone()
     labels[::2, -1] = -100
     return {"input_ids": tokens, "labels": labels}
 

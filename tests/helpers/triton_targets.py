@@ -23,7 +23,9 @@ from triton.backends.compiler import GPUTarget
 
 from sampled_softmax import Adaptive, SampledSoftmax, Uniform, functional
 from sampled_softmax._core.batch import Batch
+from sampled_softmax._kernels import self_check
 from sampled_softmax._kernels import triton as backend
+from sampled_softmax._kernels.tiled import divergence
 from sampled_softmax._kernels.triton import launch
 from sampled_softmax._sampling.sampler import Scheme, sampler_for
 from sampled_softmax.optim import RowAdam
@@ -52,6 +54,14 @@ LOG_PROBS = [
     (4096, 768, 50_257, F16, {"softcap": 30.0}),
     (1, 1, 1, F32, {}),
 ]
+# Rows, width, classes, dtype, options
+DIVERGENCES = [
+    (8192, 1024, 151_936, BF16, {"gradient_samples": 256}),
+    (8192, 1024, 151_936, BF16, {"gradient_samples": 256, "beta": 1.0, "softcap": 30.0}),
+    (4096, 768, 50_257, F16, {"gradient_samples": 256, "beta": 0.5, "teacher_softcap": 30.0}),
+    (4096, 768, 5000, F32, {"beta": 0.5, "softcap": 30.0}),
+    (1, 1, 1, F32, {"gradient_samples": 1}),
+]
 # Rows of the gradient, the parameter's shape, dtype, rowwise
 UPDATES = [
     (4096, (100_000, 64), F32, False),
@@ -72,7 +82,13 @@ def make_launches():
     for n, d, v, dtype, options in LOG_PROBS:
         input, weight = (torch.empty(x, d, device="meta", dtype=dtype) for x in (n, v))
         target = torch.empty(n, device="meta", dtype=torch.long)
-        functional.log_probs(input.requires_grad_(), weight, target, **options)
+        leaves = input.requires_grad_(), weight.requires_grad_()
+        torch.autograd.grad(functional.log_probs(*leaves, target, **options)[0].sum(), leaves)
+    for n, d, v, dtype, options in DIVERGENCES:
+        leaves = [torch.empty(x, d, device="meta", dtype=dtype, requires_grad=True) for x in (n, v)]
+        torch.autograd.grad(functional.divergence(*leaves, *leaves, **options).sum(), leaves)
+    for trial in self_check._TRIALS.values():
+        trial(backend, self_check._Numbers(torch.device("cpu")))
     for proposal, n, t in ((Uniform(2), 1, 1), (Adaptive(99, 4), 300, 3)):
         target = torch.zeros(n, t, dtype=torch.long)
         batch = Batch(torch.zeros(n, 4), target, target == 0)
@@ -128,6 +144,8 @@ def check(name):
     triton.runtime.driver.set_active(Driver(target))
     triton.JITFunction.__getitem__ = only_compile
     launch.name_on = lambda _: "triton"
+    # As NVIDIA's cards have from sm_80 on
+    divergence.has_wide_products = lambda x: x.is_meta and name not in ("sm_75", "gfx942")
     make_launches()
 
     faults, most = [], 0

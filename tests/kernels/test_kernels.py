@@ -298,6 +298,7 @@ def test_a_seeded_run_repeats_exactly(count):
 
 @pytest.mark.long
 @pytest.mark.parametrize("sparse", [True, False])
+@pytest.mark.usefixtures("repeatable")
 def test_a_gradient_that_is_held_on_to_is_not_overwritten(sparse):
     """The kernel uses its large buffers again, but only once nothing refers to them."""
     head, held = SampledSoftmax(64, 2000, 300, sparse=sparse), []

@@ -6,14 +6,15 @@ import pytest
 pytestmark = pytest.mark.cpu
 # The most launches, waits and gigabytes
 BUDGETS = {
-    ("exact", "torch"): (150, 0, 50),
+    ("exact", "torch"): (770, 0, 70),
     ("exact", "triton"): (50, 0, 27),
-    ("patch", "torch"): (600, 4, 96),
-    ("patch", "triton"): (260, 4, 32),
-    ("patch-auto", "torch"): (135, 1, 8.4),
-    ("patch-auto", "triton"): (48, 1, 4.3),
-    ("catalogue-thinned", "torch"): (210, 2, 4.7),
-    ("catalogue-thinned", "triton"): (57, 2, 2.1),
+    ("patch", "torch"): (1900, 4, 68),
+    ("patch", "triton"): (260, 4, 19),
+    ("patch-auto", "torch"): (190, 1, 5.2),
+    ("patch-auto", "triton"): (48, 1, 2.6),
+    ("divergence-1", "triton"): (700, 0, 66),
+    ("catalogue-thinned", "torch"): (360, 2, 4.3),
+    ("catalogue-thinned", "triton"): (57, 2, 2),
     ("small-sample", "torch"): (48, 0, 0.12),
     ("small-sample", "triton"): (20, 0, 0.09),
 }
@@ -26,6 +27,14 @@ def test_launches_waits_and_bytes(case, backend):
     found, (launches, waits, gigabytes) = gpu_cost.count(case, backend), BUDGETS[case, backend]
     assert 0.8 * launches < len(found.log) <= launches and found.waits() == waits
     assert 0.8 * gigabytes < found.gigabytes() <= gigabytes
+
+
+@pytest.mark.parametrize("size", gpu_cost.MODELS)
+@pytest.mark.parametrize("backend", ["torch", "triton"])
+def test_log_probs_holds_at_most_a_gigabyte(size, backend):
+    if backend == "triton":
+        pytest.importorskip("triton")
+    assert 1e8 < gpu_cost.count(f"log-probs-{size}", backend).peak_bytes <= 1e9
 
 
 @pytest.mark.parametrize("case", ["exact", "patch", "patch-auto"])

@@ -38,7 +38,11 @@ def test_against_sorting(n, v, seen, among, flags, count):
     with threads(count), tiles_of(4096):
         values, ids = head.topk(input, k, exclude=exclude, among=among)
         ranks = head.rank(input, target, exclude=exclude)
+        scores, same_ids = head.topk(input, k, exclude=exclude, among=among, log_probs=False)
 
+    assert_close(scores, (values + logits.logsumexp(1, keepdim=True)).float())
+    assert_close(logits.gather(1, same_ids.clamp(min=0)).float()[ids >= 0], scores[ids >= 0])
+    assert (same_ids == -1).equal(ids == -1)
     left = without(logits.log_softmax(1), exclude)
     if among is not None:
         left[:, ~torch.isin(torch.arange(v), among)] = -math.inf
@@ -52,6 +56,15 @@ def test_against_sorting(n, v, seen, among, flags, count):
     assert ((others > bar + 1e-5).sum(1) <= ranks).all() and (
         ranks <= (others > bar - 1e-5).sum(1)
     ).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"among": range(0, 90, 2), "log_probs": False}], ids=len)
+def test_one_list_for_all_rows_is_the_same_as_a_copy_for_each(options, kernel):
+    head, input, target = SampledSoftmax(6, 90), torch.randn(20, 6), torch.randint(90, (20,))
+    shared = torch.randint(-5, 90, (1, 50))
+    both = shared, shared.repeat(20, 1)
+    assert_close(*(head.topk(input, 40, exclude=each, **options) for each in both))
+    assert_close(*(head.rank(input, target, exclude=each) for each in both))
 
 
 @pytest.mark.parametrize("autocast", [False, True])

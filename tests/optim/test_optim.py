@@ -74,6 +74,7 @@ def test_weight_decay_leaves_absent_rows_alone():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.usefixtures("repeatable")
 def test_state_dict_resumes_exactly(dtype):
     params = [nn.Parameter(torch.randn(200, 2, dtype=dtype)) for _ in range(2)]
     optimizer, file = RowAdam(params, betas=(0.9, 0.9)), io.BytesIO()
@@ -176,6 +177,7 @@ def test_only_a_channels_last_parameter_is_unfused(monkeypatch):
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 @pytest.mark.parametrize("tied", [False, True])
 @pytest.mark.parametrize("rowwise", [False, True])
+@pytest.mark.usefixtures("repeatable")
 def test_the_usual_distributed_checkpoint_saves_and_resumes(tied, rowwise, tmp_path):
     def build():
         model = nn.Sequential(nn.Embedding(60, 4, sparse=True), nn.Linear(4, 4), make("sparse"))

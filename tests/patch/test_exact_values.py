@@ -62,6 +62,12 @@ EXACT = {
     "entropy, by exp": lambda x, _: entropy(x.log_softmax(-1)),
     "entropy, by log": lambda x, _: (-x.softmax(-1) * x.softmax(-1).log()).sum() / 6,
     "entropy, by logsumexp": lambda x, _: x.logsumexp(-1) - torch.sum(x.softmax(-1) * x, dim=-1),
+    "logsumexp, written out": lambda x, _: (x - x.max(-1, True).values).exp().sum(-1).log(),
+    "less logsumexp": lambda x, _: (x - x.logsumexp(-1, keepdim=True)).gather(-1, Y[..., None]),
+    "entropy, of that": lambda x, _: entropy(x - x.logsumexp(-1, keepdim=True)),
+    "topk": lambda x, _: x.topk(3).values + x.topk(3).indices,
+    "topk of log_softmax": lambda x, _: x.log_softmax(-1).mT.topk(2, dim=1).values,
+    "isnan": lambda x, _: x.isnan().any() + x.isnan().any(-1).float(),
     "in chunks": lambda x, _: torch.cat([entropy(each.log_softmax(-1)) for each in x.unbind(1)]),
     "checkpointed": lambda x, _: checkpoint(smoothed, x, None, use_reentrant=False) + x.argmax(2),
 }
@@ -72,6 +78,8 @@ BEFORE = {
     "masked": lambda x, _: x.masked_fill(torch.arange(V) > 8, -math.inf),
 }
 PAIRS = [(x, name) for x in BEFORE for name in EXACT]
+BEFORE["a temperature for each row"] = lambda x, extra: x / extra[:6].exp().view(2, 3, 1)
+PAIRS += [("a temperature for each row", name) for name in EXACT]
 
 
 def of_both(before, name, *options):
@@ -159,8 +167,9 @@ def test_logits_read_after_the_step_are_those_from_before_it(options):
     as_it_is(logits := linear(input)).backward()  # it ignores some rows
     torch.optim.AdamW(linear.parameters(), 1.0, fused=True).step()
     assert logits.argmax(-1).equal(before.argmax(-1))
-    with pytest.warns(UserWarning, match="topk"):
-        assert_close(logits.topk(3), before.topk(3))
+    assert_close(logits.topk(3), before.topk(3))
+    with pytest.warns(UserWarning, match="sort"):
+        assert_close(logits.sort().values, before.sort().values)
 
 
 def test_logits_that_are_dropped_cost_no_copy_of_the_weight():

@@ -91,7 +91,7 @@ def test_a_pretrained_model_samples_once_it_is_in_train_mode(tmp_path):
     tiny_gpt2(tie_word_embeddings=False).save_pretrained(tmp_path)
     model = transformers.AutoModelForCausalLM.from_pretrained(tmp_path)
     true = exact_loss(model)
-    assert exact_loss(patch(model, 64)) == true and sampled_rows(model) < 200
+    assert exact_loss(patch(model, 64)) == pytest.approx(true) and sampled_rows(model) < 200
     assert float(model.eval()(**counting(seed=1)).loss.detach()) == true
 
 

@@ -118,7 +118,7 @@ OTHERS = {
     "cat": lambda x, _: torch.cat([x, x]),
     "__getitem__": lambda x, _: x[..., ::2].sum(),
     "view": lambda x, _: x.view(V, 6).sum(0),
-    "add": lambda x, extra: loss_of(x + extra[:3, None]),
+    "add": lambda x, extra: loss_of(x + extra[:3, None] * extra),
     "mul": lambda x, extra: loss_of(x * extra),
     "log_softmax": lambda x, _: loss_of(x.log_softmax(1)),
     "nll_loss": lambda x, _: F.nll_loss(x[0], torch.arange(3)),
@@ -127,8 +127,7 @@ OTHERS = {
     "masked_fill": lambda x, _: loss_of(x.masked_fill(PADDING, -3.0)),
     "cross_entropy, of a masked class": lambda x, _: loss_of(x.masked_fill(~PADDING, -1e4)),
     "argmax, of all values": lambda x, _: x.argmax(),
-    "mul, by a softmax without a gradient": lambda x, _: (x.softmax(-1).detach() * x).sum(-1),
-    "mul, by other rows": lambda x, _: (x[0].softmax(-1) * x[1]).sum(-1),
+    "sum, of two rows that both learn": lambda x, _: (x[0].softmax(-1) * x[1]).sum(-1),
     "add, to logits without a gradient": lambda x, extra: loss_of(x.detach() + extra),
     "tolist": lambda x, _: torch.tensor(x.tolist()),
     "__repr__": lambda x, _: torch.tensor(float(len(repr(x)))),
@@ -200,6 +199,11 @@ LINKS = [
     lambda x, extra: x - extra[:, None],
     lambda x, extra: extra[3] * x,
     lambda x, extra: x * extra,
+    lambda x, extra: x / extra[: x.shape[-2], None].exp(),
+    lambda x, _: x - x.logsumexp(-1, keepdim=True),
+    lambda x, _: x.log_softmax(-1) - (2 * x).detach().log_softmax(-1),
+    lambda x, _: x * x.flip(0).detach().softmax(-1),
+    lambda x, _: x * (x / 2).detach().softmax(-1),
     written,
     lambda x, _: x[..., :9],
     lambda x, _: x.narrow(0, 1, 5),
@@ -230,6 +234,8 @@ ENDS = [
     lambda x: x.max(-1).values,
     lambda x: x.gather(-1, target_for(x, x.dim() - 1).clamp(min=0)[..., None]),
     lambda x: x[..., [1, 9, 1]],
+    lambda x: x.topk(2).values,
+    lambda x: x.isfinite().all(-1).float(),
 ]
 
 
@@ -333,10 +339,33 @@ def test_logits_that_were_read_in_time_stay():
     assert_close(logits + 0, plain(input))
 
 
-def test_a_write_and_a_function_together_are_an_error():
+def entropy(logits):
+    return logits.logsumexp(-1) - (logits.softmax(-1) * logits).sum(-1)
+
+
+WRITES = {
+    "to a view, as verl does": (lambda x: x.squeeze(0), lambda x, _: x.div_(0.7)),
+    "to the logits": (lambda x: x, lambda x, _: x.div_(0.7)),
+    "three": (lambda x: x, lambda x, extra: x.mul_(extra[0]).add_(extra).tanh_()),
+}
+
+
+@pytest.mark.parametrize("name", WRITES)
+def test_a_reentrant_checkpoint_after_a_write(name):
+    def use(logits, extra):
+        view, write = WRITES[name]
+        write(logits := view(logits), extra)
+        return loss_of(logits) + checkpoint(entropy, logits[..., 1:, :], use_reentrant=True).sum()
+
+    assert_close(*(outcome(linear, use, shape=(1, 6))[0] for linear in twins()))
+
+
+def test_a_write_after_a_function_is_an_error():
     logits = twins()[0](torch.randn(6, D))
     with pytest.warns(UserWarning), pytest.raises(RuntimeError, match="written in place"):
-        Doubled.apply(logits.mul_(2), "read").sum().backward()
+        squares = Doubled.apply(logits, "read")
+        logits.mul_(2)
+        squares.sum().backward()
 
 
 @pytest.mark.parametrize("made_inside", [True, False])

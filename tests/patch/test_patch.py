@@ -43,16 +43,16 @@ def samples(model):
     return not torch.allclose(model.train()(TOKENS), model.eval()(TOKENS))
 
 
-def test_only_training_with_gradients_changes():
+def test_the_model_keeps_its_state_and_its_logits():
     plain = Model()
     model, input = copy.deepcopy(plain), torch.randn(3, 8)
     assert patch(model, 16) is model and samples(model)
     assert model.state_dict().keys() == plain.state_dict().keys()
     assert type(model.head) is nn.Linear and "num_samples=16, gradient_samples=None" in repr(model)
     with torch.no_grad():
-        outputs = [model.train().head(input)]
-    for output in (*outputs, model.eval().head(input)):
-        assert type(output) is torch.Tensor and output.equal(plain.head(input))
+        assert model.train().head(input).equal(plain.head(input))
+    output = model.eval().head(input)
+    assert type(output) is torch.Tensor and output.equal(plain.head(input))
 
 
 def test_unpatch_leaves_nothing_behind():

@@ -1,112 +1,44 @@
 """``patch(trainer)`` under the real trainers, against the same without it."""
 
 import copy
+import functools
 import gc
+import inspect
 import math
 import weakref
 
 import datasets
-import peft
 import pytest
-import tokenizers
 import torch
 import transformers
 import trl
+import trl.kernels.chunked_divergence
 from tiny_models import V, as_examples, counting, tiny_gpt2
 from torch.testing import assert_close
+from trl_trainers import DATA, logs_of, tokenizer, trainer_of
 
 from sampled_softmax import patch, unpatch
 from sampled_softmax.diagnostics import compare
 
 pytestmark = [pytest.mark.cpu, pytest.mark.filterwarnings("error:sampled_softmax.patch")]
-SIZES = {"vocab_size": V, "hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1}
-SIZES |= {"num_attention_heads": 2, "num_key_value_heads": 2, "head_dim": 8}
-SIZES |= {"initializer_range": 0.3, "pad_token_id": 0, "eos_token_id": 0, "bos_token_id": 0}
-ARCHITECTURES = {
-    "llama": {},
-    "gemma2": {"final_logit_softcapping": 2.0},
-    "cohere": {"logit_scale": 0.5},
-    "mixtral": {"num_local_experts": 4, "router_aux_loss_coef": 0.5},
-}
-PROMPTS = [f"{start} {start + 1}" for start in range(10, 26)]
-UP, DOWN = ([f" {x + step} {x + 2 * step}" for x in range(11, 27)] for step in (1, -1))
-DATA = {
-    "SFT": {"prompt": PROMPTS, "completion": UP},
-    "DPO": {"prompt": PROMPTS, "chosen": UP, "rejected": [f"{each} 7" for each in DOWN]},
-    "KTO": {"prompt": PROMPTS * 2, "completion": UP + DOWN, "label": [True] * 16 + [False] * 16},
-    "GRPO": {"prompt": PROMPTS},
-    "RLOO": {"prompt": PROMPTS},
-}
-
-
-def tokenizer():
-    words = tokenizers.Tokenizer(tokenizers.models.WordLevel({str(x): x for x in range(V)}, "0"))
-    words.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
-    return transformers.PreTrainedTokenizerFast(
-        tokenizer_object=words, eos_token="0", pad_token="0"
-    )
-
-
-def even(completion_ids, **_):
-    return [sum(each % 2 == 0 for each in ids) / len(ids) for ids in completion_ids]
 
 
 @pytest.fixture
 def build(tmp_path):
-    def build(kind, architecture="llama", lora=False, **options):
-        torch.manual_seed(0)
-        config = transformers.AutoConfig.for_model(
-            architecture, **SIZES, **ARCHITECTURES[architecture]
-        )
-        if not (folder := tmp_path / architecture).exists():  # reference models are loaded from it
-            transformers.AutoModelForCausalLM.from_config(config).save_pretrained(folder)
-        usual = {
-            "max_steps": 3,
-            "per_device_train_batch_size": 4,
-            "logging_steps": 1,
-            "bf16": False,
-        }
-        usual |= {"use_cpu": True, "report_to": [], "save_strategy": "no", "disable_tqdm": True}
-        usual |= {"optim": "sgd", "learning_rate": 0.05, "gradient_accumulation_steps": 2}
-        given = {"train_dataset": datasets.Dataset.from_dict(DATA[kind])}
-        if kind in ("GRPO", "RLOO"):
-            usual |= {
-                "num_generations": 4,
-                "max_completion_length": 4,
-                "beta": 0.1,
-                "temperature": 0.7,
-            }
-            given["reward_funcs"] = even
-        if lora:
-            adapter = {"target_modules": ["q_proj", "v_proj"], "task_type": "CAUSAL_LM"}
-            given["peft_config"] = peft.LoraConfig(**adapter)
-        torch.manual_seed(0)
-        return getattr(trl, f"{kind}Trainer")(
-            transformers.AutoModelForCausalLM.from_pretrained(folder),
-            args=getattr(trl, f"{kind}Config")(tmp_path, **usual | options),
-            processing_class=tokenizer(),
-            **given,
-        )
-
-    return build
+    return functools.partial(trainer_of, tmp_path)
 
 
-def logs_of(trainer):
-    trainer.train()
-    return [
-        {name: float(value) for name, value in each.items() if "time" not in name}
-        for each in trainer.state.log_history
-        if "loss" in each
-    ]
-
-
+KINDS = "SFT", "DPO", "KTO", "GRPO", "RLOO", "Distillation"
 CASES = [
-    *((kind, {"lora": lora}) for kind in DATA for lora in (False, True)),
+    *((kind, {"lora": lora}) for kind in KINDS for lora in (False, True)),
     ("SFT", {"loss_type": "dft", "architecture": "cohere"}),
     ("SFT", {"architecture": "mixtral"}),
     ("SFT", {"label_smoothing_factor": 0.1, "loss_type": "nll"}),
     ("DPO", {"architecture": "gemma2", "use_weighting": True, "loss_type": ["ipo", "sft"]}),
     ("GRPO", {"architecture": "gemma2", "entropy_coef": 0.5, "top_entropy_quantile": 0.5}),
+    ("GRPO", {"cast_lm_head_to_fp32": True}),
+    ("Distillation", {"architecture": "gemma2", "beta": 0.0}),
+    ("Distillation", {"architecture": "cohere", "beta": 0.5}),
 ]
 
 
@@ -116,12 +48,13 @@ def test_with_every_class_all_steps_and_metrics_are_the_trainers_own(
 ):
     true = logs_of(theirs := build(kind, **options))
     monkeypatch.setattr(trl.kernels.ChunkedLogProbFunction, "apply", None)  # it is not needed
+    monkeypatch.setattr(trl.kernels.chunked_divergence.ChunkedDivergenceFunction, "apply", None)
     assert_close(logs_of(ours := patch(build(kind, **options), "all")), true, rtol=2e-3, atol=1e-4)
     assert_close(ours.model.state_dict(), theirs.model.state_dict(), rtol=0, atol=1e-4)
     assert len(true) == 3 and ("aux_loss" in true[0]) == ("mixtral" in options.values())
 
 
-@pytest.mark.parametrize("kind", DATA)
+@pytest.mark.parametrize("kind", KINDS)
 def test_only_the_gradient_is_sampled(build, kind):
     options = {"max_steps": 1, "gradient_accumulation_steps": 1}
     (true,), (ours,) = logs_of(build(kind, **options)), logs_of(patch(build(kind, **options), 64))
@@ -160,12 +93,10 @@ def test_only_the_trainers_own_models_change_and_unpatch_restores_them(build):
 
 
 def test_unpatching_a_copy_leaves_the_original_patched(build, monkeypatch):
-    model, tokens = patch(build("SFT")).model, torch.tensor([[3, 4, 5]])
-    twin = unpatch(copy.deepcopy(model))
+    trainer = patch(build("SFT", max_steps=1))
+    assert "patched" not in repr(unpatch(copy.deepcopy(trainer.model)))
     monkeypatch.setattr(trl.kernels.ChunkedLogProbFunction, "apply", None)
-    assert model(tokens, labels=tokens, fused_lm_head=True).loss > 0
-    with pytest.raises(TypeError, match="not callable"):
-        twin(tokens, labels=tokens, fused_lm_head=True)
+    assert trainer.train().training_loss > 0
 
 
 @pytest.mark.parametrize("kind, true", [("DPO", math.log(2)), ("KTO", 0.5)])
@@ -223,24 +154,25 @@ def test_a_patched_model_names_the_call_that_works(build):
     patch(trainer, 64).train()
 
 
-def test_insides_that_we_do_not_know_are_an_error(build, monkeypatch):
-    trainer = build("SFT")
-    with monkeypatch.context() as later:
-        later.setattr(trl.kernels.ChunkedLogProbFunction, "forward", lambda ctx, hidden, new: 0)
-        with pytest.raises(RuntimeError, match=f"version of TRL, {trl.__version__}"):
-            patch(trainer)
-    del trainer.model.forward  # as before TRL had a fused head
-    with pytest.raises(RuntimeError, match="version of TRL"):
-        patch(trainer)
-    with pytest.raises(TypeError, match=r"takes SFTTrainer.*got RewardTrainer"):
-        patch(object.__new__(trl.RewardTrainer))
+def test_a_function_that_we_do_not_know_is_left_to_trl(build, monkeypatch):
+    function = trl.kernels.ChunkedLogProbFunction
+    signature = inspect.signature(function.forward)
+    new = inspect.Parameter("new", inspect.Parameter.KEYWORD_ONLY, default=None)
+    later = signature.replace(parameters=[*signature.parameters.values(), new])
+    monkeypatch.setattr(function.forward, "__signature__", later, raising=False)
+    with pytest.warns(UserWarning, match="version of TRL"):
+        assert logs_of(patch(build("SFT"), 64)) == logs_of(build("SFT"))
 
 
 def test_a_truncated_support_is_left_to_trl(build):
-    model, tokens = patch(build("GRPO"), 64).model, torch.tensor([[3, 4, 5]])
-    given = {"labels": tokens, "support_ids": tokens[..., None], "fused_lm_head": True}
+    def compute_loss(model, tokens):
+        return model(tokens, labels=tokens, support_ids=tokens[..., None], fused_lm_head=True)
+
+    trainer = build("GRPO")
+    trainer.compute_loss = compute_loss
     with pytest.warns(UserWarning, match="support_ids"):
-        assert not model(tokens, **given).log_probs.any()
+        found = patch(trainer, 64).compute_loss(trainer.model, torch.tensor([[3, 4, 5]]))
+    assert not found.log_probs.any()
 
 
 @pytest.mark.parametrize("given", ["model", "model_init"])
@@ -268,11 +200,14 @@ def test_a_patched_model_is_freed_without_the_collector():
         gc.enable()
 
 
-def test_compare_takes_a_patched_trainers_model(build):
-    trainer = patch(build("DPO"))
-    batch = next(iter(trainer.get_train_dataloader()))
-    report = compare(
-        trainer.model, lambda: trainer.compute_loss(trainer.model, batch), [V], draws=3
-    )
+@pytest.mark.parametrize("is_patched", [True, False])
+@pytest.mark.parametrize("kind", ["DPO", "GRPO", "Distillation"])
+def test_compare_takes_a_trainer_and_leaves_it_as_it_was(build, kind, is_patched):
+    def built():
+        return patch(build(kind)) if is_patched else build(kind)
+
+    true = logs_of(built())
+    report = compare(trainer := built(), num_samples=[V], draws=3)
     assert report.rows[0].gradient_error.value < 1e-9 < report.rows[1].gradient_error.value < 0.5
-    assert report.calls == ["exact log-probabilities for TRL"]
+    assert all(each.startswith("exact") and each.endswith("for TRL") for each in report.calls)
+    assert logs_of(trainer) == true

@@ -180,7 +180,8 @@ def test_a_row_candidate_moves_logqs_optimum_as_enumeration_says():
 
 
 def learned_error(**options):
-    p = (2 * torch.randn(3, 24, generator=torch.Generator().manual_seed(0))).softmax(1)
+    logits = torch.randn(3, 24, generator=torch.Generator().manual_seed(0), device="cpu")
+    p = (2 * logits).softmax(1).to(torch.get_default_device())
     head = SampledSoftmax(
         3, 24, 8, proposal=Indexed(24, 3, 6, 4), groups=384, bias=False, **options
     )
@@ -246,6 +247,7 @@ def test_any_numbers_in_the_state_are_an_index():
 
 
 @pytest.mark.parametrize("stop", [3, 33, 38, 40, 47])
+@pytest.mark.usefixtures("repeatable")
 def test_resuming_is_exact_at_every_stage_of_a_sweep(stop):
     head = taught(20_000, 4, 16, stop, 600)
     twin = taught(20_000, 4, 16, 1, 600)

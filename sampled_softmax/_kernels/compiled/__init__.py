@@ -1,5 +1,6 @@
 """The back end in C++, for float32 on the CPU. See ``plain`` for what its functions do."""
 
+from .divergence import divergence
 from .draw import draw, tabulate
 from .library import name_on
 from .loss import log_sums, reduced_loss, statistics

@@ -4,6 +4,6 @@ On an accelerator every operator is a launch, so tests count them.
 """
 
 from .draw import draw, tabulate
-from .loss import log_sums, reduced_loss, statistics
+from .loss import divergence, log_sums, reduced_loss, statistics
 from .ranking import rank, top
 from .rows import coalesce, norm, to_dense, update_rows

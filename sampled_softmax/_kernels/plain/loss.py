@@ -1,7 +1,7 @@
 """The loss kernels."""
 
 from .. import tiled
-from ..records import LogSumKernel, LossKernel, Needs, Problem, Reduction
+from ..records import LogSumKernel, LossKernel, Needs, Pair, Problem, Reduction
 from . import passes
 
 
@@ -19,3 +19,8 @@ def statistics(problem: Problem, needs: Needs) -> LossKernel:
 def reduced_loss(problem: Problem, needs: Needs, reduction: Reduction) -> LossKernel | None:
     """A kernel for the loss of rows with one target each, or None if ``log_sums`` does better."""
     return tiled.reduced_loss(passes, problem, needs, reduction)
+
+
+def divergence(pair: Pair, needs: Needs) -> LossKernel:
+    """A kernel whose results are the ``Divergences``."""
+    return tiled.TiledDivergence(passes, pair, needs)

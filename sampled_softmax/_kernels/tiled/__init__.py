@@ -4,4 +4,5 @@ They cut the (N, m) logits into tiles, and have torch multiply each. What passes
 over the rows, is the back end's: see ``passes``.
 """
 
+from .divergence import TiledDivergence
 from .kernel import TiledLogSums, reduced_loss

@@ -5,8 +5,6 @@
 That is an expectation under the softmax, so a thinning's points can carry it.
 """
 
-from collections.abc import Iterator
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -15,7 +13,9 @@ from ..._core.dtypes import sum_dtype, without_autocast
 from ..._core.groups import slices
 from ..._core.scorer import undo_unit
 from ..records import LOWEST, Gradients, Needs, Problem, Statistics
-from .logits import score
+from . import table
+from .logits import score, score_by_row
+from .passes import Entries, Passes
 from .products import product
 from .tiles import aligned, parts, tile_size
 
@@ -23,66 +23,94 @@ _ROWS_IN_TILE = 1024  # if the gradient is exact
 
 
 def entropy_gradients(
-    problem: Problem, log_sum: Tensor, found: Statistics, grad: Tensor, needs: Needs
+    passes: Passes, problem: Problem, log_sum: Tensor, found: Statistics, grad: Tensor, needs: Needs
 ) -> Gradients:
-    """Of ``found.entropy``, whose own gradient is ``grad``. The table's are dense."""
+    """Of ``found.entropy``, whose own gradient is ``grad``."""
     scorer = problem.scorer
     wide = sum_dtype(problem.dtype)
     is_fast_in_bfloat16 = problem.dtype == torch.bfloat16 and not grad.is_cpu
-    dtype = problem.dtype if is_fast_in_bfloat16 else wide
-    hidden = scorer.unit(problem.batch.hidden.to(wide)).to(dtype)
-    grad_hidden = grad.new_zeros(hidden.shape) if needs.hidden else None
-    grad_weight = grad.new_zeros(scorer.weight.shape) if needs.table else None
-    grad_bias = grad.new_zeros(len(scorer.weight))
+    hidden = scorer.unit(problem.batch.hidden.to(wide))
+    if is_fast_in_bfloat16:
+        hidden = hidden.to(problem.dtype)
     grad = grad.where(log_sum > LOWEST / 2, 0) / scorer.temperature
-
     with without_autocast(hidden):
-        for rows, ids in _pieces(problem, found):
-            # Either all rows are one group, or each row is a group with its own classes.
-            inputs = hidden[None, rows] if found.points is None else hidden[rows, None]
-            vectors = scorer.unit(F.embedding(ids, scorer.weight).to(wide)).to(dtype)
-            offsets = None
-            if scorer.bias is not None:
-                offsets = scorer.bias[ids].to(wide) / scorer.temperature
-            logits, cap_derivatives = score(scorer, inputs, vectors, offsets)
-            log_probs = logits.flatten(0, 1).sub_(log_sum[rows]).clamp_(min=LOWEST)
+        if found.points is None:
+            gradients = _of_every_class(problem, hidden, log_sum, found, grad, needs)
+        else:
+            gradients = _of_points(passes, problem, hidden, log_sum, found, grad, needs)
+    if scorer.normalize and gradients.hidden is not None:
+        undo_unit(gradients.hidden, problem.batch.hidden)
+    return gradients
 
-            if found.points is None:
-                grads = _exact(problem, rows, ids, log_probs, found)
-            else:
-                grads = _estimated(rows, log_probs, found)
-            grads = grads.mul_(grad[rows]).view(logits.shape)
+
+def _of_every_class(
+    problem: Problem, hidden: Tensor, log_sum: Tensor, found: Statistics, grad: Tensor, needs: Needs
+) -> Gradients:
+    """The table's are dense. A slice of the classes is summed over all rows, and then rounded."""
+    scorer = problem.scorer
+    classes = len(scorer.weight)
+    grad_hidden = grad.new_zeros(hidden.shape) if needs.hidden else None
+    grad_weight = torch.empty_like(scorer.weight) if needs.table else None
+    grad_bias = grad.new_zeros(classes)
+    step = aligned(tile_size(hidden) // _ROWS_IN_TILE)
+    for some in slices(classes, step):
+        ids = torch.arange(some.start, some.stop, device=hidden.device)[None]
+        vectors, offsets = _gathered(problem, ids, hidden.dtype)
+        of_vectors = grad.new_zeros(vectors.shape[1:])
+        for rows in parts(hidden, len(hidden), step):
+            logits, cap_derivatives = score(scorer, hidden[None, rows], vectors, offsets)
+            log_probs = logits[0].sub_(log_sum[rows]).clamp_(min=LOWEST)
+            grads = _exact(problem, rows, ids, log_probs, found).mul_(grad[rows])[None]
             if cap_derivatives is not None:
                 grads.mul_(cap_derivatives)
-
             if grad_hidden is not None:
-                grad_hidden[rows] += product(grads.to(dtype), vectors).flatten(0, 1)
+                grad_hidden[rows] += product(grads.to(hidden.dtype), vectors)[0]
             if grad_weight is not None:
-                of_vectors = product(grads.to(dtype).mT, inputs).flatten(0, 1)
-                grad_weight.index_add_(0, ids.flatten(), of_vectors)
-                grad_bias.index_add_(0, ids.flatten(), grads.sum(1).flatten())
-
-    if scorer.normalize and grad_hidden is not None:
-        undo_unit(grad_hidden, problem.batch.hidden)
-    if scorer.normalize and grad_weight is not None:
-        undo_unit(grad_weight, scorer.weight)
+                of_vectors += product(grads.to(hidden.dtype).mT, hidden[None, rows])[0]
+                grad_bias[some] += grads[0].sum(0)
+        if grad_weight is not None:
+            if scorer.normalize:
+                undo_unit(of_vectors, scorer.weight[some])
+            grad_weight[some] = of_vectors
     return Gradients(grad_hidden, grad_weight, None if scorer.bias is None else grad_bias)
 
 
-def _pieces(problem: Problem, found: Statistics) -> Iterator[tuple[slice, Tensor]]:
-    """Some rows, and their classes: (rows, k + 1) for a thinning, or else (1, some)."""
-    hidden = problem.batch.hidden
-    classes, width = problem.scorer.weight.shape
-    if found.points is not None:
-        ids = torch.cat([found.points, found.top_ids], 1)
-        for rows in parts(hidden, len(hidden), ids.shape[1] * width):
-            yield rows, ids[rows]
-        return
-    ids = torch.arange(classes, device=hidden.device)
-    step = aligned(tile_size(hidden) // _ROWS_IN_TILE)
-    for some in slices(classes, step):
-        for rows in parts(hidden, len(hidden), step):
-            yield rows, ids[None, some]
+def _of_points(
+    passes: Passes,
+    problem: Problem,
+    hidden: Tensor,
+    log_sum: Tensor,
+    found: Statistics,
+    grad: Tensor,
+    needs: Needs,
+) -> Gradients:
+    assert found.points is not None
+    ids = torch.cat([found.points, found.top_ids], 1)
+    grads = grad.new_empty(ids.shape)
+    grad_hidden = grad.new_empty(hidden.shape) if needs.hidden else None
+    for rows in parts(hidden, len(hidden), ids.shape[1] * hidden.shape[1]):
+        vectors, offsets = _gathered(problem, ids[rows], hidden.dtype)
+        logits, cap_derivatives = score_by_row(problem.scorer, hidden[rows], vectors, offsets)
+        log_probs = logits.sub_(log_sum[rows]).clamp_(min=LOWEST)
+        grads[rows] = _estimated(rows, log_probs, found) * grad[rows]
+        if cap_derivatives is not None:
+            grads[rows] *= cap_derivatives
+        if grad_hidden is not None:
+            grad_hidden[rows] = product(grads[rows, None].to(hidden.dtype), vectors)[:, 0]
+    if not needs.table:
+        return Gradients(hidden=grad_hidden)
+    part = table.Part(ids, Entries(grads=grads, hidden=hidden))
+    return table.of_kept(passes, problem, part, needs.sparse)._replace(hidden=grad_hidden)
+
+
+def _gathered(problem: Problem, ids: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+    """These classes' vectors and offsets, as they are scored."""
+    scorer = problem.scorer
+    wide = sum_dtype(problem.dtype)
+    vectors = scorer.unit(F.embedding(ids, scorer.weight).to(wide)).to(dtype)
+    if scorer.bias is None:
+        return vectors, None
+    return vectors, scorer.bias[ids].to(wide) / scorer.temperature
 
 
 def _exact(

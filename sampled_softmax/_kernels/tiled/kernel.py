@@ -53,7 +53,7 @@ class TiledLogSums:
         self.with_statistics = with_statistics
         sizes = problem.sizes()
         is_thinned = problem.thinning is not None
-        fits_one_tile = sizes.groups * sizes.rows_in_group <= whole_rows(problem)
+        fits_one_tile = sizes.groups * sizes.rows_in_group <= whole_rows(problem, passes.IN_PLACE)
         self.saves_weights = needs.table and fits_one_tile and not is_thinned
         self.reads_table = problem.scorer.normalize or not (self.saves_weights or is_thinned)
 
@@ -147,7 +147,7 @@ def reduced_loss(
             return None
         # Each tile adds to all the candidates' gradients, which only pays if it has enough rows.
         enough_rows = max(64, min(width // 2, 512))
-        if whole_rows(problem) < min(problem.sizes().rows_in_group, enough_rows):
+        if whole_rows(problem, passes.IN_PLACE) < min(problem.sizes().rows_in_group, enough_rows):
             return None
     return _ReducedLoss(passes, problem, needs, reduction)
 
@@ -262,14 +262,14 @@ def _table_gradients(
         gathered = table.Part(saved.gathered_ids, entries)
         if problem.candidates is None:
             return table.of_every_class(passes, problem, gathered)
-        return table.of_candidates(passes, problem, gathered, None, sparse)
+        return table.of_candidates(passes, problem, gathered, sparse)
 
     assert saved.kept_ids is not None and saved.kept_weights is not None
     assert upstream.log_sum is not None
     target_ids = saved.gathered_ids[len(saved.gathered_ids) - targets.grads.numel() :]
-    of_kept = targets._replace(grads=upstream.log_sum * saved.kept_weights)
-    kept = table.Part(saved.kept_ids.flatten(), of_kept)
-    return table.of_candidates(passes, problem, table.Part(target_ids, targets), kept, sparse)
+    ids = torch.cat([target_ids.view(targets.grads.shape), saved.kept_ids], 1)
+    grads = torch.cat([targets.grads, upstream.log_sum * saved.kept_weights], 1)
+    return table.of_kept(passes, problem, table.Part(ids, targets._replace(grads=grads)), sparse)
 
 
 def _before_temperature(problem: Problem, grad: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._core.dtypes import sum_dtype
 from ..._core.groups import slots_of
 from ..._core.scorer import Scorer
+from .products import product
 
 
 class Scored(NamedTuple):
@@ -23,7 +24,7 @@ def score(scorer: Scorer, hidden: Tensor, vectors: Tensor, offsets: Tensor | Non
     wide = sum_dtype(hidden.dtype)
     scale = 1 / scorer.temperature
     if offsets is None:
-        logits = torch.bmm(hidden, vectors.mT).to(wide)
+        logits = product(hidden, vectors.mT)
         if scale != 1:
             logits.mul_(scale)
     elif hidden.dtype == wide:
@@ -33,7 +34,8 @@ def score(scorer: Scorer, hidden: Tensor, vectors: Tensor, offsets: Tensor | Non
     if scorer.softcap is None:
         return Scored(logits, cap_derivatives=None)
     tanh = logits.div_(scorer.softcap).tanh_()
-    return Scored(tanh * scorer.softcap, cap_derivatives=1 - tanh.square())
+    derivatives = torch.addcmul(tanh.new_ones(()), tanh, tanh, value=-1)  # 1 − tanh², in one pass
+    return Scored(tanh.mul_(scorer.softcap), cap_derivatives=derivatives)
 
 
 def score_by_row(scorer: Scorer, hidden: Tensor, vectors: Tensor, offsets: Tensor | None) -> Scored:

@@ -9,7 +9,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..records import Problem, Reduction, Statistics, Thinning
+from ..._core.scorer import Scorer
+from ..records import Divergences, Problem, Reduction, Statistics, Thinning
 from .tiles import Tile
 
 
@@ -90,6 +91,14 @@ class Entries(NamedTuple):
         return of_weight, of_bias
 
 
+class Products(NamedTuple):
+    """One model's h·vector for some rows and every class, and what makes logits of them."""
+
+    values: Tensor  # (rows, slots), contiguous, in whole segments
+    columns: Columns
+    scorer: Scorer
+
+
 class Logits(Protocol):
     """A tile's, without what its rows leave out. ``weights`` or ``keep`` is the last call on it."""
 
@@ -110,6 +119,8 @@ class Logits(Protocol):
 
 
 class Passes(Protocol):
+    IN_PLACE: bool  # whether a tile's products are all the memory that its passes need
+
     def gather(self, problem: Problem) -> Operands: ...
 
     def logits(
@@ -144,6 +155,25 @@ class Passes(Protocol):
         self, weight: Tensor, bias: Tensor | None, places: Tensor, entries: Entries
     ) -> None:
         """``places`` (C + N·J,) has each entry's row in ``weight`` and ``bias``."""
+
+    def class_sums(
+        self, places: Tensor, entries: Entries, count: int, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor]:
+        """The entries, which have no ``vectors``, summed by their ``places`` (N, J).
+
+        Returns the weight's rows (count, d) in ``dtype``, rounded once, and the bias's (count,).
+        """
+
+    def divergences(
+        self, student: Products, teacher: Products, beta: float, thinning: Thinning | None
+    ) -> tuple[Divergences, Kept | None]:
+        """The kept weights stand for what ``divergence_gradients`` gives with factors of 1."""
+
+    def divergence_gradients(
+        self, student: Products, teacher: Products, beta: float, factors: Tensor
+    ) -> None:
+        """Replace the student's values by factor × the gradient in its logits × the cap's
+        derivative. ``factors`` are (rows, 1)."""
 
     def numbered(self, ids: Tensor, room: int, spare: Tensor) -> tuple[Tensor, Tensor]:
         """``unique(return_inverse=True)`` with a size that is known beforehand.

@@ -10,7 +10,7 @@ from ..records import Needs, Problem, Reduction, Statistics, Thinning
 from .columns import ColumnGradients, cut, every_class
 from .passes import Columns, Kept, Logits, Operands, Passes
 from .products import product
-from .tiles import Tile, grid, padded_slots, row_tiles, whole_rows
+from .tiles import Tile, grid, padded_slots, row_tiles, rows_in_tile, whole_rows
 
 
 class Sums(NamedTuple):
@@ -103,8 +103,7 @@ def thinned(
             logits.log_sum, kept_ids=kept.slots, kept_weights=kept.weights, statistics=statistics
         )
 
-    # A tile has enough rows to pay for reading the candidates.
-    most_rows = max(whole_rows(problem), operands.hidden.shape[1] // 4, 1)
+    most_rows = rows_in_tile(operands.hidden, padded_slots(problem), passes.IN_PLACE)
     sums = _of_all_rows([of_tile(tile) for tile in row_tiles(problem, most_rows)])
     assert sums.kept_ids is not None and sums.kept_weights is not None
     slots = sums.kept_ids
@@ -129,7 +128,7 @@ def fused(
     losses = []
     of_targets = []
     of_hidden = []
-    for tile in row_tiles(problem, whole_rows(problem)):
+    for tile in row_tiles(problem, whole_rows(problem, passes.IN_PLACE)):
         logits = passes.logits(problem, operands, columns, tile)
         found = passes.losses(
             reduction, problem.batch.valid, tile.rows, logits.log_sum, operands.target_logits

@@ -52,12 +52,25 @@ def padded_slots(problem: Problem) -> int:
     return (slots + unit - 1) // unit * unit
 
 
-def whole_rows(problem: Problem) -> int:
-    """How many a tile has if it takes all candidates. Each tile reads them all, and may add to all
-    their gradients, so such tiles are larger."""
-    hidden = problem.batch.hidden
-    larger = 2 if hidden.is_cpu else 4
-    return larger * tile_size(hidden) // padded_slots(problem)
+def most_logits(tensor: Tensor, passes_in_place: bool) -> int:
+    """In a tile of whole rows. Each such tile reads all candidates, so it is larger than others.
+
+    On an accelerator that is about half a gigabyte, with the copies that torch's operators make.
+    """
+    if tensor.is_cpu:
+        return 2 * tile_size(tensor)
+    return 4 * tile_size(tensor) if passes_in_place else 3 * tile_size(tensor) // 4
+
+
+def rows_in_tile(hidden: Tensor, slots: int, passes_in_place: bool) -> int:
+    """Of whole rows. On a CPU they are at least enough to pay for reading the candidates."""
+    fewest = hidden.shape[1] // 4 if hidden.is_cpu else 1
+    return max(most_logits(hidden, passes_in_place) // slots, fewest, 1)
+
+
+def whole_rows(problem: Problem, passes_in_place: bool) -> int:
+    """How many fit in a tile that has all candidates. It may be none."""
+    return most_logits(problem.batch.hidden, passes_in_place) // padded_slots(problem)
 
 
 def row_tiles(problem: Problem, most_rows: int) -> list[Tile]:
@@ -72,11 +85,11 @@ def row_tiles(problem: Problem, most_rows: int) -> list[Tile]:
     # Tiles of about equal size, in multiples of what a product takes
     unit = min(_PRODUCT_ROWS, 1 << (most_rows // 8).bit_length())
     tiles_in_group = math.ceil(in_group / (most_rows // unit * unit))
-    rows_in_tile = math.ceil(in_group / tiles_in_group / unit) * unit
+    size = math.ceil(in_group / tiles_in_group / unit) * unit
     tiles = []
     for group in range(groups):
         first = group * in_group
-        for some in slices(in_group, rows_in_tile):
+        for some in slices(in_group, size):
             rows = slice(first + some.start, first + some.stop)
             tiles.append(Tile(slice(group, group + 1), rows, starts_groups=some.start == 0))
     return tiles

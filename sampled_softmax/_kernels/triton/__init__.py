@@ -6,5 +6,5 @@ memory, so nothing is tuned. Programs meet only in relaxed atomic adds.
 
 from .draw import draw
 from .launch import is_interpreted, name_on
-from .loss import log_sums, reduced_loss, statistics
+from .loss import divergence, log_sums, reduced_loss, statistics
 from .rows import coalesce, update_rows

@@ -99,3 +99,12 @@ def search(rising: tl.tensor, size: tl.tensor, values: tl.tensor, live: tl.tenso
         low += tl.where(tl.load(rising + low + (half - 1), live, other=0) <= values, half, 0)
         size -= half
     return low
+
+
+@triton.jit
+def log1p(x: tl.tensor) -> tl.tensor:
+    """Near 0 it is 2·atanh(x / (2 + x)), by its series."""
+    z = x / (2 + x)
+    square = z * z
+    series = 2 * z * (1 + square * (1 / 3 + square * (1 / 5 + square * (1 / 7))))
+    return tl.where(square < 0.02, series, tl.log(1 + x))

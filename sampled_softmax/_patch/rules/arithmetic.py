@@ -5,62 +5,81 @@ import numbers
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..._core.dtypes import sum_dtype
 from ..calls import Call, attempt, only_if
-from ..expression import NEGLIGIBLE, Expression, Kind
+from ..expression import NEGLIGIBLE, Expression, Kind, of_rows
+from . import terms
 from .indices import class_position, parts_of, takes_all
+from .operands import (
+    for_each_class,
+    for_each_row,
+    lies_along_classes,
+    lies_along_rows,
+    other_operand,
+    result_of,
+    scalar,
+)
 from .registry import view
+from .values import exactly
 
 _SATURATED = -20  # where tanh is −1, even in float64
+_LARGEST_ROW_SCALE = 1e3
 _LARGEST_SCALE = 1e30  # that a kernel can apply in float32
-_ORDINARY = Tensor, nn.Parameter
-_TIMES_PROB = {Kind.LOGIT: Kind.PROB_TIMES_LOGIT, Kind.LOG_PROB: Kind.PROB_TIMES_LOG_PROB}
 
 
 @view("mul", "multiply", in_place=["mul_"], commutes=True)
 def _multiply(logits: Expression, call: Call) -> Expression:
-    other = _other_operand(call)
+    other = other_operand(call)
     if isinstance(other, Expression):
-        return _product(logits, other)
-    factor = _scalar(logits, other)
-    return _scaled(_result_of(logits, call), factor)
+        return terms.product(logits, other)
+    if lies_along_rows(logits, other):
+        return _scaled_by_row(result_of(logits, call), for_each_row(logits, other))
+    factor = scalar(logits, other)
+    return _scaled(result_of(logits, call), factor)
 
 
 @view("div", "divide", "true_divide", "__truediv__", in_place=["div_", "__idiv__", "__itruediv__"])
 def _divide(logits: Expression, call: Call) -> Expression:
-    divisor = _scalar(logits, _other_operand(call))
+    other = other_operand(call)
+    if lies_along_rows(logits, other):
+        return _scaled_by_row(result_of(logits, call), 1 / for_each_row(logits, other))
+    divisor = scalar(logits, other)
     only_if(torch.is_tensor(divisor) or divisor != 0)
-    return _scaled(_result_of(logits, call), 1 / divisor)
+    return _scaled(result_of(logits, call), 1 / divisor)
 
 
 @view("neg", "negative", in_place=["neg_"])
 def _negate(logits: Expression, call: Call) -> Expression:
-    return _scaled(_result_of(logits, call), -1.0)
+    return _scaled(result_of(logits, call), -1.0)
 
 
 @view("add", in_place=["add_"], commutes=True)
-def _add(logits: Expression, call: Call) -> Expression:
-    term = _for_each_class(logits, _other_operand(call))
-    return _shifted(_result_of(logits, call), term)
+def _add(logits: Expression, call: Call, sign: float = 1.0) -> Expression:
+    other = other_operand(call)
+    if isinstance(other, Expression):
+        return terms.total(logits, other, sign)
+    if lies_along_rows(logits, other):
+        return _shifted_by_row(result_of(logits, call), sign * for_each_row(logits, other))
+    term = for_each_class(logits, other)
+    return _shifted(result_of(logits, call), sign * term)
 
 
 @view("sub", "subtract", in_place=["sub_"])
 def _subtract(logits: Expression, call: Call) -> Expression:
-    term = _for_each_class(logits, _other_operand(call))
-    return _shifted(_result_of(logits, call), -term)
+    return _add(logits, call, sign=-1.0)
 
 
 @view("tanh", in_place=["tanh_"])
 def _tanh(logits: Expression, call: Call) -> Expression:
-    return _capped(_result_of(logits, call))
+    return _capped(result_of(logits, call))
 
 
 @view("sigmoid", in_place=["sigmoid_"])
 def _sigmoid(logits: Expression, call: Call) -> Expression:
     """sigmoid(x) = (tanh(x / 2) + 1) / 2."""
-    tanh = _capped(_scaled(_result_of(logits, call), 0.5))
+    tanh = _capped(_scaled(result_of(logits, call), 0.5))
     return _scaled(_shifted(tanh, 1.0), 0.5)
 
 
@@ -68,7 +87,11 @@ def _sigmoid(logits: Expression, call: Call) -> Expression:
 def _masked_fill(logits: Expression, call: Call) -> Expression:
     mask = call.argument(1, "mask")
     only_if(type(mask) is Tensor and mask.dtype == torch.bool and mask.device == logits.rows.device)
-    only_if(_lies_along_classes(logits, mask))
+    if logits.kind is Kind.TERMS and lies_along_rows(logits, mask):
+        value = call.argument(2, "value")
+        only_if(isinstance(value, numbers.Real) and value == 0)
+        return _scaled_by_row(_contiguous_copy(logits), for_each_row(logits, ~mask))
+    only_if(lies_along_classes(logits, mask))
     mask = mask.flatten().expand(logits.num_classes())
     return _masked(_contiguous_copy(logits), mask, call.argument(2, "value"))
 
@@ -97,65 +120,35 @@ def _log_softmax(logits: Expression, call: Call) -> Expression:
     only_if(logits.has_its_softmax() and logits.masks_fully())
     only_if(logits.is_class_dim(call.argument(1, "dim")))
     dtype = call.on(logits.one_value()).dtype
-    return _contiguous_copy(logits)._replace(dtype=dtype, kind=Kind.LOG_PROB)
+    fill = logits.fill if isinstance(logits.shift, Tensor) else logits.fill - logits.shift
+    return _contiguous_copy(logits)._replace(dtype=dtype, kind=Kind.LOG_PROB, shift=0.0, fill=fill)
 
 
 @view("exp")
-def _exp(log_probs: Expression, call: Call) -> Expression:
-    only_if(log_probs.kind is Kind.LOG_PROB and log_probs.coefficient == 1)
-    return _result_of(log_probs, call)._replace(kind=Kind.PROB)
+def _exp(logits: Expression, call: Call) -> Expression:
+    """Of log p, or of logits from which a number for each row, such as log Z, was subtracted."""
+    if logits.kind is Kind.LOG_PROB:
+        only_if(logits.is_unscaled())
+        return result_of(logits, call)._replace(kind=Kind.PROB)
+    only_if(logits.kind is Kind.LOGIT and isinstance(logits.shift, Tensor) and logits.masks_fully())
+    result = result_of(logits, call)
+    rows = logits.flat_rows()
+    with torch.set_grad_enabled(logits.learns), exactly(logits, call):
+        log_sums = logits.source.statistics(logits.transform, rows).logsumexp
+        sums = (log_sums + of_rows(logits.shift, rows)).exp()
+    coefficient = sums.new_ones(logits.count_numbers()).index_copy(0, rows, sums)
+    only_if(len(rows.unique()) == len(rows))
+    return result._replace(kind=Kind.PROB, coefficient=coefficient, shift=0.0)
 
 
 @view("log")
 def _log(probs: Expression, call: Call) -> Expression:
-    only_if(probs.kind is Kind.PROB and probs.coefficient == 1)
-    return _result_of(probs, call)._replace(kind=Kind.LOG_PROB)
-
-
-def _other_operand(call: Call) -> Any:
-    only_if(len(call.args) == 2 and not call.kwargs)
-    return call.args[1 - call.position]
-
-
-def _result_of(logits: Expression, call: Call) -> Expression:
-    """A copy, in the dtype that the call gives."""
-    shapes = [each.shape for each in call.args if type(each) in _ORDINARY]
-    shape = torch.broadcast_shapes([1] * logits.rows.dim(), *shapes)
-    with torch.no_grad():
-        dtype = call.on(logits.one_value().expand(shape).contiguous()).dtype
-    return logits._replace(rows=logits.rows.clone(), dtype=dtype)
+    only_if(probs.kind is Kind.PROB and probs.is_unscaled())
+    return result_of(probs, call)._replace(kind=Kind.LOG_PROB)
 
 
 def _contiguous_copy(logits: Expression) -> Expression:
     return logits._replace(rows=logits.rows.clone(memory_format=torch.contiguous_format))
-
-
-def _lies_along_classes(logits: Expression, operand: Tensor) -> bool:
-    """Whether it has one value, or one for each class."""
-    missing_dims = logits.rows.dim() - operand.dim()
-    if missing_dims < 0:
-        return False
-    size = ([1] * missing_dims + list(operand.shape))[logits.class_dim]
-    return size == operand.numel() and size in (1, logits.num_classes())
-
-
-def _for_each_class(logits: Expression, operand: Any) -> Tensor | float:
-    """A number, or a flat tensor that is widened so that folding it in cannot overflow."""
-    if isinstance(operand, numbers.Real):  # numpy's too
-        return float(operand)
-    only_if(type(operand) in _ORDINARY and operand.is_floating_point())
-    only_if(_lies_along_classes(logits, operand))
-    dtype = sum_dtype(torch.promote_types(operand.dtype, logits.dtype))
-    values: Tensor = operand.flatten().to(dtype)
-    return values
-
-
-def _scalar(logits: Expression, operand: Any) -> Tensor | float:
-    scalar = _for_each_class(logits, operand)
-    if not isinstance(scalar, Tensor):
-        return scalar
-    only_if(scalar.numel() == 1)
-    return scalar.reshape(())
 
 
 def _scaled(logits: Expression, scale: Tensor | float) -> Expression:
@@ -163,7 +156,7 @@ def _scaled(logits: Expression, scale: Tensor | float) -> Expression:
     value = float(scale.detach()) if isinstance(scale, Tensor) else scale
     is_learned = isinstance(scale, Tensor) and scale.requires_grad
     if logits.kind is not Kind.LOGIT:
-        only_if(not is_learned)
+        only_if(not is_learned and logits.kind not in (Kind.TRUE, Kind.FALSE))
         return logits._replace(coefficient=logits.coefficient * value)
 
     size = abs(value)
@@ -180,6 +173,28 @@ def _scaled(logits: Expression, scale: Tensor | float) -> Expression:
         shift=logits.shift * value,
         fill=logits.fill * size,
     )
+
+
+def _scaled_by_row(logits: Expression, scales: Tensor) -> Expression:
+    only_if(logits.kind not in (Kind.TRUE, Kind.FALSE))
+    if logits.kind is not Kind.LOGIT:
+        return logits._replace(coefficient=logits.coefficient * scales)
+    transform = logits.transform
+    only_if(transform.softcap is None and not logits.source.options.sparse)
+    only_if(transform.masked is None or logits.fill == -math.inf)
+    # Beyond these, the scaled rows would overflow, or lose their digits, in float16.
+    only_if(((scales > 1 / _LARGEST_ROW_SCALE) & (scales < _LARGEST_ROW_SCALE)).all())
+    row_scale = scales if transform.row_scale is None else scales * transform.row_scale
+    return logits._replace(
+        transform=transform._replace(row_scale=row_scale), shift=logits.shift * scales
+    )
+
+
+def _shifted_by_row(logits: Expression, shifts: Tensor) -> Expression:
+    only_if(logits.kind is Kind.LOGIT)
+    only_if(logits.transform.masked is None or logits.fill == -math.inf)
+    only_if(shifts.isfinite().all())
+    return logits._replace(shift=logits.shift + shifts)
 
 
 def _with_sign(logits: Expression, sign: Tensor | float) -> Expression:
@@ -201,7 +216,7 @@ def _shifted(logits: Expression, term: Tensor | float) -> Expression:
         return logits._replace(shift=logits.shift + term, fill=logits.fill + term)
 
     transform = logits.transform
-    only_if(transform.softcap is None)
+    only_if(transform.softcap is None and transform.row_scale is None)
     only_if(transform.masked is None or logits.fill == -math.inf)
     bias = transform.for_every_class((term * transform.temperature).expand(logits.num_classes()))
     if transform.bias is not None:
@@ -215,7 +230,7 @@ def _capped(logits: Expression) -> Expression:
     logits = _with_shift_in_bias(logits)
     transform = logits.transform
     if transform.masked is not None:
-        only_if(logits.fill <= _SATURATED)
+        only_if(logits.fill <= _SATURATED and transform.row_scale is None)
         bias = _bias_of(logits).to(transform.masked.device).masked_fill(transform.masked, -math.inf)
         transform = transform._replace(bias=bias, masked=None)
     return logits._replace(transform=transform._replace(softcap=1.0))
@@ -225,7 +240,7 @@ def _masked(logits: Expression, mask: Tensor, value: Any) -> Expression:
     is_constant_tensor = type(value) is Tensor and value.dim() == 0 and not value.requires_grad
     only_if(logits.kind is Kind.LOGIT and (is_constant_tensor or isinstance(value, numbers.Real)))
     fill = float(attempt(torch.full, (), float(value), dtype=logits.dtype, device="cpu"))
-    only_if(fill <= NEGLIGIBLE)
+    only_if(fill <= NEGLIGIBLE and (fill == -math.inf or not isinstance(logits.shift, Tensor)))
     transform = logits.transform
     mask = transform.for_every_class(mask)
     if transform.masked is not None:
@@ -234,25 +249,12 @@ def _masked(logits: Expression, mask: Tensor, value: Any) -> Expression:
     return logits._replace(transform=transform._replace(masked=mask), fill=fill)
 
 
-def _product(left: Expression, right: Expression) -> Expression:
-    """Of the probabilities with their own logits, or with their logs."""
-    probs, values = (left, right) if left.kind is Kind.PROB else (right, left)
-    only_if(probs.kind is Kind.PROB and values.kind in _TIMES_PROB)
-    only_if(left.transform.is_same_as(right.transform) and left.class_dim == right.class_dim)
-    only_if(left.rows.device == right.rows.device)
-    only_if(left.row_numbers().equal(right.row_numbers()))
-    return values._replace(
-        rows=left.rows.clone(),
-        dtype=torch.promote_types(left.dtype, right.dtype),
-        kind=_TIMES_PROB[values.kind],
-        coefficient=left.coefficient * right.coefficient,
-    )
-
-
 def _with_shift_in_bias(logits: Expression) -> Expression:
     """For logits without a cap."""
+    only_if(not isinstance(logits.shift, Tensor))
     if not logits.shift:
         return logits
+    only_if(logits.transform.row_scale is None)
     bias = _bias_of(logits) + logits.shift * logits.transform.temperature
     return logits._replace(transform=logits.transform._replace(bias=bias), shift=0.0)
 

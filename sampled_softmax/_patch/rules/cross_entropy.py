@@ -14,6 +14,7 @@ from ..._loss.objective import Objective, reduced
 from ..calls import Call, only_if
 from ..expression import Expression, Kind
 from ..layer_call import computed_once
+from .distillation import soft_cross_entropy
 from .registry import reduction
 from .values import log_probs_at
 
@@ -30,7 +31,7 @@ class Targets(NamedTuple):
 
 @reduction("nll_loss")
 def _nll_loss(log_probs: Expression, call: Call) -> Tensor:
-    only_if(log_probs.kind is Kind.LOG_PROB)
+    only_if(log_probs.kind is Kind.LOG_PROB and type(call.args[1]) is Tensor)
     return _cross_entropy(log_probs, call)
 
 
@@ -39,6 +40,9 @@ def _cross_entropy(logits: Expression, call: Call) -> Tensor:
     rows = logits.rows.select(logits.class_dim, 0)
     target = call.args[1]
     only_if(logits.class_dim == min(1, rows.dim()) and logits.has_its_softmax())
+    if isinstance(target, Expression):
+        only_if(call.kwargs.get("size_average") is None and call.kwargs.get("reduce") is None)
+        return soft_cross_entropy(logits, target, call)
     only_if(type(target) is Tensor and target.dtype in (torch.long, torch.uint8))
     only_if(target.shape == rows.shape and target.device == rows.device and not target.is_meta)
 
@@ -79,24 +83,24 @@ def _objective(logits: Expression, call: Call) -> Objective:
 
 def _targets(logits: Expression, target: Tensor, ignore_index: int, call: Call) -> Targets:
     source = logits.source
-    device = source.hidden.device  # the logits may have been moved since, as Accelerate does
+    device = source.hidden.device
     ids = target.flatten().to(device, torch.long)
     is_ignored = ids == ignore_index
     if logits.transform.classes.start:
         ids = ids + logits.transform.classes.start
 
-    counts = [is_ignored.sum()]
+    rows = logits.flat_rows()
+    numbers = torch.arange(len(rows), device=device)
+    counts = [is_ignored.sum(), (rows != numbers).sum()]
     excluded = source.excluded(logits.transform)
     if excluded is not None:
         counts.append((torch.isin(ids, excluded) & ~is_ignored).sum())
-    num_ignored, *num_excluded = source.weight.check(call.name(), *counts)
+    num_ignored, num_moved, *num_excluded = source.weight.check(call.name(), *counts)
     only_if(not any(num_excluded))
 
-    if logits.has_every_row and not num_ignored:
-        return Targets(rows=None, ids=ids, positions=None)
-    rows = logits.row_numbers().flatten().to(device)
     if not num_ignored:
-        return Targets(rows=rows, ids=ids, positions=None)
+        has_every_row = len(rows) == len(source.hidden) and not num_moved
+        return Targets(rows=None if has_every_row else rows, ids=ids, positions=None)
     # nonzero() would make the host wait again.
     positions = is_ignored.to(torch.uint8).argsort(stable=True)[:-num_ignored]
     return Targets(rows=rows[positions], ids=ids[positions], positions=positions)

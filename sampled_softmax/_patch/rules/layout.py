@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..calls import Call, NeedsLogits, attempt, only_if
 from ..expression import ALL_CLASSES, SOME_CLASSES, Expression, Kind
-from .indices import class_position, parts_of, takes_all
+from .indices import class_position, parts_of
 from .registry import Expressions, view
 
 
@@ -38,7 +38,7 @@ def _reshaped(logits: Expression, call: Call, reshape_rows: Callable[..., Tensor
 
 @view("transpose", "permute", "movedim", "moveaxis", "swapaxes", "swapdims", "t", "T", "mT")
 def _move(logits: Expression, call: Call) -> Expressions:
-    """For any call that does the same to each class."""
+    """For any call that moves rows about, and does the same to each class."""
     rows = call.on(logits.rows)
     with_one_class = call.on(logits.row_numbers())
     if torch.is_tensor(rows):
@@ -49,7 +49,7 @@ def _move(logits: Expression, call: Call) -> Expressions:
 def _with_rows(logits: Expression, rows: Tensor, with_one_class: Tensor) -> Expression:
     """The classes end up in the dimension whose size depends on their number."""
     (class_dim,) = (dim for dim in range(rows.dim()) if rows.size(dim) != with_one_class.size(dim))
-    return logits._replace(rows=rows, class_dim=class_dim, has_every_row=False)
+    return logits._replace(rows=rows, class_dim=class_dim)
 
 
 @view("select", "index_select", "unbind")
@@ -85,7 +85,7 @@ def _index(logits: Expression, call: Call) -> Expression:
         index[position] = slice(None)
     result = _move(logits, call._replace(args=(None, tuple(index))))
     assert isinstance(result, Expression)
-    return result._replace(has_every_row=logits.has_every_row and all(map(takes_all, index)))
+    return result
 
 
 def _slice_classes(logits: Expression, which: slice) -> Expression:
@@ -104,7 +104,7 @@ def _slice_classes(logits: Expression, which: slice) -> Expression:
 def _cast(logits: Expression, call: Call) -> Expression:
     stand_in = logits.one_value()
     result = call.on(stand_in)
-    only_if(torch.is_tensor(result) and result.is_floating_point())
+    only_if(torch.is_tensor(result) and result.is_floating_point() and stand_in.is_floating_point())
     only_if(call.kwargs.get("memory_format", torch.preserve_format) == torch.preserve_format)
     if result is stand_in:  # torch would return the tensor itself
         return logits

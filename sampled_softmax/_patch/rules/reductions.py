@@ -1,20 +1,19 @@
 """The functions that have a few exact values for each row."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..calls import Call, only_if
-from ..expression import Expression, Kind
-from ..layer_call import computed_once
+from ..expression import Expression, Kind, of_rows
+from . import terms
 from .indices import class_position, parts_of
 from .registry import reduction
-from .values import KINDS_WITH_VALUES, values_at
+from .values import KINDS_WITH_VALUES, exactly, values_at
 
-_MOST_GATHERED = 128  # classes for each row. Each needs a vector's memory
+_FEW_GATHERED = 128  # classes for each row
+_CLASSES_FOR_ONE_GATHERED = 16  # beyond those. Gathering more would take longer than all logits
 
 
 @reduction("gather", "take_along_dim")
@@ -23,17 +22,39 @@ def _gather(logits: Expression, call: Call) -> Tensor:
     only_if(logits.kind in KINDS_WITH_VALUES)
     shape = logits.shape()
     count = call.on(logits.rows.new_zeros((), dtype=torch.bool).expand(shape)).numel()
-    only_if(count <= _MOST_GATHERED * logits.row_numbers().numel())
+    only_if(count <= _most_gathered(logits) * logits.row_numbers().numel())
 
     classes = logits.transform.classes
     along_classes = [-1 if dim == logits.class_dim else 1 for dim in range(len(shape))]
     all_ids = torch.arange(classes.start, classes.stop, device=logits.rows.device)
     device = logits.source.hidden.device
-    ids = call.on(all_ids.view(along_classes).expand(shape)).to(device)
-    rows = call.on(logits.row_numbers().expand(shape)).to(device)
-    with _exactly(logits, call):
-        values = values_at(logits, rows.flatten(), ids.flatten())
-        return values.view(rows.shape).to(logits.rows.device, logits.dtype, copy=True)
+    ids = call.on(all_ids.view(along_classes).expand(shape)).to(device)[..., None]
+    rows = call.on(logits.row_numbers().expand(shape)).to(device)[..., None]
+    dim = _dim_within_rows(logits, rows)
+    ids = ids.movedim(dim, -1)
+    rows = rows.select(dim, 0).flatten()
+    with exactly(logits, call):
+        values = values_at(logits, rows, ids.reshape(len(rows), ids.shape[-1]))
+        values = values.view(ids.shape).movedim(-1, dim)[..., 0]
+        return _copy_like(values, logits)
+
+
+def _most_gathered(logits: Expression) -> int:
+    return max(_FEW_GATHERED, logits.num_classes() // _CLASSES_FOR_ONE_GATHERED)
+
+
+def _dim_within_rows(logits: Expression, rows: Tensor) -> int:
+    """Along which a gather's result stays in one row. The last dimension has size 1, so it does."""
+    for dim in (logits.class_dim, rows.dim() - 2):
+        is_long = 0 <= dim < rows.dim() and rows.shape[dim] > 1
+        if is_long and (rows == rows.narrow(dim, 0, 1)).all():
+            return dim
+    return rows.dim() - 1
+
+
+def _copy_like(values: Tensor, logits: Expression) -> Tensor:
+    contiguous = torch.contiguous_format
+    return values.to(logits.rows.device, logits.dtype, copy=True, memory_format=contiguous)
 
 
 @reduction("__getitem__")
@@ -50,18 +71,20 @@ def _index(logits: Expression, call: Call) -> Tensor:
 def _logsumexp(logits: Expression, call: Call) -> Tensor:
     only_if(logits.kind is Kind.LOGIT)
     like = _result_over_classes(logits, call)
-    with _exactly(logits, call):
-        statistics = logits.source.statistics(logits.transform, _rows(logits))
-        return _finished(logits, call, statistics.logsumexp + logits.shift, like)
+    with exactly(logits, call):
+        rows = logits.flat_rows()
+        log_sums = logits.source.statistics(logits.transform, rows).logsumexp
+        return _finished(logits, call, log_sums + of_rows(logits.shift, rows), like)
 
 
 @reduction("sum")
 def _sum(logits: Expression, call: Call) -> Tensor:
-    only_if(logits.kind is not Kind.PROB)
+    only_if(logits.kind not in (Kind.TRUE, Kind.FALSE))
     like = _result_over_classes(logits, call)
     only_if(like.is_floating_point())
-    with _exactly(logits, call):
-        return _finished(logits, call, logits.coefficient * _row_sums(logits), like)
+    with exactly(logits, call):
+        sums = of_rows(logits.coefficient, logits.flat_rows()) * _row_sums(logits)
+        return _finished(logits, call, sums, like)
 
 
 @reduction("mean")
@@ -72,52 +95,55 @@ def _mean(logits: Expression, call: Call) -> Tensor:
 @reduction("argmax")
 def _argmax(logits: Expression, call: Call) -> Tensor:
     like = _result_of_ordering(logits, call)
-    with _exactly(logits, call):
-        ids = logits.source.statistics(logits.transform, _rows(logits)).argmax
+    with exactly(logits, call):
+        ids = logits.source.statistics(logits.transform, logits.flat_rows()).argmax
     return _as_indices(logits, ids, like)
 
 
 @reduction("max")
 def _max(logits: Expression, call: Call) -> Any:
     like = _result_of_ordering(logits, call)
-    rows = _rows(logits)
-    with _exactly(logits, call):
+    rows = logits.flat_rows()
+    with exactly(logits, call):
         ids = logits.source.statistics(logits.transform, rows).argmax
-        values = values_at(logits, rows, ids).view(like.shape).to(like, copy=True)
+        values = values_at(logits, rows, ids[:, None]).view(like.shape).to(like, copy=True)
     return torch.return_types.max((values, _as_indices(logits, ids, like)))
 
 
-@contextlib.contextmanager
-def _exactly(logits: Expression, call: Call) -> Iterator[None]:
-    """Every rule asks the source for its values in here."""
-    logits.source.weight.check(call.name())
-    with computed_once():
-        yield
-    logits.source.note(f"exact {call.name()}")
-
-
-def _rows(logits: Expression) -> Tensor:
-    return logits.row_numbers().flatten().to(logits.source.hidden.device)
+@reduction("topk")
+def _topk(logits: Expression, call: Call) -> Any:
+    k = call.argument(1, "k")
+    _check_order(logits, call.argument(2, "dim", -1))
+    only_if(type(k) is int and call.argument(3, "largest", True) is True)
+    only_if(0 < k <= min(_most_gathered(logits), logits.source.count_classes(logits.transform)))
+    rows = logits.flat_rows()
+    shape = *logits.rows.select(logits.class_dim, 0).shape, k
+    with exactly(logits, call):
+        ids = logits.source.top_ids(logits.transform, rows, k)
+        # The values are rounded otherwise than in that pass, and must still be in order.
+        values, order = values_at(logits, rows, ids).sort(stable=True, descending=True)
+        values = _copy_like(values.view(shape).movedim(-1, logits.class_dim), logits)
+    indices = ids.gather(1, order).view(shape).movedim(-1, logits.class_dim).contiguous()
+    return torch.return_types.topk((values, _as_indices(logits, indices, values)))
 
 
 def _row_sums(logits: Expression) -> Tensor:
     """Over the classes, without the coefficient."""
+    if logits.kind is Kind.TERMS:
+        return terms.row_sums(logits)
     source = logits.source
-    rows = _rows(logits)
-    if logits.kind is Kind.PROB_TIMES_LOG_PROB:
-        return -source.statistics(logits.transform, rows).entropy
-    if logits.kind is Kind.PROB_TIMES_LOGIT:
-        statistics = source.statistics(logits.transform, rows)
-        return statistics.logsumexp + logits.shift - statistics.entropy
-
+    rows = logits.flat_rows()
+    if logits.kind is Kind.PROB:  # 1, with a gradient of 0
+        return 1 + 0 * source.statistics(logits.transform, rows).logsumexp
+    shift = of_rows(logits.shift, rows)
     num_unmasked = source.count_classes(logits.transform)
     num_masked = logits.num_classes() - num_unmasked
-    sums = source.logit_sums(logits.transform, rows, None) + num_unmasked * logits.shift
+    sums = source.logit_sums(logits.transform, rows, None) + num_unmasked * shift
     if num_masked:
         sums = sums + num_masked * logits.fill
     if logits.kind is Kind.LOGIT:
         return sums
-    log_z = source.statistics(logits.transform, rows).logsumexp + logits.shift
+    log_z = source.statistics(logits.transform, rows).logsumexp + shift
     return sums - logits.num_classes() * log_z
 
 
@@ -136,16 +162,20 @@ def _result_over_classes(logits: Expression, call: Call) -> Tensor:
 
 def _result_of_ordering(logits: Expression, call: Call) -> Tensor:
     """The same, for a call that needs each row's values to be in the order of its logits."""
-    only_if(logits.kind in KINDS_WITH_VALUES and logits.coefficient > 0)
-    only_if(logits.is_class_dim(call.argument(1, "dim", call.kwargs.get("axis"))))
+    _check_order(logits, call.argument(1, "dim", call.kwargs.get("axis")))
     return _result_over_classes(logits, call)
+
+
+def _check_order(logits: Expression, dim: object) -> None:
+    only_if(logits.kind in KINDS_WITH_VALUES and logits.is_class_dim(dim))
+    only_if(torch.as_tensor(logits.coefficient).gt(0).all())
 
 
 def _as_indices(logits: Expression, ids: Tensor, like: Tensor) -> Tensor:
     return (ids - logits.transform.classes.start).view(like.shape).to(like.device)
 
 
-def _finished(logits: Expression, call: Call, of_rows: Tensor, like: Tensor) -> Tensor:
+def _finished(logits: Expression, call: Call, values: Tensor, like: Tensor) -> Tensor:
     """Over a single class the call changes nothing, and it does the rest of what it was asked."""
-    result: Tensor = call.on(of_rows.view(logits.shape_with(1)).to(like.device))
+    result: Tensor = call.on(values.view(logits.shape_with(1)).to(like.device))
     return result.to(like.dtype)

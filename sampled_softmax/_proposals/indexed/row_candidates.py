@@ -5,7 +5,7 @@ differs from row to row. A kernel has one for a whole group, so both kinds are s
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,12 +14,11 @@ from ..._core.batch import Batch, real_rows
 from ..._core.candidates import Candidates
 from ..._core.devices import finest_dtype
 from ..._core.dtypes import sum_dtype, without_autocast
-from ..._core.groups import group_of_rows, in_groups, out_of_groups, slots_of
-from ..._core.scorer import Scorer, undo_unit, unit
-from ..._core.sparsity import gradient_of_rows, rows_of
-from ..._kernels.autograd import check_backward
+from ..._core.groups import group_of_rows, in_groups, is_in_row, out_of_groups
+from ..._core.scorer import Scorer
+from ..._core.sparsity import rows_of
 from ..._kernels.records import LOWEST, LogSums, Problem, Thinning
-from ..._kernels.tiled.tiles import parts
+from ..._kernels.row_logits import row_logits
 
 
 class RowCandidates(NamedTuple):
@@ -81,7 +80,7 @@ class RowCandidates(NamedTuple):
 
         def with_targets(ids: Tensor) -> list[Tensor]:
             ids_and_targets = _without_padding(batch, ids)
-            logits = _row_logits(scorer, hidden, ids_and_targets, sparse)
+            logits = row_logits(scorer, hidden, ids_and_targets, sparse)
             return list(logits.split([ids.shape[1], batch.target.shape[1]], 1))
 
         with without_autocast(hidden):
@@ -90,7 +89,7 @@ class RowCandidates(NamedTuple):
                 log_sum = corrected(own_logits).logsumexp(1, keepdim=True)
             else:
                 with torch.no_grad():
-                    logits = corrected(_row_logits(scorer, hidden, own_ids, sparse))
+                    logits = corrected(row_logits(scorer, hidden, own_ids, sparse))
                     slots = _slots_at_points(logits, problem.thinning)
                 kept_ids = torch.cat([shared_ids, own_ids], 1).gather(1, slots)
                 kept_logits, target_logits = with_targets(kept_ids)
@@ -115,12 +114,13 @@ def _without_padding(batch: Batch, ids: Tensor) -> Tensor:
 def _is_left_out(problem: Problem, ids: Tensor, keeps_hits: bool) -> Tensor:
     """``ids`` are (N, j). A row's ``exclude`` never takes its target away."""
     targets = problem.batch.target.where(problem.batch.valid, -1)
-    is_hit = (ids[..., None] == targets[:, None]).any(2)
+    is_hit = is_in_row(ids, targets)
     is_left_out = torch.zeros_like(is_hit) if keeps_hits else is_hit
+    if problem.scorer.excluded is not None:
+        is_left_out = is_left_out | problem.scorer.excludes(ids)
     if problem.exclude is None:
         return is_left_out
-    is_excluded = slots_of(ids, problem.exclude.sort().values) >= 0
-    return is_left_out | (is_excluded & ~is_hit)
+    return is_left_out | (is_in_row(ids, problem.exclude) & ~is_hit)
 
 
 def _slots_at_points(logits: Tensor, thinning: Thinning) -> Tensor:
@@ -137,65 +137,3 @@ def _shared_logits(scorer: Scorer, hidden: Tensor, shared: Candidates, sparse: b
     if scorer.bias is not None:
         products = products + rows_of(scorer.bias, shared.ids, sparse)[:, None]
     return scorer.capped(out_of_groups(products, hidden.shape[0], shared.order))
-
-
-def _row_logits(scorer: Scorer, hidden: Tensor, ids: Tensor, sparse: bool) -> Tensor:
-    """(N, j), for j classes of each row's own."""
-    products = _RowProducts.apply(hidden, scorer.weight, ids, scorer.normalize, sparse)  # type: ignore[no-untyped-call]
-    if scorer.bias is not None:
-        products = products + rows_of(scorer.bias, ids, sparse)
-    return scorer.capped(products)
-
-
-class _RowProducts(torch.autograd.Function):
-    """hidden[i] · weight[ids[i, j]]. The (N, j, d) vectors are gathered a few rows at a time."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, hidden: Tensor, weight: Tensor, ids: Tensor, normalize: bool, sparse: bool
-    ) -> Tensor:
-        ctx.save_for_backward(hidden, weight, ids)
-        ctx.normalize = normalize
-        ctx.sparse = sparse
-        products = []
-        for rows in _parts(hidden, ids):
-            vectors = weight[ids[rows]].to(hidden.dtype)
-            vectors = unit(vectors) if normalize else vectors
-            products.append((vectors @ hidden[rows, :, None])[..., 0])
-        return torch.cat(products)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
-        (grad,) = grads
-        check_backward(grad)
-        hidden, weight, ids = ctx.saved_tensors
-        needs_weight = ctx.needs_input_grad[1]
-        of_hidden = []
-        of_vectors = []
-        dense = hidden.new_zeros(weight.shape) if needs_weight and not ctx.sparse else None
-        for rows in _parts(hidden, ids):
-            vectors = weight[ids[rows]].to(hidden.dtype)
-            with without_autocast(hidden):
-                scored = unit(vectors) if ctx.normalize else vectors
-                of_hidden.append((grad[rows, None] @ scored)[:, 0])
-            if not needs_weight:
-                continue
-            outer = (grad[rows, :, None] * hidden[rows, None]).flatten(0, 1)
-            if ctx.normalize:
-                outer = undo_unit(outer, vectors.flatten(0, 1))
-            if dense is None:
-                of_vectors.append(outer)
-            else:
-                dense.index_add_(0, ids[rows].flatten(), outer)
-
-        grad_weight = dense
-        if of_vectors:
-            values = torch.cat(of_vectors)
-            grad_weight = gradient_of_rows(ids.flatten(), values, len(weight), weight.dtype)
-        return torch.cat(of_hidden), grad_weight, None, None, None
-
-
-def _parts(hidden: Tensor, ids: Tensor) -> list[slice]:
-    if torch.compiler.is_compiling():  # which fuses the gather into the product
-        return [slice(None)]
-    return parts(hidden, len(hidden), ids.shape[1] * hidden.shape[1])

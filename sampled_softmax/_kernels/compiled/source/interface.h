@@ -108,6 +108,22 @@ struct Fused : Problem, TableGradients {
   NUMBER(i64, mean);
 };
 
+// The problem is the student's.
+struct Divergence : Problem {
+  TENSOR(const float, teacher_hidden, rows, teacher_width);
+  STRIDED(const float, teacher_weight, /*optional=*/false, classes, teacher_width);
+  STRIDED(const float, teacher_bias, /*optional=*/true, classes);
+  TENSOR(float, values, rows);
+  TENSOR(float, student_entropy, rows);
+  TENSOR(float, teacher_entropy, rows);
+  OPTIONAL(i64, kept_ids, rows, places);
+  OPTIONAL(float, kept_weights, rows, places);
+  i64 SIZE(teacher_width), SIZE(places);
+  NUMBER(double, teacher_temperature);
+  NUMBER(double, teacher_softcap);
+  NUMBER(double, beta);
+};
+
 struct Filter {
   OPTIONAL(const bool, offered, classes);
   OPTIONAL(const i64, withheld, rows, withheld_in_row);

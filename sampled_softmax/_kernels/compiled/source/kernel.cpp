@@ -8,6 +8,7 @@
 #include <unistd.h>
 #endif
 
+#include "divergence.h"
 #include "draw.h"
 #include "fused.h"
 #include "ranking.h"
@@ -76,6 +77,7 @@ CALL(forward, Forward, 0)
 CALL(statistics, Statistics, 0)
 CALL(backward, Backward, given.distinct)
 CALL(fused, Fused, given.distinct)
+CALL(divergence, Divergence, 0)
 CALL(top, Top, 0)
 CALL(rank, Rank, 0)
 CALL(coalesce, Coalesce, given.distinct)

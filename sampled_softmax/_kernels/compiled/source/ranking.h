@@ -32,10 +32,14 @@ inline void top(const Top& out) {
   require(k > 0 && k <= plan.slots && plan.every_row && !plan.ids,
           "ValueError: k must be in [1, V]");
   const i64 parts = count_parts(plan, plan.blocks.size());
-  std::vector<Entry> heaps(plan.rows * parts * k);  // each has its worst entry first
+  // A row's entries pile up to `room`, and are then cut back to the best k. For a large k that is
+  // several times as fast as a heap.
+  const i64 room = k + k / 2 + 1;
+  std::vector<Entry> entries(plan.rows * parts * room);
+  std::vector<i64> counts(plan.rows * parts);
 
   auto watcher = [&](const Block& block, i64 part) {
-    // What a lane's logit must beat. Nothing is at most NaN, so all enter until a heap is full.
+    // What a lane's logit must beat. Nothing is at most NaN, so all enter until the first cut.
     std::vector<float> floors(block.lanes, INFINITY);
     std::fill_n(floors.begin(), block.rows, NAN);
     return [&, part, floors](i64 lane, i64 lanes, i64 slot, i64 count, const float* s,
@@ -52,16 +56,18 @@ inline void top(const Top& out) {
           float& floor = floors[lane + i];
           if (best[i - j] <= floor) continue;
           const i64 row = plan.row_in[block.lane + lane + i];
-          Entry* heap = &heaps[(row * parts + part) * k];
+          Entry* pile = &entries[(row * parts + part) * room];
+          i64& piled = counts[row * parts + part];
           for (i64 c = 0; c < found; c++) {
             const float logit = s[chosen[c] * lanes + i];
             if (logit <= floor) continue;
             const i64 id = slot + chosen[c];
             if (std::binary_search(filter.begin(row), filter.end(row), id)) continue;
-            std::pop_heap(heap, heap + k);
-            heap[k - 1] = {std::isnan(logit) ? INFINITY : logit, id};
-            std::push_heap(heap, heap + k);
-            if (heap->id != INT64_MAX) floor = heap->logit;
+            pile[piled++] = {std::isnan(logit) ? INFINITY : logit, id};
+            if (piled < room) continue;
+            std::nth_element(pile, pile + k - 1, pile + room);
+            floor = pile[k - 1].logit;
+            piled = k;
           }
         }
       }
@@ -70,8 +76,9 @@ inline void top(const Top& out) {
   by_row(plan, 0, plan.blocks.size(), {out.log_z}, nullptr, watcher, [&](const Block& block, auto) {
     for (i64 lane = 0; lane < block.rows; lane++) {
       const i64 row = plan.row_in[block.lane + lane];
-      Entry* all = &heaps[row * parts * k];
-      std::sort(all, all + parts * k);
+      Entry* all = &entries[row * parts * room];  // those that were cut off are worse than k others
+      std::nth_element(all, all + k - 1, all + parts * room);
+      std::sort(all, all + k);
       for (i64 i = 0; i < k; i++) {
         out.top_logits[row * k + i] = all[i].logit;
         out.top_ids[row * k + i] = all[i].id == INT64_MAX ? -1 : all[i].id;

@@ -1,5 +1,16 @@
 """The passes of ``tiled``, which says what each does."""
 
-from .gradients import add_entries, hidden_gradient, losses, numbered, undo_unit, weighted_sums
+from .divergence import divergence_gradients, divergences
+from .gradients import (
+    add_entries,
+    class_sums,
+    hidden_gradient,
+    losses,
+    numbered,
+    undo_unit,
+    weighted_sums,
+)
 from .logits import Logits as logits
 from .operands import gather
+
+IN_PLACE = False

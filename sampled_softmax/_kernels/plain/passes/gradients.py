@@ -5,9 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...._core import scorer
+from ...._core.devices import finest_dtype
 from ...records import LOWEST, Reduction
 from ...tiled.passes import Entries, Kept, RowLosses
-from ...tiled.tiles import parts
 
 _LINEAR_FROM = 40  # where softplus(x) is x, even in float64
 
@@ -60,20 +60,40 @@ def hidden_gradient(
 
 
 def add_entries(weight: Tensor, bias: Tensor | None, places: Tensor, entries: Entries) -> None:
-    if entries.vectors is not None:  # then each row has few entries of its own
-        _add(weight, bias, places, entries)
-        return
-    count, in_row = entries.grads.shape
-    for rows in parts(weight, count, in_row * entries.hidden.shape[1]):
-        some = entries._replace(grads=entries.grads[rows], hidden=entries.hidden[rows])
-        _add(weight, bias, places.view(count, in_row)[rows].flatten(), some)
-
-
-def _add(weight: Tensor, bias: Tensor | None, places: Tensor, entries: Entries) -> None:
     of_weight, of_bias = entries.written_out()
     weight.index_add_(0, places, of_weight)
     if bias is not None:
         bias.index_add_(0, places, of_bias.to(bias.dtype))
+
+
+def class_sums(
+    places: Tensor, entries: Entries, count: int, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """Each class is a bag of the rows that name it."""
+    grads = entries.grads.flatten()
+    if entries.scale is not None:
+        grads = grads * entries.scale
+    if not len(grads):
+        return grads.new_zeros(count, entries.hidden.shape[1], dtype=dtype), grads.new_zeros(count)
+    # Entries that add nothing are spread over all bags, since a long bag is slow on an accelerator.
+    turns = torch.arange(len(grads), device=grads.device) % count
+    sorted_places, order = torch.where(grads == 0, turns, places.flatten()).sort(stable=True)
+    starts = torch.searchsorted(sorted_places, torch.arange(count, device=grads.device))
+    grads = grads[order]
+
+    # In float16 a small gradient would be lost before it is summed.
+    summed = torch.bfloat16 if torch.bfloat16 in (dtype, entries.hidden.dtype) else grads.dtype
+    weight = F.embedding_bag(
+        order // places.shape[1],
+        entries.hidden.to(summed),
+        starts,
+        mode="sum",
+        per_sample_weights=grads.to(summed),
+    )
+    # A frequent class's bias gets a small term from every row, and float32 would drift.
+    bias = grads.new_zeros(count, dtype=finest_dtype(grads))
+    bias.index_add_(0, sorted_places, grads.to(bias.dtype))
+    return weight.to(dtype), bias.to(grads.dtype)
 
 
 def numbered(ids: Tensor, room: int, spare: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ from torch import Tensor
 from ...records import LOWEST, Problem, Statistics, Thinning
 from ...tiled.logits import leave_out, score
 from ...tiled.passes import Columns, Kept, Operands
+from ...tiled.points import counts_of, located, segments_at, slots_at
 from ...tiled.tiles import Tile, segment_size
 
 _SMALL = 1 << 21  # logits, over which a pass costs less than the operators that would spare it
@@ -39,7 +40,7 @@ class Logits:
             self.segments = self.probs.view(shape)
             self.lengths = self.segments.sum(2)
             probability, longest = self.lengths.max(1, keepdim=True)
-            log_sum = _segments_at(logits.view(shape), longest).logsumexp(2) - probability.log()
+            log_sum = segments_at(logits.view(shape), longest).logsumexp(2) - probability.log()
         elif logits.numel() > _SMALL:
             probability, likeliest = self.probs.max(2, keepdim=True)
             log_sum = logits.gather(2, likeliest) - probability.log()
@@ -63,7 +64,7 @@ class Logits:
     def leave_out_top(self) -> Tensor | float:
         self.probs.flatten(0, 1).scatter_(1, self.top_slot, 0)
         segment = self.top_slot // self.segments.shape[2]
-        self.lengths.scatter_(1, segment, _segments_at(self.segments, segment).sum(2))
+        self.lengths.scatter_(1, segment, segments_at(self.segments, segment).sum(2))
         if self.cap_derivatives is None:
             return 1.0
         return self.cap_derivatives.flatten(0, 1).gather(1, self.top_slot)
@@ -82,31 +83,13 @@ class Logits:
         return torch.mul(probs, factors, out=out)
 
     def keep(self, thinning: Thinning) -> Kept:
-        k = thinning.gradient_samples
-        numbers = torch.arange(k, device=self.probs.device)
-        slots = self._slots_at((thinning.offsets + numbers) / k)
-
-        # The slots rise, so a repeated one's points are side by side.
-        is_first = torch.searchsorted(slots, slots) == numbers
-        repeats = torch.searchsorted(slots, slots, right=True) - numbers
+        slots = slots_at(self.segments, located(self.lengths, thinning)).clamp_(max=self.slots - 1)
         # ⌈p⌉ keeps out a class that only rounding has led to, and lets an overflow through.
         is_possible = self.probs.flatten(0, 1).gather(1, slots).ceil_()
-        weights = is_possible.mul_(repeats * is_first).div_(k)
+        weights = is_possible.mul_(counts_of(slots)).div_(thinning.gradient_samples)
         if self.cap_derivatives is not None:
             weights *= self.cap_derivatives.flatten(0, 1).gather(1, slots)
         return Kept(slots, weights)
-
-    def _slots_at(self, points: Tensor) -> Tensor:
-        """The inverse of each row's cumulative distribution, at points (rows, k) in [0, 1)."""
-        ends = self.lengths.cumsum(1, dtype=points.dtype)
-        along = _on_the_line(points * ends[:, -1:], ends)
-        segment = torch.searchsorted(ends, along, right=True).clamp_(max=ends.shape[1] - 1)
-        to_its_end = (ends.gather(1, segment) - along).to(self.probs.dtype)[..., None]
-
-        ends = _segments_at(self.segments, segment).cumsum_(2)
-        along = _on_the_line(ends[..., -1:] - to_its_end, ends)
-        within = torch.searchsorted(ends, along, right=True)[..., 0]
-        return within.add(segment, alpha=ends.shape[2]).clamp_(max=self.slots - 1)
 
 
 def _leave_out_lists(logits: Tensor, problem: Problem, columns: Columns, tile: Tile) -> None:
@@ -128,13 +111,3 @@ def _entropy(probs: Tensor, logits: Tensor, top: Tensor) -> Tensor:
         return torch.special.entr(probs).sum(1, keepdim=True)  # type: ignore[no-any-return]
     top_log_prob = probs.amax(1, keepdim=True).log()
     return -top_log_prob - logits.sub_(top).mul_(probs).sum(1, keepdim=True)
-
-
-def _segments_at(segments: Tensor, numbers: Tensor) -> Tensor:
-    return segments.gather(1, numbers[..., None].expand(-1, -1, segments.shape[2]))
-
-
-def _on_the_line(points: Tensor, ends: Tensor) -> Tensor:
-    """Rounding must leave a point before the line's end, where the last segments may be empty."""
-    last = ends[..., -1:] * (1 - torch.finfo(ends.dtype).eps)
-    return torch.minimum(points.clamp_(min=0), last)

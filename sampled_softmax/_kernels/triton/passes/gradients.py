@@ -76,6 +76,36 @@ def add_entries(weight: Tensor, bias: Tensor | None, places: Tensor, entries: En
     )
 
 
+def class_sums(
+    places: Tensor, entries: Entries, count: int, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """The entries are sorted by class, so that no two programs write to one place."""
+    grads = entries.grads.contiguous()
+    width = entries.hidden.shape[1]
+    keys = places.masked_fill(grads == 0, count).flatten()  # which no program reads
+    keys, order = keys.to(torch.int32 if count < 2**31 else torch.long).sort(stable=True)
+    classes = torch.arange(count + 1, dtype=keys.dtype, device=keys.device)
+    weight = grads.new_empty(count, width, dtype=dtype)
+    bias = grads.new_empty(count)
+    block = min(256, row_blocks(width)["BLOCK"])
+    launch(
+        _class_sums,
+        count * blocks(width, block),
+        weight=weight,
+        bias=bias,
+        starts=torch.searchsorted(keys, classes),
+        order=order,
+        grads=grads,
+        hidden=entries.hidden.contiguous(),
+        scale=entries.scale,
+        each=places.shape[1],
+        WIDTH=width,
+        BLOCK=block,
+        ENTRIES=16,
+    )
+    return weight, bias
+
+
 def undo_unit(grad: Tensor, vectors: Tensor, ids: Tensor | None) -> Tensor:
     sizes = row_blocks(grad.shape[1])
     launch(
@@ -192,6 +222,43 @@ def _add_entries(
         if shared_bias is not None:
             grad += tl.load(shared_bias + entry, is_shared, other=0.0)
         tl.atomic_add(bias + place, (grad * factor).to(bias.dtype.element_ty), live, sem="relaxed")
+
+
+@triton.jit(do_not_specialize=["each"])
+def _class_sums(
+    weight: tl.tensor,
+    bias: tl.tensor,
+    starts: tl.tensor,
+    order: tl.tensor,
+    grads: tl.tensor,
+    hidden: tl.tensor,
+    scale: tl.tensor,
+    each: tl.tensor,
+    WIDTH: tl.constexpr,
+    BLOCK: tl.constexpr,
+    ENTRIES: tl.constexpr,
+) -> None:
+    across: tl.constexpr = (WIDTH + BLOCK - 1) // BLOCK
+    place = (tl.program_id(0) // across).to(tl.int64)
+    start = tl.program_id(0) % across * BLOCK
+    first = tl.load(starts + place)
+    end = tl.load(starts + place + 1)
+    total = tl.zeros([BLOCK], tl.float32)
+    of_bias = tl.zeros([ENTRIES], tl.float32)
+    while first < end:
+        i = first + tl.arange(0, ENTRIES)
+        entry = tl.load(order + i, i < end, other=0)
+        grad = tl.load(grads + entry, i < end, other=0.0)
+        rows = load_rows(hidden, entry // each, i < end, start, WIDTH, 1, WIDTH, BLOCK)
+        first = first + ENTRIES
+        total = total + tl.sum(grad[:, None] * rows, 0)
+        of_bias = of_bias + grad
+    factor = 1.0
+    if scale is not None:
+        factor = tl.load(scale)
+    column = start + tl.arange(0, BLOCK)
+    tl.store(weight + place * WIDTH + column, total * factor, column < WIDTH)
+    tl.store(bias + place, tl.sum(of_bias, 0) * factor, start == 0)
 
 
 @triton.jit(do_not_specialize=["count"])

@@ -24,7 +24,7 @@ def _block(
 
 
 @triton.jit
-def _load_logits(
+def load_logits(
     products: tl.tensor,
     row: tl.tensor,
     live: tl.tensor,
@@ -80,7 +80,7 @@ def segment_log_sums(
 ) -> None:
     group, row, live, block = _block(n, width, ROWS, COLUMNS)
     column = (block * COLUMNS + tl.arange(0, COLUMNS))[None, :]
-    x, _ = _load_logits(
+    x, _ = load_logits(
         products, row, live, column, width, offsets, corrections, group * group_stride,
         hit_slots, first_slot, scale, softcap, TARGETS,
     )  # fmt: skip
@@ -157,7 +157,7 @@ def row_statistics(
     best = tl.where(first_nan < segments, first_nan, best)
     column = best * SEGMENT + tl.arange(0, SEGMENT)[None, :]
     rows = row + tl.zeros([1, 1], tl.int64)
-    x, derivative = _load_logits(
+    x, derivative = load_logits(
         products, rows, rows >= 0, column, width, offsets, corrections, row // n * group_stride,
         hit_slots, first_slot, scale, softcap, TARGETS,
     )  # fmt: skip
@@ -198,7 +198,7 @@ def to_weights(
     """They take the products' place."""
     group, row, live, block = _block(n, width, ROWS, COLUMNS)
     column = (block * COLUMNS + tl.arange(0, COLUMNS))[None, :]
-    x, derivative = _load_logits(
+    x, derivative = load_logits(
         products, row, live, column, width, offsets, corrections, group * group_stride,
         hit_slots, first_slot, scale, softcap, TARGETS,
     )  # fmt: skip
@@ -263,7 +263,7 @@ def keep_points(
 
     column = segment[:, None] * SEGMENT + tl.arange(0, SEGMENT)[None, :]
     rows = row + tl.zeros([1, 1], tl.int64)
-    x, derivative = _load_logits(
+    x, derivative = load_logits(
         products, rows, rows >= 0, column, width, offsets, corrections, row // n * group_stride,
         hit_slots, first_slot, scale, softcap, TARGETS,
     )  # fmt: skip

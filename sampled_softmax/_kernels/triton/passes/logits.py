@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...records import Problem, Statistics, Thinning
 from ...tiled.logits import leave_out
-from ...tiled.passes import Columns, Kept, Operands
+from ...tiled.passes import Columns, Kept, Operands, Products
 from ...tiled.tiles import Tile, segment_size
 from ..launch import blocks, launch
 from .logit_kernels import keep_points, row_statistics, segment_log_sums, to_weights
@@ -147,6 +147,19 @@ class Logits:
             SEGMENT=self.segment_size,
         )
         return kept
+
+
+def log_sums_of(products: Products) -> Tensor:
+    """(rows, 1)."""
+    scoring = _Scoring(
+        offsets=products.columns.offsets,
+        corrections=products.columns.corrections,
+        scale=1 / products.scorer.temperature,
+        softcap=products.scorer.softcap,
+    )
+    size = _block_columns(products.values.shape[1])
+    segments = _segments(products.values[None], size, scoring, with_statistics=False)
+    return _row_log_sums(segments.log_sums)
 
 
 def _block_columns(width: int) -> int:

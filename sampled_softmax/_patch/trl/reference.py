@@ -13,8 +13,8 @@ _COLUMNS = "ref_chosen_logps", "ref_rejected_logps", "ref_logps", "ref_KL_logps"
 _HALF = torch.bfloat16, torch.float16
 
 
-def recompute(trainer: Any) -> None:
-    """By the function that the trainer's models now have."""
+def recompute_reference(trainer: Any) -> None:
+    """By the function that the trainer now has."""
     if not getattr(trainer, "precompute_ref_logps", False):
         return
     if not (_is_rounded(trainer) and _has_reference(trainer)):

@@ -1,0 +1,54 @@
+"""The check's results as Markdown, to paste into an issue."""
+
+COLUMNS = "Loss", "Library", "Value's error", "Gradient's error", "ms", "Peak MB", "Note"
+
+
+def as_markdown(results):
+    card = results["card"]["name"] if results["card"] else "No card, and tiny sizes"
+    versions = ", ".join(f"{name} {each}" for name, each in results["versions"].items() if each)
+    lines = [f"{card}; {versions}; commit {results['commit']}", ""]
+    rows = [*_rows(results.get("losses", {})), *_rows(results.get("transformer", {}))]
+    order = list(dict.fromkeys(row[0] for row in rows))
+    rows.sort(key=lambda row: order.index(row[0]))
+    lines += [f"| {' | '.join(row)} |" for row in (COLUMNS, ["---"] * len(COLUMNS), *rows)]
+    lines.append("")
+    for part in ("self-check", "losses", "transformer", "tests"):
+        for name, each in results.get(part, {}).items():
+            lines += [f"- {part}, {name}: {note}" for note in _notes(each)]
+    return "\n".join(lines) + "\n"
+
+
+def _rows(by_library):
+    for library, each in by_library.items():
+        for row in each.get("rows", ()):
+            note = row.get("skipped", "" if row.get("agrees", True) else "**disagrees**")
+            if "losses" in row:
+                note = "loss from {:.2f} to {:.2f}".format(*row["losses"])
+            yield [
+                row["loss"],
+                library,
+                _number(row.get("value_error"), ".1e"),
+                _number(row.get("gradient_error"), ".1e"),
+                _number(row.get("median_ms"), ".2f"),
+                _number(row.get("peak_mb"), ",.0f"),
+                note.replace("|", "/"),
+            ]
+
+
+def _number(value, style):
+    return "" if value is None else format(value, style)
+
+
+def _notes(each):
+    if "kernel" in each:
+        yield f"the default is {each['kernel']}"
+    if "missing" in each:
+        yield f"left out, without {', '.join(each['missing'])}"
+    if "passed" in each:
+        yield f"{each['passed']} passed, {len(each['skipped'])} skipped"
+    if "unfinished" in each:
+        yield f"unfinished: {each['unfinished'].strip().splitlines()[-1]}"
+    for name in each.get("failed", ()):
+        yield f"**FAILED** {name}"
+    if "error" in each:
+        yield f"**FAILED**: {each['error'].strip().splitlines()[-1]}"
