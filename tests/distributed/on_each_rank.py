@@ -435,7 +435,7 @@ def test_an_ignored_row_may_hold_nan():
     assert all(each.grad.isfinite().all() for each in (input, *head.parameters()))
 
 
-def test_the_usual_checkpoint_resumes_shards():
+def test_the_usual_checkpoint_resumes_shards(repeatable):
     def build():
         model = Model(sparse, kind=ShardedSampledSoftmax)
         options = {"sparse_params": [model.embedding.weight]} if sparse else {}

@@ -17,7 +17,6 @@ from ..training.methods import AdaptiveSoftmax
 from . import language
 from .work import (
     KERNEL,
-    TRITON,
     Contender,
     Shape,
     Work,
@@ -193,8 +192,6 @@ SUITES = {
         "ours-thinned-excluding": Contender(
             _ours(kind="excluding", sparse=True, gradient_samples=32)
         ),
-        "ours-triton": Contender(_SPARSE, **TRITON),
-        "ours-thinned-triton": Contender(_THINNED, **TRITON),
         # With no refresh of the proposal, peak memory does not depend on the number of steps.
         "ours-fixed": Contender(_ours(kind="fixed", sparse=True)),
         "ours-thinned-fixed": Contender(_ours(kind="fixed", sparse=True, gradient_samples=32)),
@@ -216,7 +213,6 @@ SUITES = {
         "ours-indexed": Contender(_whole_step(indexed=True), tables=2),
         "ours-4096": Contender(_whole_step(samples=4096), tables=2),
         "ours-thinned": Contender(_whole_step(gradient_samples=32), tables=2),
-        "ours-thinned-triton": Contender(_whole_step(gradient_samples=32), tables=2, **TRITON),
         "ours-cosine": Contender(_whole_step(normalize=True), tables=2),
         "ours-capped": Contender(_whole_step(softcap=30.0), tables=2),
     },

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import importlib.util
 import logging
-import os
 import statistics
 import sys
 from pathlib import Path
@@ -136,8 +135,7 @@ def _check_it_can_run(contender: Contender, shape: Shape, device: str) -> None:
     if contender.needs is not None:
         if not importlib.util.find_spec(contender.needs):
             raise Skipped(f"{contender.needs} is not installed")
-        is_interpreted = contender.needs == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
-        if not (device.startswith("cuda") or is_interpreted):
+        if not device.startswith("cuda"):
             raise Skipped("it needs a GPU")
     needed = 4 * shape.classes * (contender.tables * shape.width + contender.logits * shape.rows)
     if device == "cpu" and needed > 0.8 * psutil.virtual_memory().available:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 import sampled_softmax as lib
 
-from .work import TRITON, Contender, Shape, Work, chunked_loss, forward_backward, sampled_by_hand
+from .work import KERNEL, Contender, Shape, Work, chunked_loss, forward_backward, sampled_by_hand
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -83,7 +83,10 @@ _OURS = {
 }
 SUITE = {
     **{name: _contender(loss) for name, loss in _OURS.items()},
-    **{f"{name}-triton": _contender(loss, **TRITON) for name, loss in _OURS.items()},
+    **{
+        f"{name}-torch": _contender(loss, environment={KERNEL: "torch"})
+        for name, loss in _OURS.items()
+    },
     "autograd": _contender(_by_hand),
     "full": _contender(_full, logits=3),
     "full-compiled": _contender(_compiled, logits=2),

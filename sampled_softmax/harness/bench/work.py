@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 Work = Callable[[Tensor], object]  # a function of the step's targets
 KERNEL = "SAMPLED_SOFTMAX_KERNEL"
-TRITON: dict[str, Any] = {"environment": {KERNEL: "triton"}, "needs": "triton"}
 
 
 class Shape(NamedTuple):
