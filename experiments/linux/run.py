@@ -10,11 +10,13 @@ from typing import NamedTuple
 import torch
 from filelock import FileLock
 
+from sampled_softmax.harness.training import search
+
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from study import SEEDS, Results, add_folders, best_rate, searched  # noqa: E402
 from timing import timed_in_turns  # noqa: E402
-from training import EPOCHS, Run, load, parts  # noqa: E402
+from training import EPOCHS, USUAL_EPS, Run, load, parts  # noqa: E402
 
 RATES = 0.01, 0.02, 0.04
 SHARED = 512, 1024, 2048, 4096, 8192, 16_384, 32_768
@@ -30,6 +32,9 @@ LONGER = [
     for m in (2048, 4096, 8192)
     for method in (f"tensorflow:{m}", f"default:{m}", f"thinned:{2 * m}")
 ]
+# Beside the full softmax, each method gets the same search for its rate and its eps.
+SEARCHED = "full", "thinned:16384", "default:16384", "tensorflow:16384"
+START, SEARCH_EPOCHS = search.Setting(lr=0.04, eps=1e-6), 0.5
 
 
 class Setting(NamedTuple):
@@ -42,19 +47,19 @@ class Setting(NamedTuple):
 
 
 SETTINGS = [
-    *(Setting(method, SEEDS if method in REPEATED else SEEDS[:1]) for method in METHODS),
+    *(Setting(method, SEEDS if method in REPEATED else SEEDS[:1]) for method in METHODS[1:]),
     Setting("default:16384", SEEDS, lr=0.04),  # nearly ties with the tuned rate on validation
     *(Setting(method, epochs=2 * EPOCHS) for method in LONGER),
 ]
 
 
-def trained(args, results, method, lr, seed, epochs=EPOCHS):
-    name = f"{method.replace(':', '-')}-lr{lr:g}-seed{seed}"
+def trained(args, results, method, lr, seed, epochs=EPOCHS, eps=USUAL_EPS):
+    name = f"{method.replace(':', '-')}-lr{lr:g}{f'-eps{eps:g}' * (eps != USUAL_EPS)}-seed{seed}"
     checkpoint = args.out / (name + f"-epochs{epochs}" * (epochs != EPOCHS) + ".pt")
 
     def measure():
         torch.set_num_threads(args.threads)
-        run = Run(data := load(args.data), method, lr, seed, epochs)
+        run = Run(data := load(args.data), method, lr, seed, epochs, eps)
         run.finish(checkpoint)
         scores = {split: run.evaluate(split) for split in ("valid", "test")}
         print(checkpoint.stem, scores["valid"], flush=True)
@@ -83,10 +88,26 @@ def tuned(args, results, name, m):
 def run_of(args, results, setting, seed):
     """At the setting's rate, or that of the next size up that was tuned, or of the largest."""
     method = setting.method
-    name, m, _ = parts(f"default:{SHARED[-1]}" if method == "full" else method)
+    name, m, _ = parts(method)
     size = next((size for size in TUNED_AT[name] if size >= m), TUNED_AT[name][-1])
     lr = setting.lr or best_rate(tuned(args, results, name, size))
     return trained(args, results, method, lr, seed, setting.epochs)
+
+
+def short_runs(args, results, method):
+    """Validation HR@10 at each setting of the search, negated."""
+
+    def score(setting):
+        run = trained(args, results, method, setting.lr, 0, SEARCH_EPOCHS, setting.eps)
+        return -run["valid"]["hr"]
+
+    return search.search(score, START)
+
+
+def at_its_best(args, results, method):
+    lr, eps = search.best(short_runs(args, results, method))
+    seeds = SEEDS[:1] if method == "full" else SEEDS  # a run of it takes hours
+    return [trained(args, results, method, lr, seed, eps=eps) for seed in seeds]
 
 
 def timed(args):
@@ -122,6 +143,8 @@ def main():
     jobs = [(setting, seed) for seed in args.seeds for setting in chosen if seed in setting.seeds]
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
         pool.starmap(functools.partial(run_of, args, results), jobs, chunksize=1)
+        methods = [method for method in SEARCHED if method in args.methods]
+        pool.map(functools.partial(at_its_best, args, results), methods, chunksize=1)
 
 
 if __name__ == "__main__":

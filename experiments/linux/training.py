@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 import time
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from torch import nn
 import sampled_softmax as lib
 
 WIDTH, CONTEXT, TEMPERATURE, ROWS, EPOCHS = 32, 3, 1 / 20, 2048, 2
+USUAL_EPS = 1e-8
 HELD_OUT = 20_000  # positions, for validation and again for the test
 CHECKPOINT_SECONDS = 120
 
@@ -92,17 +94,23 @@ class Model(nn.Module):
 
 
 class Run:
-    def __init__(self, data, method, lr, seed, epochs=EPOCHS):
+    def __init__(self, data, method, lr, seed, epochs=EPOCHS, eps=USUAL_EPS):
         torch.manual_seed(seed)
         self.data, self.lr, self.done, self.model = data, lr, 0, Model(method, data.size)
+        table = {"params": [self.model.items.weight], "eps": eps}
+        others = {"params": self.model.mix.parameters()}
         # Without momentum, dense and sparse gradients get the same rule.
-        self.optimizer = lib.optim.RowAdam(self.model.parameters(), betas=(0.0, 0.999))
+        self.optimizer = lib.optim.RowAdam([table, others], betas=(0.0, 0.999))
         train, order = data.splits["train"], seeded(seed)
-        orders = (train[torch.randperm(len(train), generator=order)] for _ in range(epochs))
-        self.batches = [batch for epoch in orders for batch in epoch.split(ROWS)]
+        self.batches = []
+        for _ in range(math.ceil(epochs)):
+            epoch = train[torch.randperm(len(train), generator=order)].split(ROWS)
+            self.batches += epoch
+        self.batches = self.batches[: round(epochs * len(epoch))]
 
     def step(self):
-        self.optimizer.param_groups[0]["lr"] = self.lr * (1 - self.done / len(self.batches))
+        for group in self.optimizer.param_groups:
+            group["lr"] = self.lr * (1 - self.done / len(self.batches))
         context, target = self.data.batch(self.batches[self.done])
         self.optimizer.zero_grad()
         self.model.head(self.model(context), target).backward()

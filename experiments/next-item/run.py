@@ -28,7 +28,9 @@ PAIRS += ["thinned:8192"]  # which takes about as long as default:4096
 THINNED = [method for method in PAIRS if method not in METHODS]  # on Beauty only
 EXCLUDING = ["excluding:4096"]  # on Beauty only, and not timed
 PUBLISHED = Setting(lr=0.001, eps=1e-8)
-START = PUBLISHED._replace(eps=1e-6)  # of every search
+START = Setting(lr=0.0005, eps=1e-6)  # of every search
+# Of a run at any other setting. Without a limit, a search would buy its gains with time.
+MOST_EPOCHS = 15
 TUNED = ["full", "default:4096", "tensorflow:4096", "uniform:3000", "default:512", "indexed:128"]
 
 
@@ -78,7 +80,8 @@ def train(folder, data, method, seed, setting):
     torch.manual_seed(seed)
     model = build(method, size)
     excludes = method.startswith("excluding")
-    history = list(example.fit(model, histories, excludes=excludes, **setting._asdict()))
+    options = {} if setting == PUBLISHED else {"epochs": MOST_EPOCHS, **setting._asdict()}
+    history = list(example.fit(model, histories, excludes=excludes, **options))
     held_out = [each for each in histories if len(each) > 2]
     result = {"method": method, "seed": seed, **setting._asdict()}
     result["best_epoch"] = max(history, key=lambda record: record["ndcg"])["epoch"]

@@ -98,7 +98,8 @@ class LogSumOperator:
         log_sum, target_logits, *tensors = _FORWARD(
             self.needs.hidden, self.needs.table, back_end, *_as_arguments(problem)
         )
-        return (log_sum, target_logits), _Saved(problem, back_end, tensors)
+        # Under torch 2.10's compiler, the starred name is a tuple.
+        return (log_sum, target_logits), _Saved(problem, back_end, list(tensors))
 
     def backward(self, saved: _Saved, grads: Sequence[Tensor]) -> Gradients:
         hidden, weight, bias = _BACKWARD(

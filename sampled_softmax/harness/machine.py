@@ -69,9 +69,12 @@ def describe(device: torch.device) -> dict[str, Any]:
         if line.startswith("model name"):
             processor = line.partition(":")[2].strip()
     packages = ("sampled-softmax", "torch", "numpy", "datasets", "tokenizers", "triton")
+    versions = {"python": platform.python_version()}
+    for package in packages:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
     return {
-        "versions": {"python": platform.python_version()}
-        | {each.name: each.version for p in packages for each in metadata.distributions(name=p)},
+        "versions": versions,
         "hardware": {
             "system": f"{platform.system()} {platform.machine()}",
             "processor": processor,

@@ -17,6 +17,8 @@ pytestmark = pytest.mark.cpu
 @pytest.mark.parametrize("float64", ["1", ""], ids=["like CUDA", "like MPS"])
 def test_on_a_simulated_device(float64):
     """It needs a process of its own."""
+    if not float64 and torch.__version__ < "2.13":
+        pytest.skip("MPS has no assertion on the device")
     tests = Path(__file__).with_name("on_a_simulated_device.py")
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", tests]
     variables = {"HAS_FLOAT64": float64, "SAMPLED_SOFTMAX_KERNEL": ""}

@@ -42,10 +42,15 @@ def test_a_hook_that_comes_after_a_function_is_an_error():
 
 
 def test_backward_to_the_logits_needs_retain_grad_first():
-    (linear, plain), input = twins(), torch.randn(6, D)
+    (linear, _), input = twins(), torch.randn(6, D)
     with pytest.raises(RuntimeError, match=r"patched.*retain_grad"):
         loss_of(logits := linear(input)).backward(inputs=[logits])
         _ = logits.grad
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="backward does not tell its inputs")
+def test_backward_to_the_logits_after_retain_grad():
+    (linear, plain), input = twins(), torch.randn(6, D)
     for logits in (both := (linear(input), plain(input))):
         logits.retain_grad()
         loss_of(logits).backward(inputs=[logits])
