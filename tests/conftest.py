@@ -67,6 +67,13 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if not is_left_out(item)]
 
 
+def pytest_runtest_setup(item):
+    if item.config.option.device == "simulated":
+        for lack, names in importlib.import_module("simulated_device").LACKS.items():
+            if item.name.startswith(names):
+                pytest.skip(f"the simulated device lacks {lack}")
+
+
 @pytest.fixture
 def kernel(request):
     with pytest.MonkeyPatch.context() as patch:

@@ -18,6 +18,28 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 NAME = "simulated"
 waits = []
+# What CUDA has and this device lacks, with the start of each test's name that needs it
+LACKS = {
+    "Inductor": (
+        "test_compile_with_default_options_never_recompiles",
+        "test_compile_neither_merges_nor_repeats_a_draw",
+        "test_a_compiled_checkpoint_keeps_the_same_candidates",
+        "test_a_plain_loop[True]",
+    ),
+    "a storage that pickle can restore": (
+        "test_a_copy_is_patched_and_its_own[<lambda>]",
+        "test_a_copy_of_the_embedding_is_no_copy_of_the_model[<lambda>]",
+        "test_any_read_at_any_time_is_the_unpatched_layers[pickle",
+    ),
+    "a place among the devices that we know": (
+        "test_a_loss_in_chunks_makes_one_gradient_of_the_tables_size",
+        "test_only_a_channels_last_parameter_is_unfused",
+    ),
+    "sums of sparse float16": ("test_sparse_gradients_in_half_precision_accumulate",),
+    "streams": ("test_the_usual_distributed_checkpoint_saves_and_resumes",),
+    "forward-mode AD": ("test_forward_mode_is_the_layers_own",),
+    "errors in a checkpoint's backward pass": ("test_errors_that_name_patch_and_the_cause",),
+}
 _WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "_coalesce"}
 _WAITING |= {"unique_consecutive", "bincount"}
 _INDEXING = {"index", "index_put_", "_index_put_impl_"}  # their indices may be on the host

@@ -48,7 +48,7 @@ def test_the_device_notices():
         with pytest.raises(TypeError, match="no float64"):
             on_device.double()
         with pytest.raises(NotImplementedError, match="MPS"):
-            on_device.take(on_device.long())
+            on_device.mode()
 
 
 @pytest.mark.parametrize(

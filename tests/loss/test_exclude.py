@@ -152,6 +152,7 @@ def test_bad_lists():
     )
 
 
+@pytest.mark.cpu
 def test_a_mask_of_zeros_and_ones_is_refused():
     head, input, target = SampledSoftmax(4, 30), torch.randn(2, 4), torch.tensor([3, 4])
     mask = torch.zeros(2, 30, dtype=torch.long).index_fill(1, torch.tensor([7]), 1)

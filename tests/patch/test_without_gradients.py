@@ -77,6 +77,7 @@ def test_a_pass_draws_no_random_number(mode):
     assert torch.get_rng_state().equal(state)
 
 
+@pytest.mark.cpu  # a card's tile is larger than these logits
 @pytest.mark.parametrize("mode", MODES)
 def test_a_dpo_step_with_its_reference_holds_no_logits(mode):
     def log_probs(linear):
