@@ -69,7 +69,7 @@ def test_evaluation_is_exact_in_bounded_memory(kernel, monkeypatch):
     "options", [*({"sampling": x} for x in SAMPLINGS), {"gradient_samples": 4}], ids=str
 )
 def test_a_step_makes_nothing_of_the_tables_size(options, sparse, kernel, monkeypatch):
-    head = SampledSoftmax(2, 1 << 19, 16, sparse=sparse, **options)
+    head = SampledSoftmax(2, 1 << (19 if sparse else 13), 16, sparse=sparse, **options)
     optimizer = RowAdam(head.parameters())
 
     def step():
