@@ -59,6 +59,8 @@ def shrunk(entries, layers, spared):
             value = shrunk(value, layers, spared)
         elif isinstance(value, list) and len(value) in counts:
             value = value[:layers]
+        elif value == "block_sparse":  # or BigBird's first step builds new layers, at random
+            value = "original_full"
         elif type(value) is not int or name in spared:
             pass
         elif name in LAYERS.split():

@@ -15,9 +15,10 @@ struct RowStatistics {
   void join(const RowStatistics& later) {
     const double shift = std::max(log_sum, later.log_sum);
     const double mine = log_sum - shift, its = later.log_sum - shift;
-    const double a = std::exp(mine), b = std::exp(its);
-    log_sum = shift + std::log(a + b);
-    entropy = std::log(a + b) + (a * (entropy - mine) + b * (later.entropy - its)) / (a + b);
+    const double a = exp_of_double(mine), b = exp_of_double(its);
+    const double log_total = log_of_double(a + b);
+    log_sum = shift + log_total;
+    entropy = log_total + (a * (entropy - mine) + b * (later.entropy - its)) / (a + b);
     if (later.top > top) {
       top = later.top;
       top_slot = later.top_slot;
@@ -123,7 +124,7 @@ void sweep(const Plan& plan, const Block& block, i64 first, i64 end, Swept out, 
       const float total = totals[lane + i];
       out.log_sum[row] = total == 0 ? LOWEST : shifts[lane + i] + std::log(total);
       if (const i64 at = lane + i; with_statistics && total != 0) {
-        const double log_total = std::log(totals[at]);
+        const double log_total = log_of_double(totals[at]);
         const float entropy = log_total - moments[at] / totals[at];
         out.statistics[row] = {shifts[at] + log_total, entropy, tops[at], top_slots[at]};
       }

@@ -169,7 +169,7 @@ class Comparison {
         total += exp(load(logits + at) - load(tops + lane));
       sums.add(lane, total);
     });
-    for (i64 lane = 0; lane < lanes; lane++) out[lane] = std::log(sums.totals[lane]);
+    for (i64 lane = 0; lane < lanes; lane++) out[lane] = log_of_double(sums.totals[lane]);
   }
 };
 

@@ -124,8 +124,7 @@ inline void update_rows(const UpdateRows& args) {
   require(args.moment_width == d || args.moment_width == 1,
           "ValueError: the moments have another width");
   const i64 step = ++*args.steps;
-  // In long double, since log and pow on doubles would need glibc 2.29, which torch does not.
-  const long double beta2 = args.beta2;
+  const long double beta2 = args.beta2;  // for the reason that exp_of_double gives
   const double correction = std::sqrt(1 - std::pow(beta2, step));
   const float rate = args.lr * correction, eps = args.eps * correction, fresh = 1 - args.beta2;
   const float decay = args.decay, shrink = args.shrink, log_beta = std::log(beta2);

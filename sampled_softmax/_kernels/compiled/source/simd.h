@@ -26,6 +26,10 @@ typedef int32_t Mask __attribute__((vector_size(4 * LANES)));
 inline i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 inline i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
 
+// In long double, since exp, log and pow on doubles would need glibc 2.29, which torch does not.
+inline double exp_of_double(long double x) { return std::exp(x); }
+inline double log_of_double(long double x) { return std::log(x); }
+
 inline Vec load(const float* from) {
   Vec v;
   std::memcpy(&v, from, sizeof v);
