@@ -48,9 +48,6 @@ RUNS = {
         "--suite step --shapes 1024,64,50000,128 1024,64,50000,64 1024,64,50000,32 --rounds 5",
         "ours-indexed ours-4096 ours-step",
     ),
-    "indexed-large": bench(
-        "--suite step --shapes 1024,64,100000,128 1024,64,10000000,128 --rounds 6", "ours-indexed"
-    ),
     "scoring": bench(
         "--suite step --shapes 1024,64,200000,512 --rounds 9", "ours-step ours-cosine ours-capped"
     ),
