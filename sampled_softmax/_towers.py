@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from . import _step
-from ._core.batch import Batch, is_shared
+from ._core.batch import Batch, slots_of_lists
 from ._core.checks import check_tensor, require
-from ._core.groups import slots_of
 from ._core.scorer import Ids, Scorer, as_scorer, excluded_ids
 from ._loss.objective import Objective, loss, shaped
 from ._proposals.base import Proposal, check_proposal
@@ -156,9 +155,7 @@ def _loss_on_vectors(
         rows=None if sample.rows is None else sample.rows.renumbered(places),
     )
     if objective.exclude is not None:
-        lists = objective.exclude[:1] if is_shared(objective.exclude) else objective.exclude
-        lists = slots_of(lists.reshape(1, -1), ids[None]).view(lists.shape)
-        objective = objective._replace(exclude=lists.expand(objective.exclude.shape))
+        objective = objective._replace(exclude=slots_of_lists(objective.exclude, ids))
     batch = batch._replace(target=places(batch.target))
     return loss(batch, scorer._replace(excluded=None), sample, objective)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .checks import check_features, check_not_mask, check_range, class_ids, on_host, require
+from .groups import slots_of
 from .scorer import Scorer
 
 
@@ -82,6 +83,14 @@ def lists_of(exclude: Tensor | None, input: Tensor, num_classes: int) -> Tensor 
 def is_shared(lists: Tensor) -> bool:
     """Whether ``lists_of`` was given one list for all rows. It makes no copy of that."""
     return not torch.compiler.is_compiling() and lists.shape[0] > 1 and lists.stride(0) == 0
+
+
+def slots_of_lists(lists: Tensor, sorted_ids: Tensor) -> Tensor:
+    """Each listed id's place in ``sorted_ids`` (C,), as ``slots_of`` gives it. One list for all
+    rows stays one."""
+    distinct = lists[:1] if is_shared(lists) else lists
+    slots = slots_of(distinct.reshape(1, -1), sorted_ids[None])
+    return slots.view(distinct.shape).expand(lists.shape)
 
 
 def real_rows(batch: Batch) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core.batch import Batch, as_batch, batch_of_rows, is_shared, lists_of
+from .._core.batch import Batch, as_batch, batch_of_rows, is_shared, lists_of, slots_of_lists
 from .._core.checks import (
     check_count,
     check_features,
@@ -18,7 +18,7 @@ from .._core.checks import (
     class_ids,
 )
 from .._core.dtypes import matmul_dtype, sum_dtype
-from .._core.groups import is_repeat, slots_of
+from .._core.groups import is_repeat
 from .._core.scorer import Ids, Scorer
 from .._kernels import dispatch, operators, plain
 from .._kernels.records import Filter, Problem, Ranking
@@ -60,9 +60,7 @@ def _top_among(
         excluded=None,
     )
     if lists is not None:
-        distinct = lists[:1] if is_shared(lists) else lists
-        places = slots_of(distinct.reshape(1, -1), choices[None]).view(distinct.shape)
-        lists = places.expand(lists.shape)
+        lists = slots_of_lists(lists, choices)
     filter = as_filter(short, lists)
     filter = filter._replace(
         offered=offered if filter.offered is None else offered & filter.offered

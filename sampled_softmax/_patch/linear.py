@@ -3,7 +3,7 @@
 import functools
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -187,6 +187,11 @@ class _InPlaceOfLinear(TorchFunctionMode):
 def forwards_of(module: nn.Module) -> list[Forward]:
     """Wherever they are: something may have wrapped the layer's ``forward`` since."""
     return [each for each in _LIVING if each.linear() is module]
+
+
+def forwards_in_force(modules: Iterable[nn.Module]) -> list[Forward]:
+    """Without those that were unpatched, but that a wrapper still calls."""
+    return [each for module in modules for each in forwards_of(module) if each.is_on]
 
 
 def weight_obstacle(weight: Tensor) -> str | None:

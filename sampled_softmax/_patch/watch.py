@@ -12,7 +12,7 @@ from torch import nn
 
 from .._torch.private import forward_hooks, uncompiled
 from .layers import install, output_layers
-from .linear import forwards_of
+from .linear import forwards_in_force
 from .options import PatchOptions
 
 _EMBEDDING_CALLS = 8  # more than any model makes before it reaches its output layer
@@ -93,12 +93,12 @@ class Watch:
                 message = f"sampled_softmax.patch samples nothing, since the model changed: {error}"
                 warnings.warn(message, stacklevel=1)
         for linear in layers:
-            if linear not in self.layers and not any(x.is_on for x in forwards_of(linear)):
+            if linear not in self.layers and not forwards_in_force([linear]):
                 install(linear, self.options)
         self._note(model, layers)
 
     def _expect_a_call(self, model: Any, is_overdue: bool) -> None:
-        waiting = [x for linear in self.layers for x in forwards_of(linear) if x.is_on]
+        waiting = forwards_in_force(self.layers)
         if not waiting or any(each.is_used for each in waiting):
             self.patience = 0
             return

@@ -12,7 +12,7 @@ from .._core.scorer import Scorer
 from .._layer import SampledSoftmax
 from .._loss.estimators import ESTIMATORS, as_problem, log_normaliser, log_sums
 from .._loss.objective import loss
-from .._patch.linear import forwards_of
+from .._patch.linear import forwards_in_force
 from .._patch.proposal import PredictedUnigram
 from .._sampling.host import batch_for, sample_for
 from .._sampling.sample import Sample
@@ -78,7 +78,7 @@ def gradient_error(
 def _as_layer(head: SampledSoftmax | nn.Linear) -> SampledSoftmax:
     if isinstance(head, SampledSoftmax):
         return head
-    if not any(each.is_on for each in forwards_of(head)):
+    if not forwards_in_force([head]):
         raise TypeError(
             f"head must be a SampledSoftmax or a patched nn.Linear, got {type(head).__name__}."
             " For a whole model, patched or not, use compare"

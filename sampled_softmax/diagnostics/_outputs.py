@@ -13,7 +13,7 @@ from .._layer import SampledSoftmax
 from .._layer.head import Head
 from .._patch import layers
 from .._patch.layer_call import Observer
-from .._patch.linear import Forward, forwards_of
+from .._patch.linear import Forward, forwards_in_force
 from .._patch.options import PatchOptions
 from .._proposals import Proposal
 
@@ -48,20 +48,17 @@ def borrowed(
             if isinstance(module, Head) and not isinstance(module, SampledSoftmax):
                 raise TypeError("compare runs in one process, so it cannot take a sharded layer")
         heads = [each for each in modules if isinstance(each, SampledSoftmax)]
-        is_guessed = not (heads or _patched_layers(model) or _names_its_output(model))
+        is_guessed = not (heads or forwards_in_force(modules) or _names_its_output(model))
         outputs = [_of_layer(stack, each, recorder) for each in heads]
         for each in (model, *others):
-            if not (heads or _patched_layers(each)):
+            if not (heads or forwards_in_force(each.modules())):
                 for linear in _could_be_patched(each):
                     layers.install(linear, PatchOptions(None))
                     stack.callback(layers.uninstall, linear)
-            outputs += [_of_patch(stack, forward, recorder) for forward in _patched_layers(each)]
+            for forward in forwards_in_force(each.modules()):
+                outputs.append(_of_patch(stack, forward, recorder))
         model.train()
         yield [each._replace(is_guessed=is_guessed) for each in outputs]
-
-
-def _patched_layers(model: nn.Module) -> list[Forward]:
-    return [each for module in model.modules() for each in forwards_of(module) if each.is_on]
 
 
 def _names_its_output(model: nn.Module) -> bool:

@@ -13,6 +13,7 @@ from ..expression import NEGLIGIBLE, Expression, Kind, of_rows
 from . import terms
 from .indices import class_position, parts_of, takes_all
 from .operands import (
+    by_row_number,
     for_each_class,
     for_each_row,
     lies_along_classes,
@@ -136,9 +137,7 @@ def _exp(logits: Expression, call: Call) -> Expression:
     with torch.set_grad_enabled(logits.learns), exactly(logits, call):
         log_sums = logits.source.statistics(logits.transform, rows).logsumexp
         sums = (log_sums + of_rows(logits.shift, rows)).exp()
-    coefficient = sums.new_ones(logits.count_numbers()).index_copy(0, rows, sums)
-    only_if(len(rows.unique()) == len(rows))
-    return result._replace(kind=Kind.PROB, coefficient=coefficient, shift=0.0)
+    return result._replace(kind=Kind.PROB, coefficient=by_row_number(logits, sums), shift=0.0)
 
 
 @view("log")

@@ -51,11 +51,16 @@ def for_each_class(logits: Expression, operand: Any) -> Tensor | float:
 
 
 def for_each_row(logits: Expression, operand: Tensor) -> Tensor:
-    """A copy by the rows' numbers, which must be distinct. A row that is not there gets 1."""
+    """A copy, as ``by_row_number`` gives it."""
     only_if(not operand.is_complex() and operand.device == logits.rows.device)
+    return by_row_number(logits, _widened(logits, operand).expand(logits.shape_with(1)).flatten())
+
+
+def by_row_number(logits: Expression, values: Tensor) -> Tensor:
+    """From (M,), in the order of the rows, which must be distinct. A row not there gets 1."""
     rows = logits.flat_rows()
     only_if(len(rows.unique()) == len(rows))
-    values = _widened(logits, operand).expand(logits.shape_with(1)).flatten().to(rows.device)
+    values = values.to(rows.device)
     return values.new_ones(logits.count_numbers()).index_copy(0, rows, values)
 
 

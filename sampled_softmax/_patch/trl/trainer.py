@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from ..linear import forwards_of
+from ..linear import forwards_in_force
 from .stand_ins import ACTIVE_LAYER, stand_in_for
 
 _METHODS = "training_step", "prediction_step", "compute_loss", "compute_ref_log_probs"
@@ -90,8 +90,7 @@ def _with_ours(trainer: Any, name: str, replacements: list[_Replacement]) -> Cal
 @contextlib.contextmanager
 def _standing_in(model: Any, replacements: list[_Replacement]) -> Iterator[None]:
     """The options are those of the model's patched layer, if it still has one."""
-    parts = model.get_output_embeddings().modules()
-    layers = [forward for part in parts for forward in forwards_of(part) if forward.is_on]
+    layers = forwards_in_force(model.get_output_embeddings().modules())
     with _IN_USE, contextlib.ExitStack() as stack:
         if layers:
             stack.callback(ACTIVE_LAYER.reset, ACTIVE_LAYER.set(layers[0]))
