@@ -17,7 +17,7 @@ import sampled_softmax
 from sampled_softmax._sampling.sizes import EXACT_GRADIENT_SAMPLES
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "post-training"))
-from trainers import TASK, SeededSteps, common, distilgpt2, tuning
+from trainers import TASK, SeededSteps, common, distilgpt2, seconds_in_turns, tuning
 
 STEPS, BATCH = 150, 8
 PROMPT, COMPLETION = 16, 32  # tokens
@@ -120,23 +120,7 @@ def train(method, seed, lr):
     return run | {"loss": losses, "seconds": time.perf_counter() - start}
 
 
-class InTurns(transformers.TrainerCallback):
-    """Times each step from the end of the one before, and gives the next to the other method."""
-
-    def __init__(self, trainer):
-        self.trainer, self.start = trainer, time.perf_counter()
-        self.seconds = {"trl": [], "patch": []}
-
-    def on_step_end(self, args, state, control, **_):
-        was_patched = state.global_step % 2 == 0
-        self.seconds["patch" if was_patched else "trl"].append(time.perf_counter() - self.start)
-        (sampled_softmax.unpatch if was_patched else sampled_softmax.patch)(self.trainer)
-        self.start = time.perf_counter()
-
-
 def time_steps(turns):
     chunked_divergence.VOCAB_CHUNK_SIZE = FASTEST_CHUNK
     trainer = trainer_for(0, 1e-5, steps=2 * (turns + 1))
-    trainer.add_callback(clock := InTurns(trainer))
-    trainer.train()
-    return {method: each[1:] for method, each in clock.seconds.items()}
+    return seconds_in_turns(trainer, ("trl", f"patch:{EXACT_GRADIENT_SAMPLES}"))

@@ -92,25 +92,9 @@ def train(results, kind, method, seed, eps=USUAL_EPS):
     return results.kept(run_name(kind, method, seed, eps), measure)
 
 
-class InTurns(transformers.TrainerCallback):
-    """Times each step from the end of the one before, and gives the next to the next method."""
-
-    def __init__(self, trainer):
-        self.trainer, self.start = trainer, time.perf_counter()
-        self.seconds = {method: [] for method in TIMED}
-
-    def on_step_end(self, args, state, control, **_):
-        done = state.global_step
-        self.seconds[TIMED[(done - 1) % len(TIMED)]].append(time.perf_counter() - self.start)
-        trainers.use(self.trainer, TIMED[done % len(TIMED)])
-        self.start = time.perf_counter()
-
-
 def time_steps(kind, times):
     trainer = quiet(getattr(trainers, kind)(0, (TURNS + 1) * len(TIMED), times))
-    trainer.add_callback(clock := InTurns(trainer))
-    trainer.train()
-    return on_this_machine(turns={method: each[1:] for method, each in clock.seconds.items()})
+    return on_this_machine(turns=trainers.seconds_in_turns(trainer, TIMED))
 
 
 def time_function(d, classes):

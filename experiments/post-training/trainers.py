@@ -3,6 +3,7 @@
 import functools
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import datasets
@@ -156,3 +157,24 @@ def use(trainer, method):
     if name == "patch":
         return sampled_softmax.patch(trainer, gradient_samples=int(number))
     return sampled_softmax.unpatch(trainer)
+
+
+class InTurns(transformers.TrainerCallback):
+    """Times each step from the end of the one before, and gives the next to the next method."""
+
+    def __init__(self, trainer, methods):
+        self.trainer, self.methods = use(trainer, methods[0]), methods
+        self.seconds, self.start = {method: [] for method in methods}, time.perf_counter()
+
+    def on_step_end(self, args, state, control, **_):
+        turn = state.global_step % len(self.methods)
+        self.seconds[self.methods[turn - 1]].append(time.perf_counter() - self.start)
+        use(self.trainer, self.methods[turn])
+        self.start = time.perf_counter()
+
+
+def seconds_in_turns(trainer, methods):
+    """Train, and return the seconds of each method's steps but its first."""
+    trainer.add_callback(clock := InTurns(trainer, methods))
+    trainer.train()
+    return {method: each[1:] for method, each in clock.seconds.items()}

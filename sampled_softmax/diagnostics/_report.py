@@ -154,7 +154,7 @@ class Comparison(NamedTuple):
 
     def _label(self, row: Row) -> str:
         m = "all classes" if row.num_samples == self.num_classes else f"m = {row.num_samples:,}"
-        return m if row.gradient_samples is None else f"{m}, k = {row.gradient_samples}"
+        return m if row.gradient_samples is None else f"{m}, k = {row.gradient_samples:,}"
 
 
 def _megabytes(size: int) -> str:
