@@ -6,10 +6,21 @@ import sys
 from pathlib import Path
 
 from sampled_softmax.harness.reports import figures
+from sampled_softmax.harness.training.search import best
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from run import COMPARED, SETTINGS, SIZES, TUNED_AT, run_of, tuned  # noqa: E402
+from run import (  # noqa: E402
+    COMPARED,
+    SEARCHED,
+    SETTINGS,
+    SIZES,
+    TUNED_AT,
+    at_its_best,
+    run_of,
+    short_runs,
+    tuned,
+)
 from study import Results, add_folders, row  # noqa: E402
 from training import EPOCHS, parts  # noqa: E402
 
@@ -20,13 +31,12 @@ results = Results(args.results, read_only=True)
 
 
 class Row:
-    """The runs of one setting."""
+    """The seeds of one method, with one optimizer."""
 
-    def __init__(self, setting):
-        self.setting, method = setting, setting.method
+    def __init__(self, method, runs):
         self.name, self.m, self.k = parts(method)
-        self.runs = [run_of(args, results, setting, seed) for seed in setting.seeds]
-        self.seconds = results.kept("time")["step_seconds"][method] * self.runs[0]["data"]["steps"]
+        self.runs = runs
+        self.seconds = results.kept("time")["step_seconds"][method] * runs[0]["data"]["steps"]
         self.hits = self.mean("test", "hr")
 
     def mean(self, split, metric):
@@ -35,16 +45,24 @@ class Row:
     def spread(self):
         return statistics.stdev(run["test"]["hr"] for run in self.runs) if self.runs[1:] else 0
 
+    def labels(self):
+        return f"`{self.name}`" + f", k = {self.k}" * bool(self.k), f"{self.m:,}" if self.m else ""
+
+    def scores(self):
+        hits = short(self.hits) + f" ± {short(self.spread())}" * (len(self.runs) > 1)
+        valid, ndcg = short(self.mean("valid", "hr")), short(self.mean("test", "ndcg"))
+        return valid, hits, ndcg, f"{self.seconds:,.0f}"
+
 
 def short(value):
     return f"{value:.4f}"[1:]
 
 
-def draw(name, epochs, style, label=None):
+def draw(name, epochs, style, label):
     line = [
         each
-        for each in rows
-        if (each.name, each.setting.epochs) == (name, epochs) and not (each.k or each.setting.lr)
+        for setting, each in sweeps.items()
+        if (each.name, setting.epochs) == (name, epochs) and not (each.k or setting.lr)
     ]
     y, spread = [each.hits for each in line], [each.spread() for each in line]
     look = {"fmt": style, "markersize": 4, "color": f"C{list(SIZES).index(name)}"}
@@ -52,19 +70,26 @@ def draw(name, epochs, style, label=None):
     by_time.errorbar([each.seconds for each in line], y, spread, **look)
 
 
-rows = [Row(setting) for setting in SETTINGS]
-full = rows[0]
-print(full.runs[0]["data"])
+print("Beside the full softmax")
+beside = {method: Row(method, at_its_best(args, results, method)) for method in SEARCHED}
+print(beside["full"].runs[0]["data"])
+for method, each in beside.items():
+    gap = f"{each.hits / beside['full'].hits - 1:+.1%}".replace("-", "−") if each.m else ""
+    row(*each.labels(), *best(short_runs(args, results, method)), *each.scores(), gap)
+for method in SEARCHED:
+    tried = sorted(short_runs(args, results, method).items())
+    row(f"`{method}`", *(f"{lr:g}, {eps:g}: {short(-x)}" for (lr, eps), x in tried))
+
+print("With the usual eps")
+sweeps = {
+    setting: Row(setting.method, [run_of(args, results, setting, seed) for seed in setting.seeds])
+    for setting in SETTINGS
+}
+for setting, each in sweeps.items():
+    row(*each.labels(), setting.epochs, each.runs[0]["lr"], *each.scores())
 for name, m in ((name, m) for name, sizes in TUNED_AT.items() for m in sizes):
     scores = tuned(args, results, name, m)
     row(f"`{name}`", f"{m:,}", *(f"{lr}: {short(-x)}" for lr, x in scores.items()))
-for each in rows:
-    label = f"`{each.name}`" + f", k = {each.k}" * bool(each.k)
-    sizes = f"{each.m:,}" if each.m else "", each.setting.epochs, short(each.runs[0]["lr"])[:3]
-    hits = short(each.hits) + f" ± {short(each.spread())}" * (len(each.runs) > 1)
-    gap = f"{each.hits / full.hits - 1:+.1%}".replace("-", "−") if each.m else ""
-    scores = short(each.mean("valid", "hr")), hits, gap, short(each.mean("test", "ndcg"))
-    row(label, *sizes, *scores, f"{each.seconds:,.0f}")
 
 figure, axes = figures.panels(1, 2, sharey=True)
 by_size, by_time = axes[0]
@@ -72,10 +97,6 @@ for name in SIZES:
     draw(name, EPOCHS, "o-", name)
 for name in COMPARED:
     draw(name, 2 * EPOCHS, "^--", f"{name}, {2 * EPOCHS} epochs")
-by_time.plot(full.seconds, full.hits, "ks", markersize=4)
-for panel in (by_size, by_time):
-    panel.axhline(full.hits, color="black", linewidth=0.8, label="full")
-    panel.set(xscale="log")
-by_size.set(xlabel="candidates a row", ylabel="test HR@10")
-by_time.set(xlabel="training seconds")
+by_size.set(xscale="log", xlabel="candidates a row", ylabel="test HR@10")
+by_time.set(xscale="log", xlabel="training seconds")
 figures.save(figure, results.folder / "hit-rate.png")
