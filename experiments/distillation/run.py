@@ -43,6 +43,12 @@ def at_its_best(results, method):
     return [trained(results, method, seed, best_rate(tuned(results, method))) for seed in SEEDS]
 
 
+def on_the_same_text(results, seed):
+    lr = best_rate(tuned(results, "patch"))
+    name = f"same-text/lr{lr:g}/seed{seed}"
+    return kept(results, name, training.train_on_the_same_text, seed, lr)
+
+
 def time_function(d, classes, beta):
     """Only the chunk size that was fastest in the first turn goes on."""
     steps = function.contenders(d, classes, beta)
@@ -103,6 +109,16 @@ def report(results):
         row(method, *scores(at_its_best(results, method)))
     for method in METHODS:
         row(method, *(f"{lr:g}: {kl:.4f}" for lr, kl in tuned(results, method).items()))
+    for method in METHODS:
+        row(method, *(f"{run['test']['reverse_kl']:.4f}" for run in at_its_best(results, method)))
+    print("On the same text")
+    pairs = [on_the_same_text(results, seed) for seed in SEEDS]
+    for method in METHODS:
+        row(method, *scores([pair[method] for pair in pairs]))
+    row("Before", *(f"{value:.4f}" for value in before["test"].values()))
+    for seed, pair in zip(SEEDS, pairs, strict=True):
+        for method in METHODS:
+            row(seed, method, *(f"{value:.4f}" for value in pair[method]["test"].values()))
     for label, run in (("Before", before), ("After", at_its_best(results, "patch")[0])):
         row(label, *(f"{statistics.fmean(each):.2g}" for each in run["errors"].values()))
 
@@ -110,14 +126,14 @@ def report(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("phase", choices=["train", "time", "report"])
-    parser.add_argument("--only", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--results", type=Path, default=HERE, help="the folder of results.jsonl")
     args = parser.parse_args()
     results = Results(args.results, read_only=args.phase == "report")
     if args.phase == "train":
         kept(results, "before", training.before)
-        with ThreadPoolExecutor() as pool:
-            list(pool.map(functools.partial(at_its_best, results), args.only))
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(functools.partial(at_its_best, results), METHODS))
+            list(pool.map(functools.partial(on_the_same_text, results), SEEDS))
     elif args.phase == "time":
         of_function(results)
     else:

@@ -24,6 +24,7 @@ PROMPT, COMPLETION = 16, 32  # tokens
 HELD_OUT = 64  # rows of 128 tokens
 FASTEST_CHUNK = 512  # of TRL's function on a CPU. It changes nothing but the rounding
 DRAWS = 4
+LINE_BREAK = 198  # its token
 
 
 def gpt2():
@@ -51,16 +52,22 @@ def trainer_for(seed, lr, steps=STEPS):
 def held_out(student, teacher, split):
     """For each token of the addresses, by plain torch."""
     rows = tuning.addresses(TASK, split)[:HELD_OUT]
-    sums = torch.zeros(3, dtype=torch.float64)
+    sums = torch.zeros(4, dtype=torch.float64)
     for row in rows:
         log_p, log_q = (
             x.eval()(row[None]).logits[0, :-1].log_softmax(1) for x in (student, teacher)
         )
-        reverse = F.kl_div(log_q, log_p, reduction="batchmean", log_target=True)
+        reverse = F.kl_div(log_q, log_p, reduction="none", log_target=True).sum(1)
         forward = F.kl_div(log_p, log_q, reduction="batchmean", log_target=True)
-        sums += torch.stack([reverse, forward, F.nll_loss(log_p, row[1:])])
-    reverse, forward, loss = (sums / len(rows)).tolist()
-    return {"reverse_kl": reverse, "forward_kl": forward, "perplexity": math.exp(loss)}
+        part = (reverse * (row[:-1] == LINE_BREAK)).mean()
+        sums += torch.stack([reverse.mean(), part, forward, F.nll_loss(log_p, row[1:])])
+    reverse, part, forward, loss = (sums / len(rows)).tolist()
+    return {
+        "reverse_kl": reverse,
+        "after_line_breaks": part,
+        "forward_kl": forward,
+        "perplexity": math.exp(loss),
+    }
 
 
 def gradient_errors(student, teacher):
@@ -105,19 +112,44 @@ def before():
     return scores(distilgpt2(), gpt2(), with_errors=True)
 
 
-def train(method, seed, lr):
+def fit(trainer, method):
     torch.set_num_threads(1)
     warnings.filterwarnings("error", "sampled_softmax.patch")
     chunked_divergence.VOCAB_CHUNK_SIZE = FASTEST_CHUNK
-    start = time.perf_counter()
-    trainer = trainer_for(seed, lr)
     if method == "patch":
         sampled_softmax.patch(trainer)
     trainer.train()
-    sampled_softmax.unpatch(trainer)
-    run = scores(trainer.model, gpt2(), with_errors=method == "patch" and seed == 0)
+    return sampled_softmax.unpatch(trainer).model
+
+
+def train(method, seed, lr):
+    start = time.perf_counter()
+    trainer = trainer_for(seed, lr)
+    run = scores(fit(trainer, method), gpt2(), with_errors=method == "patch" and seed == 0)
     losses = [round(each["loss"], 4) for each in trainer.state.log_history if "loss" in each]
     return run | {"loss": losses, "seconds": time.perf_counter() - start}
+
+
+def train_on_the_same_text(seed, lr):
+    """Our student trains as usual, and then TRL's trains on the completions that ours wrote."""
+    written = []
+
+    def write(*arguments):
+        completions = generate(*arguments)
+        written.append((completions, torch.get_rng_state()))
+        return completions
+
+    def read(*_):
+        completions, random_state = written.pop(0)
+        torch.set_rng_state(random_state)  # for the same order of rows, and the same dropout
+        return completions
+
+    run = {}
+    for method, completions in (("patch", write), ("trl", read)):
+        trainer = trainer_for(seed, lr)
+        generate, trainer._generate_single_turn = trainer._generate_single_turn, completions
+        run[method] = scores(fit(trainer, method), gpt2(), with_errors=False)
+    return run
 
 
 def time_steps(turns):
