@@ -1,6 +1,7 @@
 """Print the study's tables from results.jsonl, and draw its figure."""
 
 import argparse
+import itertools
 import math
 import statistics
 import sys
@@ -66,22 +67,32 @@ for method in (FASTEST, OURS):
     )
 print()
 
+
+def rewards_of(method, seeds):
+    """By seed, and by tenth step."""
+    return np.array([run["reward"] for run in runs("grpo", method, seeds)])
+
+
+for seeds in GRPO_SEEDS:
+    for method in ("trl", OURS):
+        rewards = rewards_of(method, seeds)
+        cells = (spread(rewards[:, step // 10 - 1], ".2f") for step in (50, 100, 150, 200, 300))
+        row(len(seeds), f"`{method}`", *cells, (rewards[:, -1] < 0.95).sum())
+    lead = (rewards_of(OURS, seeds) - rewards_of("trl", seeds)).mean(1)
+    error = lead.std(ddof=1) / math.sqrt(len(lead))
+    row("Our lead over the run", f"{lead.mean():.3f} ± {error:.3f}")
+print()
+
 figure = Figure(figsize=(7, 3.6), layout="constrained")
-axes, over_the_run = figure.subplots(), {}
+axes = figure.subplots()
 for method, label in (("trl", "TRL"), (OURS, "patch(trainer)")):
-    rewards = np.array([run["reward"] for run in runs("grpo", method, GRPO_SEEDS)])
-    over_the_run[method] = rewards.mean(1)
+    rewards = rewards_of(method, itertools.chain(*GRPO_SEEDS))
     steps = 10 * np.arange(1, rewards.shape[1] + 1)
-    cells = (spread(rewards[:, step // 10 - 1], ".2f") for step in (50, 100, 150, 200, 300))
-    row(f"`{method}`", *cells, (rewards[:, -1] < 0.95).sum())
     axes.plot(steps, rewards.mean(0), label=label, linewidth=2.5)
     axes.fill_between(steps, *np.quantile(rewards, (0.25, 0.75), axis=0), alpha=0.2)
 axes.set(xlabel="GRPO step", ylabel="reward: the seeds' mean and middle half")
 axes.legend()
 figure.savefig(results.folder / "rewards.png", dpi=150)
-lead = over_the_run[OURS] - over_the_run["trl"]
-row("Our lead over the run", f"{lead.mean():.3f} ± {lead.std(ddof=1) / math.sqrt(len(lead)):.3f}")
-print()
 
 for kind in ("sft", "dpo"):
     for times in LARGER:

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import itertools
 import multiprocessing
 import sys
 import time
@@ -22,11 +23,12 @@ import trainers  # noqa: E402
 from study import SEEDS, Results, add_folders, in_own_process  # noqa: E402
 
 OURS, FASTEST = f"patch:{EXACT_GRADIENT_SAMPLES}", "trl:256"
-GRPO_SEEDS = range(100, 120)
+# Each range was fixed before its runs. The second tests a gap that the first left in doubt.
+GRPO_SEEDS = range(100, 120), range(200, 300)
 USUAL_EPS, FIRST_EPS = trainers.tuning.USUAL_EPS, 1e-5  # the second starts a search
 RUNS = [
     *(("near", method, seed) for seed in SEEDS for method in (FASTEST, OURS)),
-    *(("grpo", method, seed) for seed in GRPO_SEEDS for method in ("trl", OURS)),
+    *(("grpo", method, seed) for seed in itertools.chain(*GRPO_SEEDS) for method in ("trl", OURS)),
     *(("dpo", method, seed) for seed in SEEDS for method in ("trl", OURS)),
     ("dpo", FASTEST, 0, FIRST_EPS),  # to see whether eps matters there
     *(("sft", "trl", seed) for seed in SEEDS),
