@@ -14,7 +14,7 @@ HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 import function  # noqa: E402
 from run import (  # noqa: E402
-    FASTEST,
+    CHUNKED,
     FIRST_EPS,
     GRPO_SEEDS,
     LARGER,
@@ -52,15 +52,15 @@ def score_row(kind, label, found):
 
 score_row("sft", "`before`", runs("sft", "before", [0]))
 score_row("sft", "`trl`, with the usual eps", runs("sft", "trl"))
-for method in (FASTEST, OURS):
+for method in (CHUNKED, OURS):
     score_row("sft", f"`{method}`", at_its_best(results, method))
     tried = sorted(tuned(results, method).items())
     row(*(f"{setting.eps:g}: {math.exp(loss):.2f}" for setting, loss in tried))
 for method in ("trl", OURS):
     score_row("dpo", f"`{method}`", runs("dpo", method))
 score_row("dpo", "`trl`, seed 0", runs("dpo", "trl", [0]))
-score_row("dpo", f"The same, eps {FIRST_EPS:g}", [train(results, "dpo", FASTEST, 0, FIRST_EPS)])
-for method in (FASTEST, OURS):
+score_row("dpo", f"The same, eps {FIRST_EPS:g}", [train(results, "dpo", CHUNKED, 0, FIRST_EPS)])
+for method in (CHUNKED, OURS):
     margins = [run["test"]["margin"] for run in runs("near", method)]
     row(
         "near", f"`{method}`", spread(margins, ".3f"), *scores("near", runs("near", method), "test")

@@ -22,19 +22,19 @@ import function  # noqa: E402
 import trainers  # noqa: E402
 from study import SEEDS, Results, add_folders, in_own_process  # noqa: E402
 
-OURS, FASTEST = f"patch:{EXACT_GRADIENT_SAMPLES}", "trl:256"
+OURS, CHUNKED = f"patch:{EXACT_GRADIENT_SAMPLES}", "trl:256"
 # Each range was fixed before its runs. The second tests a gap that the first left in doubt.
 GRPO_SEEDS = range(100, 120), range(200, 300)
 USUAL_EPS, FIRST_EPS = trainers.tuning.USUAL_EPS, 1e-5  # the second starts a search
 RUNS = [
-    *(("near", method, seed) for seed in SEEDS for method in (FASTEST, OURS)),
+    *(("near", method, seed) for seed in SEEDS for method in (CHUNKED, OURS)),
     *(("grpo", method, seed) for seed in itertools.chain(*GRPO_SEEDS) for method in ("trl", OURS)),
     *(("dpo", method, seed) for seed in SEEDS for method in ("trl", OURS)),
-    ("dpo", FASTEST, 0, FIRST_EPS),  # to see whether eps matters there
+    ("dpo", CHUNKED, 0, FIRST_EPS),  # to see whether eps matters there
     *(("sft", "trl", seed) for seed in SEEDS),
     ("sft", "before", 0),
 ]
-TIMED, TURNS = ("trl", FASTEST, OURS), 12
+TIMED, TURNS = ("trl", CHUNKED, "trl:1024", OURS), 12
 LARGER = 1, 4  # the timed batches, against the study's
 LOGGED = dict.fromkeys(("sft", "dpo", "near"), ("loss", "grad_norm"))
 LOGGED["grpo"] = "reward", "entropy"
@@ -85,7 +85,7 @@ def train(results, kind, method, seed, eps=USUAL_EPS):
         logs = [each for each in trainer.state.log_history if "loss" in each]
         run = {name: [round(each[name], 4) for each in logs] for name in LOGGED[kind]}
         if kind != "grpo":
-            trainers.use(trainer, FASTEST).evaluate()
+            trainers.use(trainer, CHUNKED).evaluate()
             for split, each in zip(("valid", "test"), trainer.state.log_history[-2:], strict=True):
                 run[split] = {name: each[key] for name, key in EVALUATED[kind].items()}
                 run[split]["loss"] = each[f"eval_{split}_loss"]
@@ -119,7 +119,7 @@ def main():
     if args.phase == "train":
         results = Results(args.results)
         jobs = [(results, *run) for run in RUNS if args.only in run_name(*run)]
-        searches = [(results, method) for method in (FASTEST, OURS) if args.only in f"sft/{method}"]
+        searches = [(results, method) for method in (CHUNKED, OURS) if args.only in f"sft/{method}"]
         with multiprocessing.get_context("spawn").Pool(args.jobs, maxtasksperchild=1) as pool:
             pool.starmap(train, jobs, chunksize=1)
             pool.starmap(at_its_best, searches, chunksize=1)
