@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from sampled_softmax.montecarlo import sample_mean
+
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 import function  # noqa: E402
@@ -78,9 +80,8 @@ for seeds in GRPO_SEEDS:
         rewards = rewards_of(method, seeds)
         cells = (spread(rewards[:, step // 10 - 1], ".2f") for step in (50, 100, 150, 200, 300))
         row(len(seeds), f"`{method}`", *cells, (rewards[:, -1] < 0.95).sum())
-    lead = (rewards_of(OURS, seeds) - rewards_of("trl", seeds)).mean(1)
-    error = lead.std(ddof=1) / math.sqrt(len(lead))
-    row("Our lead over the run", f"{lead.mean():.3f} ± {error:.3f}")
+    lead = sample_mean((rewards_of(OURS, seeds) - rewards_of("trl", seeds)).mean(1))
+    row("Our lead over the run", f"{lead.value:.3f} ± {lead.standard_error:.3f}")
 print()
 
 figure = Figure(figsize=(7, 3.6), layout="constrained")
