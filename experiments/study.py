@@ -152,12 +152,11 @@ class Study(NamedTuple):
         flags = "--method", label, "--seed", seed, "--threads", 1, "--evals", 1, *flags
         return self.runs("train", f"{folder}/{label}-{seed}", *flags)[0]
 
-    def tuned(self, method, *flags):
-        """Validation perplexity at each setting of the search."""
+    def tuned(self, folder, method, *flags):
+        """Validation perplexity at each setting of the search, with the first seed."""
 
         def score(setting):
-            run = self.one("tune", method, setting, 0, "--no-test", *flags)
-            return run["valid_perplexity"] or math.inf
+            return self.one(folder, method, setting, 0, *flags)["valid_perplexity"] or math.inf
 
         return search(score, START)
 

@@ -27,8 +27,12 @@ BESIDE = [AUTO, "default:num_samples=512"]
 PACE = "tensorflow:num_samples=512"  # its epoch is the time that every method gets
 
 
+def tuned(study, method, *flags):
+    return study.tuned("tune", method, "--no-test", *flags)
+
+
 def epoch(study, method):
-    return study.seeds("epoch", method, study.tuned(method), "--evals", 6)
+    return study.seeds("epoch", method, tuned(study, method), "--evals", 6)
 
 
 def equal_time(study, method):
@@ -36,7 +40,7 @@ def equal_time(study, method):
     seconds = step_seconds(study, METHODS, TURNS)
     steps = "--steps", round(EPOCH * seconds[PACE] / seconds[method])
     scores = (
-        study.tuned(method, *steps) if method in UNSAMPLED else study.tuned(method.split(",")[0])
+        tuned(study, method, *steps) if method in UNSAMPLED else tuned(study, method.split(",")[0])
     )
     return study.seeds("equal-time", method, scores, *steps)
 

@@ -15,7 +15,6 @@ sys.path.insert(0, str(HERE.parent))
 from study import parse, row, with_setting  # noqa: E402
 from timing import step_seconds  # noqa: E402
 
-EPOCH = 2039  # steps
 TURNS = 20
 SIZES = {
     "tensorflow": (512, 128, 32),
@@ -39,11 +38,12 @@ PAIRS = [each for method in THINNED for each in (method.replace("thinned", "defa
 
 
 def tuned(study, method):
-    return study.tuned(method, "--steps", EPOCH)
+    """Over whole runs: after one epoch, a smaller eps leads than after three."""
+    return study.tuned("final", method)
 
 
 def seeds(study, method):
-    """Any number of groups takes the rate that was tuned for the default number."""
+    """Any number of groups takes the setting that was tuned for the default number."""
     return study.seeds("final", method, tuned(study, method.partition(",groups")[0]))
 
 
@@ -75,9 +75,8 @@ def show(study):
     seconds = step_seconds(study, PAIRS, TURNS, "thinned-steps")
     for method in PAIRS:
         name, _, m = method.partition(":num_samples=")
-        scores = tuned(study, method)
-        setting, milliseconds = best(scores), f"{1000 * seconds[method]:.1f}"
-        row(f"`{name}`", m, *setting, f"{scores[setting]:.1f}", *cells[method], milliseconds)
+        setting, milliseconds = best(tuned(study, method)), f"{1000 * seconds[method]:.1f}"
+        row(f"`{name}`", m, *setting, *cells[method], milliseconds)
     alone = [run | {"method": run["method"].rpartition("lr=")[0][:-1]} for run in timed(study)]
     for run in alone:
         row(f"`{run['method']}`", f"{run['valid_perplexity']:.1f}", f"{run['train_seconds']:.0f}")
