@@ -257,6 +257,13 @@ def test_users_text_stays_text_in_the_report(flags, out):
     assert "<script>" not in page and "&lt;script&gt;" in page
 
 
+def test_row_samples_are_checked_against_a_sample_that_auto_would_draw(flags, out, capsys):
+    main(["train", *flags, "--num-samples", "auto", "--method", "indexed:row_samples=9"])
+    assert not runs(out)[0]["diverged"]
+    too_many = "--overwrite", "--method", "indexed:row_samples=9"
+    assert "more than Indexed's 9 row_samples" in refusal(capsys, "train", *flags, *too_many)
+
+
 def test_variance(flags, out, tmp_path, capsys):
     plan = ["--samples", "2", "32", "--draws", "4", "--warmup", "4", "--batches", "1"]
     main(["variance", *flags, *plan])

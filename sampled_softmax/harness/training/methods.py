@@ -59,10 +59,10 @@ class Method:
 
 
 def parse_methods(labels: Iterable[str], config: Config) -> list[Method]:
-    """Each is also built once at a tiny size, so that bad options are refused before any work."""
+    """Each is also built once at a small size, so that bad options are refused before any work."""
     methods = [parse_method(label, config) for label in labels]
     for method in methods:
-        build_head(method, config.width, torch.ones(8))
+        build_head(method, width=1, counts=torch.ones(16_384))  # the least that "auto" samples
     return methods
 
 
