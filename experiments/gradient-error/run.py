@@ -13,41 +13,45 @@ HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from study import command, measure_missing  # noqa: E402
 
-CHECKPOINT = "runs/wikitext-2/final/default_num_samples=512,lr=0.014-0"
 CONFIG = HERE.parents[1] / "configs" / "wikitext-2.toml"
 PLAN = "--warmup", 1024, "--batches", 3, "--draws", 16
 
 
-def variance(options, methods):
+def variance(out, flags, methods):
+    command("variance", *flags, "--methods", *methods, *PLAN, "--out", out, "--overwrite")
+    return json.loads((out / "variance.json").read_text())
+
+
+def during_training(*methods):
+    return lambda out, flags: variance(out, ["--config", CONFIG, *flags], methods)
+
+
+def after_training(*methods):
     def measure(out, flags):
-        words = *options, *flags, "--methods", *methods, *PLAN
-        command("variance", *words, "--out", out, "--overwrite")
-        return json.loads((out / "variance.json").read_text())
+        words = "--method", "default:num_samples=512", "--config", CONFIG, "--threads", 1, *flags
+        command("train", *words, "--out", out / "model", "--overwrite")
+        flags = "--checkpoint", out / "model", "--samples", 512, *flags
+        return variance(out / "errors", flags, methods)
 
     return measure
 
 
 INDEXED, ADAPTIVE = "indexed:estimator=css", "adaptive:estimator=css"
 RUNS = {
-    "three-epochs": variance(
-        ["--checkpoint", CHECKPOINT, "--samples", 512],
-        [
-            "tensorflow",
-            INDEXED,
-            f"{INDEXED},groups=64",
-            f"{INDEXED},row_samples=256",
-            f"{INDEXED},row_samples=256,groups=64",
-            f"{INDEXED},row_samples=384",
-            f"{INDEXED},row_samples=384,cells=262144",
-            "default",
-            ADAPTIVE,
-            f"{ADAPTIVE},groups=64",
-        ],
+    "three-epochs": after_training(
+        "tensorflow",
+        INDEXED,
+        f"{INDEXED},groups=64",
+        f"{INDEXED},row_samples=256",
+        f"{INDEXED},row_samples=256,groups=64",
+        f"{INDEXED},row_samples=384",
+        f"{INDEXED},row_samples=384,cells=262144",
+        "default",
+        ADAPTIVE,
+        f"{ADAPTIVE},groups=64",
     ),
-    "variance": variance(
-        ["--config", CONFIG], ["importance", "css", "tensorflow", "default", ADAPTIVE, INDEXED]
-    ),
-    "thinned": variance(["--config", CONFIG], ["thinned", "thinned:gradient_samples=8"]),
+    "variance": during_training("importance", "css", "tensorflow", "default", ADAPTIVE, INDEXED),
+    "thinned": during_training("thinned", "thinned:gradient_samples=8"),
     "catalogue": lambda out, flags: catalogue.measure(),
     **{f"compare-{name}": measure for name, measure in whole_models.STUDIES.items()},
 }
