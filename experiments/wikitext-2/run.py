@@ -34,7 +34,7 @@ GRID = {  # the default number of groups is left unsaid, so that its runs serve 
 }
 GROUPED = [method for methods in GRID.values() for method in methods if method not in SAMPLED]
 THINNED = [f"thinned:num_samples={m}" for m in (512, 128, 32)]
-PAIRS = [each for method in THINNED for each in (method.replace("thinned", "default"), method)]
+EVERY = [*METHODS, *THINNED, *GROUPED]
 
 
 def tuned(study, method):
@@ -55,28 +55,21 @@ def timed(study):
 
 def show(study):
     """Print the tables of README.md, and draw its figure."""
-    runs = {method: seeds(study, method) for method in METHODS + GROUPED + THINNED}
+    runs = {method: seeds(study, method) for method in EVERY}
     valid = {
         method: statistics.fmean(run["valid_perplexity"] or math.inf for run in runs[method])
         for method in runs
     }
     cells = {method: report.table(runs[method])[1][2:4] for method in runs}
-    seconds = step_seconds(study, SAMPLED + GROUPED, TURNS)
+    seconds = step_seconds(study, EVERY, TURNS)
     step = {method: f"{1000 * seconds[method]:.1f}" for method in seconds}
-    beside = step_seconds(study, [AUTO, TIMED[0], "full"], TURNS, "auto-steps")
-    print(*(f"{method}: {1000 * each:.1f} ms" for method, each in beside.items()), sep="\n")
-    for method in METHODS:
+    for method in METHODS + THINNED:
         name, _, m = method.partition(":num_samples=")
         gap = f"{valid[method] / valid['full'] - 1:+.1%}".replace("-", "−")
         setting, (validation, test) = best(tuned(study, method)), cells[method]
-        row(f"`{name}`", m, *setting, validation, gap, test, step.get(method, ""))
+        row(f"`{name}`", m, *setting, validation, gap, test, step[method])
     for m, methods in GRID.items():
         row(m, *(f"{cells[method][0]} ({step[method]} ms)" for method in methods))
-    seconds = step_seconds(study, PAIRS, TURNS, "thinned-steps")
-    for method in PAIRS:
-        name, _, m = method.partition(":num_samples=")
-        setting, milliseconds = best(tuned(study, method)), f"{1000 * seconds[method]:.1f}"
-        row(f"`{name}`", m, *setting, *cells[method], milliseconds)
     alone = [run | {"method": run["method"].rpartition("lr=")[0][:-1]} for run in timed(study)]
     for run in alone:
         row(f"`{run['method']}`", f"{run['valid_perplexity']:.1f}", f"{run['train_seconds']:.0f}")
@@ -87,12 +80,11 @@ def main():
     args, study = parse("wikitext-2", __doc__, ["train", "time", "report"])
     if args.phase == "train":
         with ThreadPoolExecutor(args.jobs) as pool:
-            for methods in [args.only] if args.only else [METHODS, GROUPED, THINNED]:
+            for methods in [args.only] if args.only else [METHODS + THINNED, GROUPED]:
                 list(pool.map(lambda method: seeds(study, method), methods))
     elif args.phase == "time":
-        timed(study), step_seconds(study, SAMPLED + GROUPED, TURNS)
-        step_seconds(study, PAIRS, TURNS, "thinned-steps")
-        step_seconds(study, [AUTO, TIMED[0], "full"], TURNS, "auto-steps")
+        step_seconds(study, EVERY, TURNS)
+        timed(study)
     else:
         show(study)
 
