@@ -18,7 +18,7 @@ from timing import step_seconds  # noqa: E402
 TURNS = 20
 SIZES = {
     "tensorflow": (512, 128, 32),
-    "default": (512, 128, 32, 16),
+    "default": (16_384, 512, 128, 32, 16),
     "adaptive": (64, 32),
     "indexed": (32, 16),
     **dict.fromkeys(("css", "css-bernoulli", "importance"), (512,)),
