@@ -19,6 +19,7 @@ TURNS = 20
 SIZES = {
     "tensorflow": (512, 128, 32),
     "default": (16_384, 512, 128, 32, 16),
+    "thinned": (512, 128, 32),
     "adaptive": (64, 32),
     "indexed": (32, 16),
     **dict.fromkeys(("css", "css-bernoulli", "importance"), (512,)),
@@ -33,8 +34,7 @@ GRID = {  # the default number of groups is left unsaid, so that its runs serve 
     for m, default in DEFAULT_GROUPS.items()
 }
 GROUPED = [method for methods in GRID.values() for method in methods if method not in SAMPLED]
-THINNED = [f"thinned:num_samples={m}" for m in (512, 128, 32)]
-EVERY = [*METHODS, *THINNED, *GROUPED]
+EVERY = [*METHODS, *GROUPED]
 
 
 def tuned(study, method):
@@ -63,7 +63,7 @@ def show(study):
     cells = {method: report.table(runs[method])[1][2:4] for method in runs}
     seconds = step_seconds(study, EVERY, TURNS)
     step = {method: f"{1000 * seconds[method]:.1f}" for method in seconds}
-    for method in METHODS + THINNED:
+    for method in METHODS:
         name, _, m = method.partition(":num_samples=")
         gap = f"{valid[method] / valid['full'] - 1:+.1%}".replace("-", "−")
         setting, (validation, test) = best(tuned(study, method)), cells[method]
@@ -80,7 +80,7 @@ def main():
     args, study = parse("wikitext-2", __doc__, ["train", "time", "report"])
     if args.phase == "train":
         with ThreadPoolExecutor(args.jobs) as pool:
-            for methods in [args.only] if args.only else [METHODS + THINNED, GROUPED]:
+            for methods in [args.only] if args.only else [METHODS, GROUPED]:
                 list(pool.map(lambda method: seeds(study, method), methods))
     elif args.phase == "time":
         step_seconds(study, EVERY, TURNS)
