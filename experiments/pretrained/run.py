@@ -24,7 +24,7 @@ from study import SEEDS, Results, add_folders, in_own_process  # noqa: E402
 EXACT, AUTO = "chunked:256", "patch:num_samples=auto"
 # The models of the main comparison. Each method gets its own eps on the output layer.
 COMPARED = "distilgpt2", "t5-small", "xlm-roberta-base-lr1e-5"
-FIRST_EPS = 1e-5  # of that search
+FIRST_EPS = tuning.USUAL_EPS, 1e-5  # that search starts from the better of these
 # The sampled loss's defaults were chosen among these, on distilgpt2's validation text.
 TRIED = (
     "patch:num_samples=1024",
@@ -64,7 +64,9 @@ def tuned(trained, model, method):
     def score(setting):
         return trained(model, method, 0, setting.eps)["perplexity"]["valid"]
 
-    return search(score, Setting(tuning.TASKS[model].lr, FIRST_EPS), ["eps"])
+    starts = (Setting(tuning.TASKS[model].lr, eps) for eps in FIRST_EPS)
+    scores = {setting: score(setting) for setting in starts}
+    return scores | search(score, best(scores), ["eps"])
 
 
 def at_its_best(trained, model, method):
