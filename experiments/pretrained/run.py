@@ -47,8 +47,11 @@ RUNS = [
     *(("distilgpt2", method, seed) for method in ("own", EXACT, SAMPLED) for seed in SEEDS),
     *(("distilgpt2", method, 0) for method in TRIED),
     *(("xlm-roberta-base", method, 0) for method in ("own", EXACT, FOLLOWED_UP[0])),
-    *(("t5-small", method, seed) for method in ("own", SAMPLED, *FOLLOWED_UP) for seed in SEEDS),
-    ("t5-small", EXACT, 0),
+    *(
+        ("t5-small", method, seed)
+        for method in ("own", EXACT, SAMPLED, *FOLLOWED_UP)
+        for seed in SEEDS
+    ),
     *((COMPARED[2], method, seed) for method in ("own", FOLLOWED_UP[0]) for seed in SEEDS),
 ]
 
