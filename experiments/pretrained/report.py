@@ -51,7 +51,7 @@ for model, method in itertools.product(COMPARED, (EXACT, "patch")):
     for text in ("valid", "test", "other"):
         values = [run["perplexity"][text] for run in runs]
         cells.append(f"{statistics.fmean(values):.2f} ± {statistics.stdev(values):.2f}")
-    tried = ", ".join(f"{setting.eps:g}: {scores[setting]:.2f}" for setting in sorted(scores))
+    tried = ", ".join(f"{setting.eps:g}: {scores[setting]:#.5g}" for setting in sorted(scores))
     row(model, f"`{method}`", *cells, tried)
 print()
 pairs = dict.fromkeys((model, method) for model, method, _ in RUNS)
