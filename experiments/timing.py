@@ -26,7 +26,7 @@ def timed_in_turns(methods, steps, turns, warmup=WARMUP):
     return {**machine.describe(torch.device("cpu")), "step_seconds": seconds}
 
 
-def step_seconds(study, methods, turns, name="steps"):
+def step_seconds(study, methods, turns):
     """Of a study's language models. A turn is 40 steps, or 2 for a method that does not sample."""
     fewer = {method: 20 if method in UNSAMPLED else 1 for method in methods}
 
@@ -42,4 +42,4 @@ def step_seconds(study, methods, turns, name="steps"):
         seconds = {method: fewer[method] * result["step_seconds"][method] for method in methods}
         return result | {"step_seconds": seconds}
 
-    return study.results.kept(name, measure)["step_seconds"]
+    return study.results.kept("steps", measure)["step_seconds"]

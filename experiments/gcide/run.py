@@ -2,6 +2,7 @@
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from sampled_softmax.harness.reports import perplexity as report
@@ -13,7 +14,7 @@ from study import parse, row  # noqa: E402
 from timing import step_seconds  # noqa: E402
 
 EPOCH, TURNS = 5481, 64
-SIZES = {"tensorflow": (128, 512, 2048), "default": (128, 512, 2048), "indexed": (32,)}
+SIZES = {"tensorflow": (128, 512, 2048), "default": (128, 512, 2048, "auto"), "indexed": (32,)}
 SAMPLED = [f"{name}:num_samples={m}" for name, sizes in SIZES.items() for m in sizes]
 VARIED = [  # each takes the rate of what stands before its first comma
     "default:num_samples=128,groups=64",
@@ -22,8 +23,6 @@ VARIED = [  # each takes the rate of what stands before its first comma
     "default:num_samples=512,proposal=unigram,power=1",
 ]
 METHODS = [*SAMPLED, *VARIED, *reversed(UNSAMPLED)]
-AUTO = "default:num_samples=auto"  # for a whole epoch only, and timed beside the default m
-BESIDE = [AUTO, "default:num_samples=512"]
 PACE = "tensorflow:num_samples=512"  # its epoch is the time that every method gets
 
 
@@ -56,9 +55,6 @@ def show(study):
                 at | {"train_seconds": at["step"] * seconds[method]} for at in run["history"]
             ]
             curves.append(run | {"method": method, "history": history})
-    beside = step_seconds(study, BESIDE, TURNS, "auto-steps")
-    valid, test = report.table(epoch(study, AUTO))[1][2:4]
-    row(f"`{AUTO}`", valid, test, f"{beside[AUTO] / beside[BESIDE[1]]:.1f} times {BESIDE[1]}'s")
     for method in METHODS:
         label, _, valid, test, steps, *_ = report.table(equal_time(study, method))[1]
         row(f"`{label}`", f"{int(steps):,}", valid, test)
@@ -68,17 +64,11 @@ def show(study):
 def main():
     args, study = parse("gcide", __doc__, ["time", "train", "report"])
     step_seconds(study, METHODS, TURNS)  # first and alone, since the runs need it
-    if args.phase == "time":
-        step_seconds(study, BESIDE, TURNS, "auto-steps")
-    elif args.phase == "train":
-        methods = args.only or [*METHODS, AUTO]
+    if args.phase == "train":
+        methods = args.only or METHODS
         with ThreadPoolExecutor(args.jobs) as pool:
-            list(
-                pool.map(
-                    lambda each: epoch(study, each), (m for m in methods if m in (*SAMPLED, AUTO))
-                )
-            )
-            list(pool.map(lambda each: equal_time(study, each), (m for m in methods if m != AUTO)))
+            list(pool.map(partial(epoch, study), [each for each in methods if each in SAMPLED]))
+            list(pool.map(partial(equal_time, study), methods))
     elif args.phase == "report":
         show(study)
 
