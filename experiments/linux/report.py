@@ -18,7 +18,7 @@ from run import (  # noqa: E402
     TUNED_AT,
     at_its_best,
     run_of,
-    short_runs,
+    search_scores,
     tuned,
 )
 from study import Results, add_folders, row  # noqa: E402
@@ -75,9 +75,9 @@ beside = {method: Row(method, at_its_best(args, results, method)) for method in 
 print(beside["full"].runs[0]["data"])
 for method, each in beside.items():
     gap = f"{each.hits / beside['full'].hits - 1:+.1%}".replace("-", "−") if each.m else ""
-    row(*each.labels(), *best(short_runs(args, results, method)), *each.scores(), gap)
+    row(*each.labels(), *best(search_scores(args, results, method)), *each.scores(), gap)
 for method in SEARCHED:
-    tried = sorted(short_runs(args, results, method).items())
+    tried = sorted(search_scores(args, results, method).items())
     row(f"`{method}`", *(f"{lr:g}, {eps:g}: {short(-x)}" for (lr, eps), x in tried))
 
 print("With the usual eps")

@@ -34,7 +34,7 @@ LONGER = [
 ]
 # Beside the full softmax, each method gets the same search for its rate and its eps.
 SEARCHED = "full", "thinned:16384", "default:16384", "tensorflow:16384"
-START, SEARCH_EPOCHS = search.Setting(lr=0.04, eps=1e-6), 0.5
+START = search.Setting(lr=0.08, eps=USUAL_EPS)
 
 
 class Setting(NamedTuple):
@@ -94,18 +94,20 @@ def run_of(args, results, setting, seed):
     return trained(args, results, method, lr, seed, setting.epochs)
 
 
-def short_runs(args, results, method):
-    """Validation HR@10 at each setting of the search, negated."""
+def search_scores(args, results, method):
+    """Validation HR@10 at each setting of the search, negated.
+
+    The runs are whole, since shorter ones choose too large an eps.
+    """
 
     def score(setting):
-        run = trained(args, results, method, setting.lr, 0, SEARCH_EPOCHS, setting.eps)
-        return -run["valid"]["hr"]
+        return -trained(args, results, method, setting.lr, 0, eps=setting.eps)["valid"]["hr"]
 
     return search.search(score, START)
 
 
 def at_its_best(args, results, method):
-    lr, eps = search.best(short_runs(args, results, method))
+    lr, eps = search.best(search_scores(args, results, method))
     seeds = SEEDS[:1] if method == "full" else SEEDS  # a run of it takes hours
     return [trained(args, results, method, lr, seed, eps=eps) for seed in seeds]
 

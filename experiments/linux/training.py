@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import math
 import time
 from typing import NamedTuple
 
@@ -103,10 +102,8 @@ class Run:
         self.optimizer = lib.optim.RowAdam([table, others], betas=(0.0, 0.999))
         train, order = data.splits["train"], seeded(seed)
         self.batches = []
-        for _ in range(math.ceil(epochs)):
-            epoch = train[torch.randperm(len(train), generator=order)].split(ROWS)
-            self.batches += epoch
-        self.batches = self.batches[: round(epochs * len(epoch))]
+        for _ in range(epochs):
+            self.batches += train[torch.randperm(len(train), generator=order)].split(ROWS)
 
     def step(self):
         for group in self.optimizer.param_groups:
