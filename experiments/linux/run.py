@@ -97,7 +97,7 @@ def run_of(args, results, setting, seed):
 def search_scores(args, results, method):
     """Validation HR@10 at each setting of the search, negated.
 
-    The runs are whole, since shorter ones choose too large an eps.
+    The runs are whole, since the best setting of a shorter run does worse over a whole one.
     """
 
     def score(setting):
