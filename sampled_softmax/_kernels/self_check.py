@@ -14,6 +14,7 @@ from .._core.scorer import Scorer
 from .._core.sparsity import sparse_rows
 from . import plain
 from .records import LossKernel, Needs, Pair, Problem, Reduction, RowStep, Thinning
+from .tiled.passes import Entries
 
 _ROWS = 21
 _WIDTH = 48
@@ -117,6 +118,14 @@ def _divergence(backend: Any, numbers: _Numbers) -> Results:
     return _with_gradients(backend.divergence(pair, _NEEDS), pair, count=3)
 
 
+def _class_sums(backend: Any, numbers: _Numbers) -> Results:
+    """Of so many rows that a class's entries are summed in runs."""
+    rows = 1000
+    entries = Entries(grads=numbers.uniform(rows, 1), hidden=numbers.uniform(rows, _WIDTH))
+    sums: Results = backend.passes.class_sums(numbers.ids(rows, 1) % 3, entries, 3, torch.float32)
+    return sums
+
+
 def _draw(backend: Any, numbers: _Numbers) -> Results:
     q = numbers.uniform(1, _CLASSES, dtype=torch.float64)
     sums = plain.tabulate(q / q.sum(), _CANDIDATES, "stratified")
@@ -147,6 +156,7 @@ _TRIALS: dict[str, Callable[[Any, _Numbers], Results]] = {
     "the kernel for log-probabilities": _statistics,
     "the kernel for a sampled loss": _sampled_loss,
     "the kernel for a divergence": _divergence,
+    "the kernel for a frequent class": _class_sums,
     "the draw": _draw,
     "RowAdam's update": _row_update,
 }

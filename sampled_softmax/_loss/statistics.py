@@ -71,10 +71,10 @@ def statistics(
 
 def _is_ahead(logit: Tensor, ids: Tensor, others: Statistics) -> Tensor:
     """In the order of torch's ``argmax``: NaN is the largest, and the lower id wins a tie."""
-    top = others.top_logits
-    is_above = (logit > top) | (logit.isnan() & ~top.isnan())
-    is_level = (logit == top) | (logit.isnan() & top.isnan())
-    return is_above | (is_level & (ids < others.top_ids))
+    is_later = ids >= others.top_ids
+    first = others.top_logits.where(is_later, logit)
+    second = logit.where(is_later, others.top_logits)
+    return torch.stack([first, second]).argmax(0) == is_later
 
 
 def log_sum_without(

@@ -170,18 +170,23 @@ class LayerCall:
             sample = _step.draw(proposal, batch, scorer, scheme)
             return loss(batch, scorer, sample, objective._replace(sparse=sparse))
 
-    def statistics(
-        self, transform: Transform, rows: Tensor, targets: Tensor | None = None
-    ) -> RowStatistics:
+    def ask_for(self, transform: Transform, rows: Tensor, ids: Tensor) -> bool:
+        """Whether ``statistics`` will have each of these ids as its row's target.
+
+        The host waits for the answer, which costs least before the pass has been queued.
+        """
+        self._note_targets(rows, ids)
+        targets = self._targets_of(rows, self.excluded(transform))
+        computed = self._statistics.get((transform, self._has_gradient(transform)))
+        if computed is not None:
+            targets = computed.target[rows].where(computed.is_computed[rows], targets)
+        return targets.equal(ids)
+
+    def statistics(self, transform: Transform, rows: Tensor) -> RowStatistics:
         """Each row goes through one pass, the first time that it is asked for."""
-        if targets is not None:
-            self._note_targets(rows, targets)
         # Drawn even if no pass is needed, so that a call which checkpointing repeats draws alike.
         draw = draw_for_step(self.gradient_samples(transform))
-        # A thinned gradient costs little, so it is made ready in case a later call needs it.
-        has_gradient = (
-            draw is not None or torch.is_grad_enabled() or (transform, True) in self._statistics
-        )
+        has_gradient = self._has_gradient(transform)
         key = transform, has_gradient
         computed = self._statistics.get(key)
 
@@ -270,11 +275,22 @@ class LayerCall:
             self._targets = rows.new_full((len(self.hidden),), -1)
         self._targets = self._targets.scatter(0, rows, ids)
 
+    def _targets_of(self, rows: Tensor, excluded: Tensor | None) -> Tensor:
+        if self._targets is None:
+            return torch.full_like(rows, -1)
+        targets = self._targets[rows]
+        if excluded is None:
+            return targets
+        return targets.masked_fill(torch.isin(targets, excluded), -1)
+
+    def _has_gradient(self, transform: Transform) -> bool:
+        """A thinned gradient costs little, so it is made ready in case a later call needs it."""
+        is_thinned = self.gradient_samples(transform) is not None
+        return is_thinned or torch.is_grad_enabled() or (transform, True) in self._statistics
+
     def _pass_over(self, transform: Transform, rows: Tensor, draw: Draw | None) -> RowStatistics:
         scorer, sparse = self._table(transform, self._are_most(rows))
-        target = torch.full_like(rows, -1) if self._targets is None else self._targets[rows]
-        if scorer.excluded is not None:
-            target = target.masked_fill(scorer.excludes(target), -1)
+        target = self._targets_of(rows, scorer.excluded)
         batch = Batch(
             hidden=self._hidden(transform, rows),
             target=target.clamp(min=0)[:, None],

@@ -1,13 +1,12 @@
-"""Counts a step's launches, waits and bytes, and prices them at an H100's rates. It is an estimate.
+"""Counts the launches, waits, bytes and memory that a step would take on a card.
 
-    python tests/helpers/gpu_cost.py [-v] [--distinct SHARE] [case ...]
+    python tests/helpers/gpu_cost.py [-v] [case ...]
 
 CPU tensors claim to be an NVIDIA card's, so the package takes that path. Triton's kernels are not
-run, nor are large operators, unless sizes depend on their values. A launch costs the host 8
-microseconds, and the device the larger of its bytes and its arithmetic over the card's rates.
-Every row that is gathered is read from memory, and every atomic add reads and writes it, as if
-there were no cache. By default a thinning's points all fall on distinct classes, which is the worst
-case. Python's own time, contended atomics and an operator's scratch memory are left out.
+run, nor are large operators, unless sizes depend on their values. Every row that is gathered is
+read from memory, and every atomic add reads and writes it, as if there were no cache. A thinning's
+points all fall on distinct classes, which is the worst case. An operator's scratch memory is left
+out.
 """
 
 import argparse
@@ -30,8 +29,6 @@ from sampled_softmax._kernels.plain import passes
 from sampled_softmax._kernels.tiled import divergence, products
 from sampled_softmax._sampling.sizes import EXACT_GRADIENT_SAMPLES
 
-HOST, LAUNCH, BANDWIDTH = 8e-6, 2e-6, 3e12
-ARITHMETIC = {torch.bfloat16: 790e12, torch.float32: 50e12}
 LARGE = 1 << 21  # elements
 FREE = {"empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "_coalesced_"}
 FREE |= {"_sparse_coo_tensor_with_dims_and_tensors", "is_coalesced", "sparse_dim"}
@@ -50,17 +47,22 @@ FILLS = {
     "nll_loss_forward",
 }
 PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm"}
-WAITS = {"nonzero", "_coalesce", "_unique2", "unique_consecutive", "_local_scalar_dense", "tolist"}
+WAITS = {
+    "nonzero",
+    "equal",
+    "_coalesce",
+    "_unique2",
+    "unique_consecutive",
+    "_local_scalar_dense",
+    "tolist",
+}
 
 
 class Launch(NamedTuple):
     name: str
     bytes: int
-    operations: float = 0  # over the card's rate for their dtype, so in seconds
-    row_lengths: tuple = ()  # of a product's matrices, in bytes
-
-    def seconds(self):
-        return max(LAUNCH, self.bytes / BANDWIDTH, self.operations)
+    multiplications: int = 0  # of a product
+    row_lengths: tuple = ()  # of its matrices, in bytes
 
 
 def _size(tensor):
@@ -89,12 +91,11 @@ def _of_operator(name, ins, outs):
     elif name in PRODUCTS:
         a, b = ins[-2:]
         lengths = tuple(max(x.stride()[-2:]) * x.element_size() for x in (a, b, outs[0]))
-        operations = 2 * outs[0].numel() * a.shape[-1] / ARITHMETIC[a.dtype]
-        return Launch(name, read + written, operations, lengths)
+        return Launch(name, read + written, outs[0].numel() * a.shape[-1], lengths)
     return Launch(name, read + written)
 
 
-def _of_kernel(name, a, distinct):
+def _of_kernel(name, a):
     """Each tensor counts once, but for these, which it reads in part, or writes too."""
 
     def rows(table, count):
@@ -114,16 +115,14 @@ def _of_kernel(name, a, distinct):
         "row_statistics": lambda: {
             "products": len(a["row_tops"]) * a["SEGMENT"] * a["products"].element_size()
         },
-        "_find_slots": lambda: {
+        "_keep_by_sign": lambda: {
             x: a["kept_slots"].numel() * a["SEGMENT"] * a[x].element_size()
             for x in ("products", "teacher_products")
         },
         "_to_gradients": lambda: {"products": 2 * _size(a["products"])},
-        "_weighted_sums": lambda: {
-            "vectors": distinct * a["slots"].numel() * _size(a["vectors"][0, 0])
-        },
-        "_class_sums": lambda: {"hidden": distinct * rows("hidden", a["grads"].numel())},
-        "_backward_kernel": lambda: {"mm_ptr": 2 * _size(a["mm_ptr"])},  # TRL's
+        "_weighted_sums": lambda: {"vectors": a["slots"].numel() * _size(a["vectors"][0, 0])},
+        "_class_sums": lambda: {"hidden": rows("hidden", a["grads"].numel())},
+        "_run_sums": lambda: dict.fromkeys(a, 0),  # what it reads, the kernel above does not
         "_add_entries": lambda: {x: 2 * rows(x, a["count"]) for x in ("weight", "bias")},
         "_undo_unit": lambda: {
             "grad": 2 * _size(a["grad"]),
@@ -168,9 +167,9 @@ def _without_running(op, name, args, kwargs):
 
 
 class Count(TorchDispatchMode):
-    def __init__(self, runs_large, distinct):
+    def __init__(self, runs_large):
         super().__init__()
-        self.runs_large, self.distinct = runs_large, distinct
+        self.runs_large = runs_large
         self.log, self.on_host = [], set()
         self.numbers = weakref.WeakKeyDictionary()  # of the storages
         self.new_numbers = itertools.count()
@@ -210,18 +209,10 @@ class Count(TorchDispatchMode):
         def launch(*arguments, **constants):
             given = dict(zip(kernel.arg_names, arguments, strict=False)) | constants
             with _disable_current_modes():
-                self.log.append(_of_kernel(kernel.fn.__name__, given, self.distinct))
+                self.log.append(_of_kernel(kernel.fn.__name__, given))
                 _stand_in(kernel.fn.__name__, given)
 
         return launch
-
-    def milliseconds(self):
-        host = device = 0
-        for each in self.log:
-            host += HOST
-            device = max(device, host) + each.seconds()
-            host = device if each.name in WAITS else host
-        return 1e3 * device
 
     def waits(self):
         return sum(each.name in WAITS for each in self.log)
@@ -296,20 +287,12 @@ def _of_linear(shape, kind):
     return Step(loss, [hidden, head.weight])
 
 
-def _of_log_probs(shape, kind):
+def _of_log_probs(shape):
     hidden, weight, target = shape.operands()
     options = {"gradient_samples": EXACT_GRADIENT_SAMPLES, "softcap": shape.softcap}
 
     def loss():
-        if kind == "ours":
-            return lib.functional.log_probs(hidden, weight, target, **options).log_probs.sum()
-        from trl.kernels import chunked_logprob
-        from trl.trainer.utils import _CHUNKED_LOGPROB_CHUNK_SIZE as chunk
-
-        chunked_logprob._use_triton = lambda _: True
-        chunked_logprob._addmm_fp32 = products.add_product
-        given = hidden, weight, None, target, 1.0, chunk, shape.softcap, 1.0, ("entropy", "is_top1")
-        return chunked_logprob.ChunkedLogProbFunction.apply(*given)[0].sum()
+        return lib.functional.log_probs(hidden, weight, target, **options).log_probs.sum()
 
     return Step(loss, [hidden, weight])
 
@@ -337,12 +320,8 @@ MODELS = {
 }
 COSINE = {"sparse": True, "normalize": True}
 CASES = {
-    **{kind: (_of_linear, LANGUAGE, kind) for kind in ("full", "exact", "patch", "patch-auto")},
-    **{
-        f"{name}-{size}": (_of_log_probs, shape, kind)
-        for size, shape in MODELS.items()
-        for name, kind in (("trl", "trl"), ("log-probs", "ours"))
-    },
+    **{kind: (_of_linear, LANGUAGE, kind) for kind in ("exact", "patch", "patch-auto")},
+    **{f"log-probs-{size}": (_of_log_probs, shape) for size, shape in MODELS.items()},
     **{f"divergence-{beta}": (_of_divergence, LANGUAGE, beta) for beta in (0, 0.5, 1)},
     "catalogue": (_of_layer, CATALOGUE, 8192, COSINE),
     "catalogue-thinned": (_of_layer, CATALOGUE, 8192, COSINE | {"gradient_samples": 32}),
@@ -350,12 +329,12 @@ CASES = {
 }
 
 
-def count(case, kernel, shape=None, distinct=1.0):
+def count(case, kernel, shape=None):
     """The second step's ``Count``."""
     torch.manual_seed(0)
     build, usual_shape, *options = CASES[case]
     loss, leaves, optimizer = build(Shape(*shape or usual_shape), *options)
-    counted = Count(runs_large=build is _of_layer, distinct=distinct)
+    counted = Count(runs_large=build is _of_layer)
     with _as_on_a_card(kernel, counted), counted:
         for _ in range(2):
             for each in leaves:
@@ -376,23 +355,18 @@ def main():
     os.environ["TRITON_INTERPRET"] = "1"
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
-    parser.add_argument("-v", action="store_true", help="list each launch, with its microseconds")
-    parser.add_argument("--distinct", type=float, default=1.0, help="the share of points that are")
+    parser.add_argument("-v", action="store_true", help="list each launch")
     parser.add_argument("--kernels", nargs="+", default=["torch", "triton"])
     given = parser.parse_args()
     for case in given.cases:
         for kernel in given.kernels:
-            if (case.partition("-")[0], kernel) in (("full", "triton"), ("trl", "torch")):
-                continue
-            found = count(case, kernel, distinct=given.distinct)
-            in_products = 1e3 * sum(each.operations for each in found.log)
+            found = count(case, kernel)
             print(
-                f"{case:18} {kernel:6} {found.milliseconds():6.2f} ms, {in_products:5.2f} in"
-                f" products; {len(found.log):4} launches, {found.waits()} waits,"
+                f"{case:18} {kernel:6} {len(found.log):4} launches, {found.waits()} waits,"
                 f" {found.gigabytes():6.2f} GB moved, {found.peak_bytes / 1e9:5.2f} GB held"
             )
             if given.v:
-                print(*(f"{each.name}:{1e6 * each.seconds():.0f}" for each in found.log))
+                print(*(each.name for each in found.log))
 
 
 if __name__ == "__main__":

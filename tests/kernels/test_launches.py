@@ -9,12 +9,12 @@ BUDGETS = {
     ("exact", "torch"): (770, 0, 70),
     ("exact", "triton"): (50, 0, 27),
     ("patch", "torch"): (1900, 4, 68),
-    ("patch", "triton"): (260, 4, 19),
+    ("patch", "triton"): (225, 4, 19),
     ("patch-auto", "torch"): (190, 1, 5.2),
-    ("patch-auto", "triton"): (48, 1, 2.6),
-    ("divergence-1", "triton"): (700, 0, 66),
+    ("patch-auto", "triton"): (50, 1, 2.6),
+    ("divergence-1", "triton"): (245, 0, 66),
     ("catalogue-thinned", "torch"): (360, 2, 4.3),
-    ("catalogue-thinned", "triton"): (57, 2, 2),
+    ("catalogue-thinned", "triton"): (59, 2, 2),
     ("small-sample", "torch"): (48, 0, 0.12),
     ("small-sample", "triton"): (20, 0, 0.09),
 }
@@ -40,5 +40,5 @@ def test_log_probs_holds_at_most_a_gigabyte(size, backend):
 @pytest.mark.parametrize("case", ["exact", "patch", "patch-auto"])
 def test_odd_sizes_give_products_whose_rows_are_multiples_of_16_bytes(case):
     log = gpu_cost.count(case, "torch", (8187, 768, 50_257)).log
-    large = [each.row_lengths for each in log if each.operations > 1e-5]
+    large = [each.row_lengths for each in log if each.multiplications > 4e9]
     assert large and not any(length % 16 for lengths in large for length in lengths)

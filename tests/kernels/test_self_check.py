@@ -14,7 +14,7 @@ from sampled_softmax._kernels import dispatch, setting
 triton = pytest.importorskip("triton")
 tl = triton.language
 pytestmark = pytest.mark.cpu
-WEIGHTED_SUMS = "sampled_softmax._kernels.triton.passes.gradients._weighted_sums"
+WEIGHTED_SUMS = "sampled_softmax._kernels.triton.passes.kept._weighted_sums"
 
 
 @pytest.fixture
@@ -52,7 +52,7 @@ def test_sound_kernels_are_taken_and_the_caller_notices_nothing(card):
 def test_a_wrong_kernel_is_found_and_that_is_said_once(card):
     @triton.jit
     def zeros(
-        out, vectors, row_stride, column_stride, slots, weights, n, m, k,
+        out, vectors, row_stride, column_stride, slots, weights, n, m, k, count,
         WIDTH: tl.constexpr, BLOCK: tl.constexpr, POINTS: tl.constexpr,
     ):  # fmt: skip
         column = tl.arange(0, BLOCK)
@@ -66,7 +66,7 @@ def test_a_wrong_kernel_is_found_and_that_is_said_once(card):
 def test_so_is_a_kernel_that_does_not_compile(card):
     @triton.jit
     def refused(
-        out, vectors, row_stride, column_stride, slots, weights, n, m, k,
+        out, vectors, row_stride, column_stride, slots, weights, n, m, k, count,
         WIDTH: tl.constexpr, BLOCK: tl.constexpr, POINTS: tl.constexpr,
     ):  # fmt: skip
         tl.static_assert(WIDTH < 0, "made to fail")

@@ -22,11 +22,10 @@ from torch import Tensor
 
 from ..._core.dtypes import sum_dtype, without_autocast
 from ..._core.groups import slices
-from ..records import Divergences, Gradients, Needs, Pair, Problem, Thinning
+from ..records import Divergences, Gradients, Needs, Pair, Problem
 from . import table
 from .columns import every_class
 from .passes import Entries, Kept, Passes, Products
-from .points import Located, counts_of, located
 from .products import add_product, has_wide_products, product
 from .tiles import rows_in_tile, segment_size
 
@@ -129,25 +128,6 @@ class TiledDivergence:
             weight=weight,
             bias=None if scorer.bias is None else bias,
         )
-
-
-def located_by_sign(lengths: Tensor, thinning: Thinning) -> Located:
-    """Row i has the lines 2i and 2i + 1, for its gradient's positive and negative parts.
-
-    ``lengths`` are their segments', (2 × rows, segments).
-    """
-    points = Thinning(
-        (thinning.gradient_samples + 1) // 2, thinning.offsets.repeat_interleave(2, 0)
-    )
-    return located(lengths, points)
-
-
-def kept_by_sign(lengths: Tensor, slots: Tensor) -> Kept:
-    """From the lines' slots. A line's points share its length, with the line's sign."""
-    totals = lengths.sum(1, keepdim=True) / slots.shape[1]
-    totals[1::2].neg_()
-    shape = len(slots) // 2, 2 * slots.shape[1]
-    return Kept(slots=slots.view(shape), weights=(totals * counts_of(slots)).view(shape))
 
 
 def _tiles(passes: Passes, pair: Pair) -> Iterator[tuple[slice, Products, Products]]:

@@ -1,7 +1,7 @@
 """The back end in Triton, for GPUs. See ``plain`` for what its functions do.
 
-The products are torch's, and only the passes over their results are here. Those are bound by
-memory, so nothing is tuned. Programs meet only in relaxed atomic adds.
+The products are torch's, and only the passes over their results are here. Their block sizes were
+chosen on an H100, and nothing is tuned at run time. Programs meet only in relaxed atomic adds.
 """
 
 from .draw import draw

@@ -5,6 +5,8 @@ and a masked load always says what it gives. A loop over a size that is known on
 ``while``, as Triton 3.6's interpreter needs.
 """
 
+import math
+
 import triton
 import triton.language as tl
 
@@ -13,6 +15,7 @@ from .. import records
 
 LOWEST = tl.constexpr(records.LOWEST)
 _EPS = tl.constexpr(scorer.EPS)
+_LOG2_E = tl.constexpr(math.log2(math.e))
 
 
 @triton.jit
@@ -77,17 +80,27 @@ def unit_factors(
 @triton.jit
 def at_least(x: tl.tensor, floor: tl.tensor) -> tl.tensor:
     """It keeps a NaN, so that an overflow reaches the loss."""
-    return tl.where(x < floor, floor, x)
+    return tl.maximum(x, floor, propagate_nan=tl.PropagateNan.ALL)
+
+
+@triton.jit
+def exp(x: tl.tensor) -> tl.tensor:
+    """Two instructions. ``tl.exp`` takes five, to give results below 10⁻³⁸."""
+    return tl.exp2(x * _LOG2_E)
+
+
+@triton.jit
+def tanh(x: tl.tensor) -> tl.tensor:
+    square = x * x
+    series = x * (1 - square * (1 / 3 - square * (2 / 15 - square * (17 / 315))))
+    return tl.where(square < 0.04, series, 1 - 2 / (exp(2 * x) + 1))  # the second cancels near 0
 
 
 @triton.jit
 def capped(x: tl.tensor, softcap: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """softcap × tanh(x / softcap), and its derivative."""
-    x = x / softcap
-    square = x * x
-    series = x * (1 - square * (1 / 3 - square * (2 / 15 - square * (17 / 315))))
-    tanh = tl.where(square < 0.04, series, 1 - 2 / (tl.exp(2 * x) + 1))  # the second cancels near 0
-    return softcap * tanh, 1 - tanh * tanh
+    share = tanh(x * (1 / softcap))
+    return softcap * share, 1 - share * share
 
 
 @triton.jit

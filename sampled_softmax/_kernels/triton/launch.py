@@ -47,7 +47,12 @@ def blocks(count: int, size: int) -> int:
     return -(-count // size)
 
 
+def column_block(width: int) -> int:
+    """How many of a row's numbers are taken at a time."""
+    return min(512, max(16, 1 << (width - 1).bit_length()))
+
+
 def row_blocks(width: int) -> dict[str, int]:
     """A program takes ROWS rows of WIDTH numbers, BLOCK of each at a time."""
-    block = min(512, max(16, 1 << (width - 1).bit_length()))
+    block = column_block(width)
     return {"ROWS": 1024 // block, "WIDTH": width, "BLOCK": block}

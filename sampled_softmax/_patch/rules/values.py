@@ -38,16 +38,16 @@ def values_at(logits: Expression, rows: Tensor, ids: Tensor) -> Tensor:
 
 def log_probs_at(logits: Expression, rows: Tensor, ids: Tensor) -> Tensor:
     """Of one class for each row, (M,)."""
-    statistics = logits.source.statistics(logits.transform, rows, targets=ids)
-    is_target = statistics.target == ids
-    if is_target.all():
+    are_targets = logits.source.ask_for(logits.transform, rows, ids)
+    statistics = logits.source.statistics(logits.transform, rows)
+    if are_targets:
         return statistics.log_probs
     others = _unshifted_logits_at(logits, rows, ids[:, None])[:, 0] - statistics.logsumexp
     # That difference has the logits' rounding, which could make the top's probability 1. So the top
     # has the pass's value, with the difference's gradient.
     of_top = statistics.top_log_prob + (others - others.detach())
     others = of_top.where(statistics.argmax == ids, others)
-    return statistics.log_probs.where(is_target, others)
+    return statistics.log_probs.where(statistics.target == ids, others)
 
 
 def _log_probs_of_several(logits: Expression, rows: Tensor, ids: Tensor) -> Tensor:

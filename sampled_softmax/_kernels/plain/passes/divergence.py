@@ -8,10 +8,9 @@ from torch import Tensor
 
 from ...._core.dtypes import sum_dtype
 from ...records import Divergences, Thinning
-from ...tiled.divergence import kept_by_sign, located_by_sign
 from ...tiled.passes import Kept, Products
-from ...tiled.points import slots_at
 from ...tiled.tiles import parts, segment_size
+from .points import counts_of, located, slots_at
 
 _TEMPORARIES = 4  # so many tensors of a part's size take the room of one tile
 
@@ -101,11 +100,18 @@ def _values_and_gradients(p: Tensor, q: Tensor, r: Tensor, beta: float) -> tuple
 
 
 def _keep(part: _Part, thinning: Thinning, size: int) -> Kept:
+    """Row i has the lines 2i and 2i + 1, for its gradient's positive and negative parts. A line's
+    points share its length, with the line's sign."""
     rows, slots = part.grads.shape
     lines = part.grads.new_empty(rows, 2, slots)
     torch.clamp(part.grads, min=0, out=lines[:, 0])
     torch.sub(lines[:, 0], part.grads, out=lines[:, 1])
     segments = lines.view(2 * rows, slots // size, size)
     lengths = segments.sum(2)
-    found = slots_at(segments, located_by_sign(lengths, thinning)).clamp_(max=slots - 1)
-    return kept_by_sign(lengths, found)
+    k = (thinning.gradient_samples + 1) // 2  # for each sign
+    points = located(lengths, Thinning(k, thinning.offsets.repeat_interleave(2, 0)))
+    found = slots_at(segments, points).clamp_(max=slots - 1)
+    shares = lengths.sum(1, keepdim=True) / k
+    shares[1::2].neg_()
+    weights = shares * counts_of(found)
+    return Kept(slots=found.view(rows, 2 * k), weights=weights.view(rows, 2 * k))

@@ -6,8 +6,8 @@ from torch import Tensor
 from ...records import LOWEST, Problem, Statistics, Thinning
 from ...tiled.logits import leave_out, score
 from ...tiled.passes import Columns, Kept, Operands
-from ...tiled.points import counts_of, located, segments_at, slots_at
 from ...tiled.tiles import Tile, segment_size
+from .points import counts_of, located, segments_at, slots_at
 
 _SMALL = 1 << 21  # logits, over which a pass costs less than the operators that would spare it
 

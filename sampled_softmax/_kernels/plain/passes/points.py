@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..records import Thinning
+from ...records import Thinning
 
 
 class Located(NamedTuple):

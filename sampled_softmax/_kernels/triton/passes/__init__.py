@@ -1,7 +1,8 @@
 """The passes of ``tiled``, which says what each does."""
 
 from .divergence import divergence_gradients, divergences
-from .gradients import add_entries, class_sums, hidden_gradient, undo_unit, weighted_sums
+from .gradients import add_entries, hidden_gradient, undo_unit
+from .kept import class_sums, weighted_sums
 from .logits import Logits as logits
 from .numbering import numbered
 from .operands import gather

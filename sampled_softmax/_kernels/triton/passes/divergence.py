@@ -12,15 +12,16 @@ import triton.language as tl
 from torch import Tensor
 
 from ...records import Divergences, Thinning
-from ...tiled.divergence import kept_by_sign, located_by_sign
 from ...tiled.passes import Kept, Products
 from ...tiled.tiles import segment_size
-from ..language import at_least, capped, log1p
+from ..language import at_least, exp, log1p, tanh
 from ..launch import blocks, launch
 from .logit_kernels import load_logits
 from .logits import log_sums_of
+from .points import counts_of, located, slots_at
 
 _LOGITS = 1024  # of each model, for a program
+_POINTS = 16  # of a line, for a program
 _FORWARD, _REVERSE, _BETWEEN = (tl.constexpr(kind) for kind in range(3))
 _ABOVE_MINUS_ONE = tl.constexpr(2.0**-23 - 1)  # or a class that one model rules out gives NaN
 
@@ -31,32 +32,36 @@ def divergences(
     models = _models(student, teacher, beta)
     rows, slots = student.values.shape
     size = segment_size(len(student.scorer.weight))
-    sums = _empty(student, rows, 4, slots // size)
-    lengths = None if thinning is None else _empty(student, 2 * rows, slots // size)
+    sums = _empty(student, 4, rows, blocks(slots, _LOGITS))
+    lengths = None if thinning is None else _empty(student, rows, 2, slots // size)
 
     _sum_segments(models, size, sums=sums, lengths=lengths if beta == 0 else None, centres=None)
-    values, student_entropy, teacher_entropy, centres = sums.sum(2).t().contiguous()[..., None]
+    values, student_entropy, teacher_entropy, centres = sums.sum(2, keepdim=True)
     found = Divergences(values, student_entropy, teacher_entropy)
     if thinning is None or lengths is None:
         return found, None
     if beta != 0:
         _sum_segments(models, size, sums=None, lengths=lengths, centres=centres)
 
-    points = located_by_sign(lengths, thinning)
-    kept_slots = torch.empty_like(points.segments)
+    k = blocks(thinning.gradient_samples, 2)  # for each sign
+    points = located(lengths, thinning.offsets, k, are_logs=False)
+    kept = Kept(
+        slots=lengths.new_empty(rows, 2 * k, dtype=torch.long),
+        weights=lengths.new_empty(rows, 2 * k),
+    )
     launch(
-        _find_slots,
-        2 * rows * blocks(kept_slots.shape[1], _LOGITS // size),
+        _keep_by_sign,
+        2 * rows * blocks(k, _POINTS),
         **models,
+        **points._asdict(),
         centres=centres,
-        segments=points.segments,
-        to_end=points.to_end,
-        kept_slots=kept_slots,
-        k=kept_slots.shape[1],
-        POINTS=_LOGITS // size,
+        kept_slots=kept.slots,
+        kept_weights=kept.weights,
+        k=k,
+        POINTS=_POINTS,
         SEGMENT=size,
     )
-    return found, kept_by_sign(lengths, kept_slots)
+    return found, kept
 
 
 def divergence_gradients(
@@ -67,9 +72,9 @@ def divergence_gradients(
     centres = None
     if beta != 0:
         size = segment_size(len(student.scorer.weight))
-        sums = _empty(student, rows, 4, slots // size)
+        sums = _empty(student, 4, rows, blocks(slots, _LOGITS))
         _sum_segments(models, size, sums=sums, lengths=None, centres=None)
-        centres = sums[:, 3].sum(1)
+        centres = sums[3].sum(1)
     launch(
         _to_gradients,
         rows * blocks(slots, _LOGITS),
@@ -136,18 +141,18 @@ def _terms(
     log_p: tl.tensor, log_q: tl.tensor, beta: tl.tensor, KIND: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
     """Each class's part of the value, and of the gradient before the centre is taken off."""
-    p = tl.exp(log_p)
-    q = tl.exp(log_q)
+    p = exp(log_p)
+    q = exp(log_q)
     r = log_p - log_q
-    tanh, _ = capped(r / 2, 1.0)
+    contrast = tanh(r / 2)  # (p − q) / (p + q)
     if KIND == _FORWARD:
-        uncentred = (p + q) * tanh
+        uncentred = (p + q) * contrast
         value = uncentred - q * r
     elif KIND == _REVERSE:
         uncentred = p * r
-        value = uncentred - (p + q) * tanh
+        value = uncentred - (p + q) * contrast
     else:
-        relative = tanh / (0.5 + (0.5 - beta) * tanh)  # (p − q) / m
+        relative = contrast / (0.5 + (0.5 - beta) * contrast)  # (p − q) / m
         uncentred = (1 - beta) * p * log1p(at_least(beta * relative, _ABOVE_MINUS_ONE))
         value = uncentred + beta * q * log1p(at_least((beta - 1) * relative, _ABOVE_MINUS_ONE))
     return value, uncentred
@@ -158,7 +163,7 @@ def _gradient(
     uncentred: tl.tensor, log_p: tl.tensor, centres: tl.tensor, row: tl.tensor, KIND: tl.constexpr
 ) -> tl.tensor:
     if KIND != _FORWARD:
-        uncentred -= tl.exp(log_p) * tl.load(centres + row)
+        uncentred -= exp(log_p) * tl.load(centres + row)
     return uncentred
 
 
@@ -185,7 +190,7 @@ def _segment_sums(
     SEGMENTS: tl.constexpr,
     SEGMENT: tl.constexpr,
 ) -> None:
-    """``sums`` (rows, 4, segments) are for the ``Divergences`` and the centre, and ``lengths``
+    """``sums`` (4, programs) are for the ``Divergences`` and the centre, and ``lengths``
     (rows, 2, segments) for the gradient's two signs."""
     count = width // SEGMENT
     across = tl.cdiv(count, SEGMENTS)
@@ -202,11 +207,12 @@ def _segment_sums(
     )  # fmt: skip
     value, uncentred = _terms(log_p, log_q, beta, KIND)
     if sums is not None:
-        where = sums + row * 4 * count + segment
-        tl.store(where, tl.sum(value, 1), live)
-        tl.store(where + count, -tl.sum(tl.exp(log_p) * log_p, 1), live)
-        tl.store(where + 2 * count, -tl.sum(tl.exp(log_q) * log_q, 1), live)
-        tl.store(where + 3 * count, tl.sum(value if KIND == _REVERSE else uncentred, 1), live)
+        where = sums + tl.program_id(0)
+        programs = tl.num_programs(0)
+        tl.store(where, tl.sum(value))
+        tl.store(where + programs, -tl.sum(exp(log_p) * log_p))
+        tl.store(where + 2 * programs, -tl.sum(exp(log_q) * log_q))
+        tl.store(where + 3 * programs, tl.sum(value if KIND == _REVERSE else uncentred))
     if lengths is not None:
         gradient = _gradient(uncentred, log_p, centres, row, KIND) * derivative
         where = lengths + row * 2 * count + segment
@@ -215,7 +221,7 @@ def _segment_sums(
 
 
 @triton.jit(do_not_specialize=["k"])
-def _find_slots(
+def _keep_by_sign(
     products: tl.tensor,
     log_sums: tl.tensor,
     offsets: tl.tensor,
@@ -233,13 +239,16 @@ def _find_slots(
     KIND: tl.constexpr,
     centres: tl.tensor,
     segments: tl.tensor,
-    to_end: tl.tensor,
+    fractions: tl.tensor,
+    totals: tl.tensor,
     kept_slots: tl.tensor,
+    kept_weights: tl.tensor,
     k: tl.tensor,
     POINTS: tl.constexpr,
     SEGMENT: tl.constexpr,
 ) -> None:
-    """Reads again the segments that some of a line's points are in."""
+    """Reads again the segments that some of a line's points are in. Row i has the lines 2i and
+    2i + 1, for its gradient's positive and negative parts."""
     line = (tl.program_id(0) // tl.cdiv(k, POINTS)).to(tl.int64)
     j = tl.program_id(0) % tl.cdiv(k, POINTS) * POINTS + tl.arange(0, POINTS)
     row = line // 2
@@ -256,10 +265,11 @@ def _find_slots(
     sign = (1 - 2 * (line % 2)).to(tl.float32)
     lengths = at_least(sign * derivative * _gradient(uncentred, log_p, centres, row, KIND), 0.0)
 
-    along = at_least(tl.sum(lengths, 1) - tl.load(to_end + line * k + j, j < k, other=0.0), 0.0)
-    begun = (lengths > 0) & (tl.cumsum(lengths, 1) - lengths <= along[:, None])
-    slot = tl.max(tl.where(begun, column, first[:, None]), 1)
+    along = tl.sum(lengths, 1) * tl.load(fractions + line * k + j, j < k, other=0.0)
+    slot = first + slots_at(lengths, along)
+    weight = sign * tl.load(totals + line) / k * counts_of(slot, j < k)
     tl.store(kept_slots + line * k + j, slot, j < k)
+    tl.store(kept_weights + line * k + j, weight, j < k)
 
 
 @triton.jit

@@ -5,33 +5,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...tiled.passes import Entries, Kept
+from ...tiled.passes import Entries
 from ..language import load_rows, numbers_of, store_rows, unit_factors
 from ..launch import blocks, contiguous, launch, row_blocks
-
-
-def weighted_sums(vectors: Tensor, kept: Kept) -> Tensor:
-    groups, slots, width = vectors.shape
-    rows, k = kept.slots.shape
-    out = kept.weights.new_empty(rows, width)
-    block = min(128, row_blocks(width)["BLOCK"])
-    launch(
-        _weighted_sums,
-        rows * blocks(width, block),
-        out=out,
-        vectors=vectors,
-        row_stride=vectors.stride(1),
-        column_stride=vectors.stride(2),
-        slots=kept.slots,
-        weights=kept.weights,
-        n=rows // groups,
-        m=slots,
-        k=k,
-        WIDTH=width,
-        BLOCK=block,
-        POINTS=32,
-    )
-    return out
 
 
 def hidden_gradient(
@@ -76,36 +52,6 @@ def add_entries(weight: Tensor, bias: Tensor | None, places: Tensor, entries: En
     )
 
 
-def class_sums(
-    places: Tensor, entries: Entries, count: int, dtype: torch.dtype
-) -> tuple[Tensor, Tensor]:
-    """The entries are sorted by class, so that no two programs write to one place."""
-    grads = entries.grads.contiguous()
-    width = entries.hidden.shape[1]
-    keys = places.masked_fill(grads == 0, count).flatten()  # which no program reads
-    keys, order = keys.to(torch.int32 if count < 2**31 else torch.long).sort(stable=True)
-    classes = torch.arange(count + 1, dtype=keys.dtype, device=keys.device)
-    weight = grads.new_empty(count, width, dtype=dtype)
-    bias = grads.new_empty(count)
-    block = min(256, row_blocks(width)["BLOCK"])
-    launch(
-        _class_sums,
-        count * blocks(width, block),
-        weight=weight,
-        bias=bias,
-        starts=torch.searchsorted(keys, classes),
-        order=order,
-        grads=grads,
-        hidden=entries.hidden.contiguous(),
-        scale=entries.scale,
-        each=places.shape[1],
-        WIDTH=width,
-        BLOCK=block,
-        ENTRIES=16,
-    )
-    return weight, bias
-
-
 def undo_unit(grad: Tensor, vectors: Tensor, ids: Tensor | None) -> Tensor:
     sizes = row_blocks(grad.shape[1])
     launch(
@@ -120,37 +66,6 @@ def undo_unit(grad: Tensor, vectors: Tensor, ids: Tensor | None) -> Tensor:
         **sizes,
     )
     return grad
-
-
-@triton.jit(do_not_specialize=["n", "m", "k"])
-def _weighted_sums(
-    out: tl.tensor,
-    vectors: tl.tensor,
-    row_stride: tl.tensor,
-    column_stride: tl.tensor,
-    slots: tl.tensor,
-    weights: tl.tensor,
-    n: tl.tensor,
-    m: tl.tensor,
-    k: tl.tensor,
-    WIDTH: tl.constexpr,
-    BLOCK: tl.constexpr,
-    POINTS: tl.constexpr,
-) -> None:
-    across: tl.constexpr = (WIDTH + BLOCK - 1) // BLOCK
-    row = (tl.program_id(0) // across).to(tl.int64)
-    start = tl.program_id(0) % across * BLOCK
-    first = 0
-    total = tl.zeros([BLOCK], tl.float32)
-    while first < k:
-        j = first + tl.arange(0, POINTS)
-        weight = tl.load(weights + row * k + j, j < k, other=0.0)
-        slot = row // n * m + tl.load(slots + row * k + j, j < k, other=0)
-        w = load_rows(vectors, slot, weight != 0, start, row_stride, column_stride, WIDTH, BLOCK)
-        first = first + POINTS
-        total = total + tl.sum(weight[:, None] * w, 0)
-    column = start + tl.arange(0, BLOCK)
-    tl.store(out + row * WIDTH + column, total, column < WIDTH)
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -222,43 +137,6 @@ def _add_entries(
         if shared_bias is not None:
             grad += tl.load(shared_bias + entry, is_shared, other=0.0)
         tl.atomic_add(bias + place, (grad * factor).to(bias.dtype.element_ty), live, sem="relaxed")
-
-
-@triton.jit(do_not_specialize=["each"])
-def _class_sums(
-    weight: tl.tensor,
-    bias: tl.tensor,
-    starts: tl.tensor,
-    order: tl.tensor,
-    grads: tl.tensor,
-    hidden: tl.tensor,
-    scale: tl.tensor,
-    each: tl.tensor,
-    WIDTH: tl.constexpr,
-    BLOCK: tl.constexpr,
-    ENTRIES: tl.constexpr,
-) -> None:
-    across: tl.constexpr = (WIDTH + BLOCK - 1) // BLOCK
-    place = (tl.program_id(0) // across).to(tl.int64)
-    start = tl.program_id(0) % across * BLOCK
-    first = tl.load(starts + place)
-    end = tl.load(starts + place + 1)
-    total = tl.zeros([BLOCK], tl.float32)
-    of_bias = tl.zeros([ENTRIES], tl.float32)
-    while first < end:
-        i = first + tl.arange(0, ENTRIES)
-        entry = tl.load(order + i, i < end, other=0)
-        grad = tl.load(grads + entry, i < end, other=0.0)
-        rows = load_rows(hidden, entry // each, i < end, start, WIDTH, 1, WIDTH, BLOCK)
-        first = first + ENTRIES
-        total = total + tl.sum(grad[:, None] * rows, 0)
-        of_bias = of_bias + grad
-    factor = 1.0
-    if scale is not None:
-        factor = tl.load(scale)
-    column = start + tl.arange(0, BLOCK)
-    tl.store(weight + place * WIDTH + column, total * factor, column < WIDTH)
-    tl.store(bias + place, tl.sum(of_bias, 0) * factor, start == 0)
 
 
 @triton.jit(do_not_specialize=["count"])

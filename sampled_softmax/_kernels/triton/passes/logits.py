@@ -11,8 +11,10 @@ from ...tiled.passes import Columns, Kept, Operands, Products
 from ...tiled.tiles import Tile, segment_size
 from ..launch import blocks, launch
 from .logit_kernels import keep_points, row_statistics, segment_log_sums, to_weights
+from .points import located
 
-_POINTS = 32  # of a row, for each program
+_LOGITS = 4096  # for each program
+_POINTS = 16  # of a row, for each program
 
 
 class _Scoring(NamedTuple):
@@ -72,19 +74,21 @@ class Logits:
         else:
             self.segment_size = _block_columns(self.products.shape[2])
         self.segments = _segments(self.products, self.segment_size, self.scoring, with_statistics)
-        self.log_sum = _row_log_sums(self.segments.log_sums)
-        if with_statistics and self.segments.log_sums.shape[2] == 1:
-            self.log_sum = self.log_sum.clone()  # `statistics` writes to the segments' memory
-        self.kept_log_sum = self.log_sum  # of the slots that `keep` chooses from
+        if with_statistics:
+            self._find_statistics()
+        else:
+            self.log_sum = _row_log_sums(self.segments.log_sums)
 
-    def statistics(self) -> Statistics:
-        entropy = torch.empty_like(self.log_sum)
-        top = torch.empty_like(self.log_sum)
-        top_slot = torch.empty_like(self.log_sum, dtype=torch.long)
-        self.top_derivative = torch.empty_like(self.log_sum)
+    def _find_statistics(self) -> None:
+        groups, in_group, width = self.products.shape
+        rows = groups * in_group
+        self.log_sum, self.top_derivative, entropy, top, rest = (
+            self.segments.log_sums.new_empty(rows, 1) for _ in range(5)
+        )
+        top_slot = torch.empty_like(top, dtype=torch.long)
         launch(
             row_statistics,
-            len(top),
+            rows,
             products=self.products,
             of_segments=self.segments.log_sums,
             entropies=self.segments.entropies,
@@ -93,38 +97,48 @@ class Logits:
             row_entropies=entropy,
             row_tops=top,
             top_slots=top_slot,
+            rests=rest,
             top_derivatives=self.top_derivative,
-            n=self.products.shape[1],
-            width=self.products.shape[2],
+            n=in_group,
+            width=width,
             **self.scoring._asdict(),
             SEGMENT=self.segment_size,
             THINS=self.is_thinned,
         )
-        self.kept_log_sum = _row_log_sums(self.segments.log_sums)
-        rest = (self.kept_log_sum - top).exp()
-        return Statistics(entropy=entropy, top_logits=top, top_ids=top_slot, rest=rest)
+        self.found = Statistics(entropy=entropy, top_logits=top, top_ids=top_slot, rest=rest)
+
+    def statistics(self) -> Statistics:
+        return self.found
 
     def leave_out_top(self) -> Tensor | float:
-        """``statistics`` has done that."""
+        """Finding the statistics has done that."""
         return self.top_derivative
 
     def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:
-        programs, sizes = _cut(self.products, _block_columns(self.products.shape[2]))
+        groups, in_group, width = self.products.shape
+        columns = _block_columns(width)
+        rows = min(16, _LOGITS // columns)
         launch(
             to_weights,
-            programs,
+            groups * blocks(in_group, rows) * blocks(width, columns),
             products=self.products,
             log_sums=log_sum,
             factors=factors.contiguous() if isinstance(factors, Tensor) else None,
             factor=1.0 if isinstance(factors, Tensor) else factors,
             **self.scoring._asdict(),
-            **sizes,
+            n=in_group,
+            width=width,
+            ROWS=rows,
+            COLUMNS=columns,
         )
         return self.products
 
     def keep(self, thinning: Thinning) -> Kept:
         rows = len(self.log_sum)
         k = thinning.gradient_samples
+        points = located(
+            self.segments.log_sums.flatten(0, 1)[:, None], thinning.offsets, k, are_logs=True
+        )
         kept = Kept(
             slots=self.products.new_empty(rows, k, dtype=torch.long),
             weights=self.log_sum.new_empty(rows, k),
@@ -134,8 +148,7 @@ class Logits:
             rows * blocks(k, _POINTS),
             products=self.products,
             of_segments=self.segments.log_sums,
-            log_sums=self.kept_log_sum,
-            point_offsets=thinning.offsets.contiguous(),
+            **points._asdict(),
             kept_slots=kept.slots,
             kept_weights=kept.weights,
             k=k,
@@ -167,14 +180,6 @@ def _block_columns(width: int) -> int:
     return next((size for size in (64, 256) if width <= size), 1024)
 
 
-def _cut(values: Tensor, columns: int) -> tuple[int, dict[str, int]]:
-    """The programs for (groups, n, width). One's rows are of one group, and share its offsets."""
-    groups, in_group, width = values.shape
-    rows = min(16, 4096 // columns)
-    sizes = {"n": in_group, "width": width, "ROWS": rows, "COLUMNS": columns}
-    return groups * blocks(in_group, rows) * blocks(width, columns), sizes
-
-
 def _segments(values: Tensor, size: int, scoring: _Scoring, with_statistics: bool) -> _Segments:
     def empty() -> Tensor:
         return values.new_empty(
@@ -186,17 +191,21 @@ def _segments(values: Tensor, size: int, scoring: _Scoring, with_statistics: boo
         entropies=empty() if with_statistics else None,
         tops=empty() if with_statistics else None,
     )
-    programs, sizes = _cut(values, max(_block_columns(values.shape[2]), size))
+    count = found.log_sums.numel()
     launch(
         segment_log_sums,
-        programs,
+        blocks(count, _LOGITS // size),
         products=values,
         out=found.log_sums,
         entropies=found.entropies,
         tops=found.tops,
         **scoring._asdict(),
-        **sizes,
+        n=values.shape[1],
+        width=values.shape[2],
+        count=count,
+        SEGMENTS=_LOGITS // size,
         SEGMENT=size,
+        PARTS=4,
     )
     return found
 
