@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._torch.private import unchecked_sparse
 from .dtypes import sum_dtype
 from .scorer import Scorer
 
@@ -16,9 +17,10 @@ _WATCHED: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
 def sparse_rows(ids: Tensor, values: Tensor, size: int, is_coalesced: bool = False) -> Tensor:
     """The gradient of a table of ``size`` rows that has these at ``ids`` (1, U)."""
     shape = (size, *values.shape[1:])
-    return torch.sparse_coo_tensor(
-        ids, values, shape, check_invariants=False, is_coalesced=is_coalesced, device=ids.device
+    grad: Tensor = unchecked_sparse(
+        ids, values, shape, dtype=values.dtype, device=ids.device, is_coalesced=is_coalesced
     )
+    return grad
 
 
 def rows_of(table: Tensor, ids: Tensor, sparse: bool) -> Tensor:

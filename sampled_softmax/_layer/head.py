@@ -109,6 +109,8 @@ class Head(MayBeSparse):
         empty = torch.empty(rows, self.in_features, **kind)
         self.weight = nn.Parameter(on_huge_pages(empty))
         self.register_parameter("bias", nn.Parameter(empty.new_empty(rows)) if bias else None)
+        if not (empty.is_cpu or empty.is_meta):  # torch's loaders want a model on one device
+            proposal._move(empty.device)
         self.reset_parameters()
         self._objective().check(self.num_classes)
 

@@ -44,6 +44,8 @@ _MODES = "make_fx and selective checkpointing cannot take sampled-softmax"
 assert_async = _find("_assert_async", "checks wait for the device", _assert_on_host)
 sparse_indices = _find("Tensor._indices", _SLOWER, lambda grad: grad.coalesce().indices())
 sparse_values = _find("Tensor._values", _SLOWER, lambda grad: grad.coalesce().values())
+# In torch 2.11 the public one warns that it checks nothing, even if it was asked not to.
+unchecked_sparse = _find("ops.aten._sparse_coo_tensor_unsafe", _SLOWER, torch.sparse_coo_tensor)
 set_coalesced = _find("Tensor._coalesced_", _SLOWER, lambda grad, _: grad.coalesce())
 graph_is_retained = _find("_C._autograd._get_current_graph_task_keep_graph", _SLOWER, lambda: True)
 saved_tensors_hooks = _find("_C._autograd._top_saved_tensors_default_hooks", _SLOWER, lambda _: ())
