@@ -84,6 +84,17 @@ def kernel(request):
 
 
 @pytest.fixture(autouse=True)
+def working_card(request):
+    """After a failed assertion on a card, all else would fail. xdist starts another process."""
+    yield
+    if request.config.option.device == "cuda" and hasattr(request.config, "workerinput"):
+        try:
+            torch.cuda.synchronize()
+        except RuntimeError:
+            os._exit(1)
+
+
+@pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
 

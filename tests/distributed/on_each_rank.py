@@ -363,7 +363,8 @@ def test_fsdp2_loads_from_rank_0():
         model = fully_shard(Model(), mesh=init_device_mesh(DEVICE, (RANKS,)))
     options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
     set_model_state_dict(model, {} if RANK else copy.deepcopy(source.state_dict()), options=options)
-    assert_close(model.head.proposal.state_dict(), source.head.proposal.state_dict())
+    proposals = model.head.proposal, source.head.proposal
+    assert_close(*(each.state_dict() for each in proposals), check_device=False)  # until a step
     assert_close(model.eval()(*batch(0)), source.eval()(*batch(0)))
 
 

@@ -13,7 +13,7 @@ from sampled_softmax import SampledSoftmax
 
 
 def new_model():
-    return nn.Sequential(OrderedDict(body=nn.Linear(4, 4), out=nn.Linear(4, 20)))
+    return nn.Sequential(OrderedDict(body=nn.Linear(4, 4), last=nn.Linear(4, 20)))
 
 
 def assign(model):
@@ -21,22 +21,22 @@ def assign(model):
 
 
 def new_weight(model):
-    model.out.weight = nn.Parameter(torch.randn(20, 4))
+    model.last.weight = nn.Parameter(torch.randn(20, 4))
 
 
 def new_module(model):
-    model.out = nn.Linear(4, 20)
+    model.last = nn.Linear(4, 20)
 
 
 def modules_to_save(model):
-    peft.get_peft_model(model, peft.LoraConfig(target_modules=["body"], modules_to_save=["out"]))
+    peft.get_peft_model(model, peft.LoraConfig(target_modules=["body"], modules_to_save=["last"]))
 
 
 @pytest.mark.parametrize("training", [True, False])
 @pytest.mark.parametrize("change", [assign, new_weight, new_module, modules_to_save])
 def test_a_table_that_the_model_has_replaced_is_an_error(change, training):
     model, batch = new_model(), (torch.randn(3, 4), torch.arange(3))
-    head = SampledSoftmax.from_linear(model.out, 8).train(training)
+    head = SampledSoftmax.from_linear(model.last, 8).train(training)
     head(*batch)
     change(model)
     with pytest.raises(RuntimeError, match="call from_linear again"):
@@ -45,10 +45,10 @@ def test_a_table_that_the_model_has_replaced_is_an_error(change, training):
 
 def test_a_load_in_place_and_a_cast_are_followed():
     model, input, target = new_model(), torch.randn(3, 4).double(), torch.arange(3)
-    head = SampledSoftmax.from_linear(model.out, 8).eval()
+    head = SampledSoftmax.from_linear(model.last, 8).eval()
     model.load_state_dict(new_model().state_dict())
     model.double()
-    assert_close(head(input, target), F.cross_entropy(model.out(input), target))
+    assert_close(head(input, target), F.cross_entropy(model.last(input), target))
 
 
 def test_a_subclass_is_refused_only_if_it_has_a_forward_of_its_own():

@@ -45,8 +45,9 @@ def true_values(input, weight, target, bias=None, normalize=False, excluded=(), 
 
 
 def operands(n, d, v, scale=2.0):
-    made = torch.randn(n, d) * scale / d**0.5, torch.randn(v, d), torch.randn(v)
-    return [each.requires_grad_() for each in made]
+    with torch.device("cpu"):  # the same on any device
+        made = torch.randn(n, d) * scale / d**0.5, torch.randn(v, d), torch.randn(v)
+    return [each.to(torch.get_default_device()).requires_grad_() for each in made]
 
 
 @for_all(
@@ -207,10 +208,9 @@ def test_a_single_class(kernel):
 
 def test_under_the_compiler():
     input, weight, _ = operands(4, 4, 50)
-    compiled = torch.compile(
-        lambda x: log_probs(2 * x, weight, torch.arange(4)), backend="aot_eager"
-    )
-    assert_close(compiled(input), log_probs(2 * input, weight, torch.arange(4)))
+    target = torch.arange(4)
+    compiled = torch.compile(lambda x: log_probs(2 * x, weight, target), backend="aot_eager")
+    assert_close(compiled(input), log_probs(2 * input, weight, target))
 
 
 @pytest.mark.parametrize(

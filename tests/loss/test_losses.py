@@ -91,7 +91,7 @@ def test_gradcheck(estimator):
     def loss(input, weight, bias):
         return sampled_cross_entropy(input, weight, target, candidates, bias=bias, **options)
 
-    assert torch.autograd.gradcheck(loss, leaves(7, 3, 9))
+    assert torch.autograd.gradcheck(loss, leaves(7, 3, 9), nondet_tol=1e-12)  # a card's atomics
 
 
 @pytest.mark.parametrize(

@@ -129,11 +129,10 @@ def test_an_export_takes_any_batch_and_needs_only_torch():
 
 def test_compiled():
     head, (input, seen) = make(excluded=[0]), requests(5, 3)
+    target = torch.arange(1, 6)
 
     def both(seen):
-        return *head.topk(input, 3, exclude=seen), head.rank(
-            input, torch.arange(1, 6), exclude=seen
-        )
+        return *head.topk(input, 3, exclude=seen), head.rank(input, target, exclude=seen)
 
     assert_close(
         torch.compile(both, fullgraph=True, backend="aot_eager")(seen % 60), both(seen % 60)

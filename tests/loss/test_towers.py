@@ -80,11 +80,10 @@ SHARES = (1 / torch.arange(1.0, 61)) / (1 / torch.arange(1.0, 61)).sum()
     "kind, sampling", [(k, "stratified") for k in KINDS[1:]] + [("indexed", "iid")]
 )
 def test_with_in_batch_negatives_the_complementary_sum_is_unbiased(kind, sampling):
-    proposal, table, found = make(kind).proposal, torch.randn(60, 4), []
-    input, options = (
-        torch.randn(1, 4),
-        {"estimator": "css", "sampling": sampling, "reduction": "none"},
-    )
+    proposal, found = make(kind).proposal, []
+    vectors = torch.arange(244.0).square().sin().view(61, 4)  # the same on any device
+    table, input = vectors[:60], vectors[60:]
+    options = {"estimator": "css", "sampling": sampling, "reduction": "none"}
     for _ in range(300):
         target = SHARES.multinomial(40, True)
         target[-8:] = -100

@@ -10,7 +10,7 @@ from sampled_softmax import patch
 
 pytestmark = pytest.mark.cpu
 
-TINY = runpy.run_path(Path(__file__).parents[2] / "experiments" / "architectures" / "tiny.py")
+TINY = runpy.run_path(f"{Path(__file__).parents[2]}/experiments/architectures/tiny.py")
 THINNED = [
     "causal/llama",
     "causal/gemma2",  # a tanh cap
