@@ -129,7 +129,7 @@ class Check:
             if problems := [*case.iter("failure"), *case.iter("error")]:
                 text = problems[0].text or problems[0].get("message")
                 lacks = re.search(r"No module named '(?!sampled_softmax)", text)
-                found["skipped" if lacks else "failed"][name] = text[-1500:]
+                found["skipped" if lacks else "failed"][name] = text[-20_000:]
             elif (skipped := case.find("skipped")) is not None:
                 found["skipped"][name] = skipped.get("message")
             elif case.get("name"):

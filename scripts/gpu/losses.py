@@ -5,157 +5,60 @@
 A step is the forward and the backward pass, in half precision. The truth is torch's, in float32.
 """
 
+import contextlib
+import functools
 import json
 import math
 import statistics
 import sys
 import time
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor
-
-import sampled_softmax
-from sampled_softmax._sampling.sizes import EXACT_GRADIENT_SAMPLES
+from contenders import LIBRARIES, PLAIN, Inputs
 
 DEVICE = torch.device(sys.argv[1])
 ON_CARD = DEVICE.type == "cuda"
-ROWS, WIDTH, CLASSES = (8192, 1024, 151_936) if ON_CARD else (8, 16, 256)
+# Rows, width and classes: the heads of Qwen3-0.6B, of Llama 3 8B and of GPT-2
+SHAPES = [(8192, 1024, 151_936), (8192, 4096, 128_256), (2048, 768, 50_257)]
+WARM_UP, TIMED = 3, 9
+if not ON_CARD:
+    SHAPES = [(8, 16, 256)]
+    WARM_UP, TIMED = 1, 1
 DTYPE = torch.bfloat16
 if ON_CARD and not torch.cuda.is_bf16_supported(including_emulation=False):
     DTYPE = torch.float16
-TIMED = 7 if ON_CARD else 1
 # Of the value's error over its size, and of the gradient's squared error over its squared norm
 MOST_ERRORS = 0.02, 0.05
 
 
-class Inputs(NamedTuple):
-    hidden: Tensor
-    weight: Tensor
-    target: Tensor
-    advantages: Tensor
-    teacher_hidden: Tensor
-    teacher_weight: Tensor
-
-
-def made_up_inputs():
-    """A softmax about as peaked as a trained model's, and a teacher that is near it."""
+def made_up_inputs(rows, width, classes):
+    """A class's logit falls with the log of its id, and has noise that differs by the row. So the
+    softmax is about as peaked as a small trained model's, and the same classes are often likely.
+    The teacher is near its student."""
     torch.manual_seed(0)
     with DEVICE:
-        hidden = torch.randn(ROWS, WIDTH)
-        weight = torch.randn(CLASSES, WIDTH).mul_(4 / math.sqrt(WIDTH))
+        hidden = torch.randn(rows, width)
+        teacher_hidden = hidden + 0.25 * torch.randn(rows, width)
+        weight = torch.randn(classes, width).mul_(3 / math.sqrt(width))
+        hidden[:, 0] = 1
+        teacher_hidden[:, 0] = 1
+        weight[:, 0] = -1.3 * torch.arange(1.0, classes + 1).log()
         return Inputs(
             hidden=hidden.to(DTYPE).requires_grad_(),
-            weight=weight.to(DTYPE).requires_grad_(),
-            target=((CLASSES + 1) ** torch.rand(ROWS) - 1).long().clamp(max=CLASSES - 1),
-            advantages=torch.rand(ROWS),
-            teacher_hidden=(hidden + 0.25 * torch.randn(ROWS, WIDTH)).to(DTYPE),
+            weight=torch.nn.Parameter(weight.to(DTYPE)),
+            target=((classes + 1) ** torch.rand(rows) - 1).long().clamp(max=classes - 1),
+            advantages=torch.rand(rows),
+            teacher_hidden=teacher_hidden.to(DTYPE),
             teacher_weight=weight.to(DTYPE),
         )
-
-
-def of_torch():
-    def logits(x):
-        return F.linear(x.hidden, x.weight).float()
-
-    def divergence(x):
-        teacher = F.linear(x.teacher_hidden, x.teacher_weight).float().log_softmax(1)
-        return F.kl_div(logits(x).log_softmax(1), teacher, reduction="batchmean", log_target=True)
-
-    return {
-        "patch": lambda x: F.cross_entropy(logits(x), x.target),
-        "log_probs": lambda x: policy_loss(
-            -F.cross_entropy(logits(x), x.target, reduction="none"), x
-        ),
-        "divergence": divergence,
-    }
-
-
-def of_ours():
-    functional = sampled_softmax.functional
-    k = {"gradient_samples": EXACT_GRADIENT_SAMPLES}  # patch's default, but for a tiny vocabulary
-    head = sampled_softmax.patch(torch.nn.Linear(WIDTH, CLASSES, bias=False, device="meta"), **k)
-
-    def patched(x):
-        logits = torch.func.functional_call(head, {"weight": x.weight}, x.hidden)
-        return F.cross_entropy(logits.float(), x.target)
-
-    return {
-        "patch": patched,
-        "log_probs": lambda x: policy_loss(
-            functional.log_probs(x.hidden, x.weight, x.target, **k).log_probs, x
-        ),
-        "divergence": lambda x: functional.divergence(
-            x.hidden, x.weight, x.teacher_hidden, x.teacher_weight, **k
-        ).mean(),
-    }
-
-
-def of_trl():
-    from trl.kernels import ChunkedLogProbFunction
-    from trl.trainer.utils import _CHUNKED_LOGPROB_CHUNK_SIZE
-
-    def log_probs(x):
-        given = x.hidden, x.weight, None, x.target, 1.0, _CHUNKED_LOGPROB_CHUNK_SIZE
-        return ChunkedLogProbFunction.apply(*given, None, 1.0, ("entropy", "is_top1"))[0]
-
-    def divergence(x):
-        from trl.kernels.chunked_divergence import ChunkedDivergenceFunction
-
-        given = x.hidden, x.weight, None, x.teacher_hidden, x.teacher_weight, None, 0.0
-        return ChunkedDivergenceFunction.apply(*given, 1.0, 1.0, None, 1.0, None)[0].mean()
-
-    return {
-        "patch": lambda x: -log_probs(x).mean(),
-        "log_probs": lambda x: policy_loss(log_probs(x), x),
-        "divergence": divergence,
-    }
-
-
-def of_liger():
-    """Its cross-entropy makes its gradient in the forward pass, so a row's cannot be weighted."""
-    from liger_kernel.transformers import functional
-
-    return {
-        "patch": lambda x: functional.liger_fused_linear_cross_entropy(
-            x.hidden, x.weight, x.target
-        ),
-        "divergence": lambda x: functional.liger_fused_linear_jsd(
-            x.hidden, x.weight, x.teacher_hidden, x.teacher_weight, jsd_beta=0.0
-        ),
-    }
-
-
-def of_cut_cross_entropy():
-    from cut_cross_entropy import linear_cross_entropy
-
-    return {
-        "patch": lambda x: linear_cross_entropy(x.hidden, x.weight, x.target),
-        "log_probs": lambda x: policy_loss(
-            -linear_cross_entropy(x.hidden, x.weight, x.target, reduction="none"), x
-        ),
-    }
-
-
-LIBRARIES = {
-    "sampled_softmax": of_ours,
-    "torch": of_torch,
-    "trl": of_trl,
-    "liger_kernel": of_liger,
-    "cut_cross_entropy": of_cut_cross_entropy,
-}
-
-
-def policy_loss(log_probs, inputs):
-    return -(inputs.advantages * log_probs).mean()
 
 
 def step(loss, inputs):
     """The gradient is scaled up, as a scaler would for float16."""
     value = loss(inputs).float()
-    return value.detach(), torch.autograd.grad(ROWS * value, (inputs.hidden, inputs.weight))
+    scaled = len(inputs.hidden) * value
+    return value.detach(), torch.autograd.grad(scaled, (inputs.hidden, inputs.weight))
 
 
 def true_step(name, inputs):
@@ -164,7 +67,7 @@ def true_step(name, inputs):
     hidden = inputs.hidden.detach().float().requires_grad_()
     teacher_weight = inputs.teacher_weight.float()
     value = 0
-    for rows in torch.arange(ROWS, device=DEVICE).chunk(16):
+    for rows in torch.arange(len(hidden), device=DEVICE).chunk(16):
         part = Inputs(
             hidden=hidden[rows],
             weight=weight,
@@ -173,15 +76,15 @@ def true_step(name, inputs):
             teacher_hidden=inputs.teacher_hidden[rows].float(),
             teacher_weight=teacher_weight,
         )
-        total = of_torch()[name](part) * len(rows)
+        total = PLAIN[name](part) * len(rows)
         total.backward()
-        value += total.detach() / ROWS
+        value += total.detach() / len(hidden)
     return value, (hidden.grad, weight.grad)
 
 
-def errors(name, loss, inputs):
+def errors(loss, inputs, truth):
     value, grads = step(loss, inputs)
-    true_value, true_grads = true_step(name, inputs)
+    true_value, true_grads = truth
     relative = [(x - y).norm() / y.norm() for x, y in zip(grads, true_grads, strict=True)]
     return {
         "value_error": float((value / true_value - 1).abs()),
@@ -195,40 +98,61 @@ def now():
     return time.perf_counter()
 
 
+def milliseconds(loss, inputs):
+    start = now()
+    step(loss, inputs)
+    return 1000 * (now() - start)
+
+
 def time_and_memory(loss, inputs):
     """The peak is beside the inputs, and with the gradients."""
     if ON_CARD:
         torch.cuda.reset_peak_memory_stats()
     held = torch.cuda.memory_allocated() if ON_CARD else 0
-    rounds_ms = []
-    for _ in range(TIMED):
-        start = now()
-        step(loss, inputs)
-        rounds_ms.append(1000 * (now() - start))
+    rounds_ms = [milliseconds(loss, inputs) for _ in range(TIMED)]
     peak_mb = (torch.cuda.max_memory_allocated() - held) / 1e6 if ON_CARD else None
     return {"median_ms": statistics.median(rounds_ms), "rounds_ms": rounds_ms, "peak_mb": peak_mb}
 
 
-def measured(library, name, loss, inputs):
-    try:
-        row = errors(name, loss, inputs) | time_and_memory(loss, inputs)
-    except torch.OutOfMemoryError:
+def measured(contender, inputs, truth):
+    """At the fastest of its settings that the card has room for."""
+    tried_ms = {}
+    for setting, loss in contender.settings.items():
+        with contextlib.suppress(torch.OutOfMemoryError):
+            tried_ms[setting] = min(milliseconds(loss, inputs) for _ in range(WARM_UP))
+    if not tried_ms:
         return {"skipped": "out of memory"}
-    except Exception as error:
-        if library == "sampled_softmax":
-            raise
-        return {"skipped": f"{type(error).__name__}: {error}".splitlines()[0][:80]}
+    setting = min(tried_ms, key=tried_ms.get)
+    loss = contender.settings[setting]
+    row = {"setting": setting, "tried_ms": tried_ms} | time_and_memory(loss, inputs)
+    row |= errors(loss, inputs, truth(contender.loss))
     found = row["value_error"], row["gradient_error"]
-    return row | {"agrees": all(x <= most for x, most in zip(found, MOST_ERRORS, strict=True))}
+    agrees = all(x <= most for x, most in zip(found, MOST_ERRORS, strict=True))
+    return row | {"agrees": agrees or contender.is_estimate}
+
+
+def rows_at(shape, library):
+    inputs = made_up_inputs(*shape)
+    truth = functools.lru_cache(1)(lambda name: true_step(name, inputs))
+    for contender in LIBRARIES[library](inputs):
+        try:
+            row = measured(contender, inputs, truth)
+        except torch.OutOfMemoryError:
+            row = {"skipped": "out of memory"}
+        except Exception as error:
+            if library == "sampled_softmax":
+                raise
+            row = {"skipped": f"{type(error).__name__}: {error}".splitlines()[0][:80]}
+        yield {"loss": contender.loss, "shape": shape, "name": contender.name, **row}
 
 
 def main():
     library, out = sys.argv[2], Path(sys.argv[3])
-    inputs = made_up_inputs()
     rows = []
-    for name, loss in LIBRARIES[library]().items():
-        rows.append({"loss": name, **measured(library, name, loss, inputs)})
-        out.write_text(json.dumps(rows))
+    for shape in SHAPES:
+        for row in rows_at(shape, library):
+            rows.append(row)
+            out.write_text(json.dumps(rows))
     if library == "sampled_softmax" and not all(row.get("agrees", True) for row in rows):
         sys.exit("a value or a gradient disagrees with torch's")
 

@@ -1,6 +1,6 @@
 """The check's results as Markdown, to paste into an issue."""
 
-COLUMNS = "Loss", "Library", "Value's error", "Gradient's error", "ms", "Peak MB", "Note"
+COLUMNS = "Loss", "N, d, V", "By", "Value's error", "Gradient's error", "ms", "Peak MB", "Note"
 
 
 def as_markdown(results):
@@ -8,8 +8,8 @@ def as_markdown(results):
     versions = ", ".join(f"{name} {each}" for name, each in results["versions"].items() if each)
     lines = [f"{card}; {versions}; commit {results['commit']}", ""]
     rows = [*_rows(results.get("losses", {})), *_rows(results.get("transformer", {}))]
-    order = list(dict.fromkeys(row[0] for row in rows))
-    rows.sort(key=lambda row: order.index(row[0]))
+    order = list(dict.fromkeys(tuple(row[:2]) for row in rows))
+    rows.sort(key=lambda row: order.index(tuple(row[:2])))
     lines += [f"| {' | '.join(row)} |" for row in (COLUMNS, ["---"] * len(COLUMNS), *rows)]
     lines.append("")
     for part in ("self-check", "losses", "transformer", "tests"):
@@ -19,14 +19,17 @@ def as_markdown(results):
 
 
 def _rows(by_library):
-    for library, each in by_library.items():
+    for each in by_library.values():
         for row in each.get("rows", ()):
-            note = row.get("skipped", "" if row.get("agrees", True) else "**disagrees**")
+            note = row.get("skipped", row.get("setting", ""))
+            if not row.get("agrees", True):
+                note = f"**disagrees** {note}"
             if "losses" in row:
                 note = "loss from {:.2f} to {:.2f}".format(*row["losses"])
             yield [
                 row["loss"],
-                library,
+                ", ".join(map(str, row["shape"])),
+                row["name"],
                 _number(row.get("value_error"), ".1e"),
                 _number(row.get("gradient_error"), ".1e"),
                 _number(row.get("median_ms"), ".2f"),

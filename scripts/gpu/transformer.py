@@ -1,4 +1,5 @@
 """Times whole steps of a new Transformer, with and without ``patch``, and checks that each learns.
+The fastest rival is the model with only its output layer and its loss compiled.
 
     python transformer.py DEVICE OUT.json
 
@@ -13,6 +14,7 @@ import time
 from pathlib import Path
 
 import torch
+import torch.nn.functional as F
 import transformers
 
 import sampled_softmax
@@ -20,7 +22,12 @@ import sampled_softmax
 DEVICE, OUT = torch.device(sys.argv[1]), Path(sys.argv[2])
 V, WIDTH, LAYERS = 151_936, 1024, 4
 BATCH, LENGTH, STEPS, RATE = 8, 1024, 60, 0.001
-METHODS = {"own loss": None, "patch": {}, 'patch, "auto"': {"num_samples": "auto"}}
+METHODS = {
+    "own loss": None,
+    "compiled loss": None,
+    "patch": {},
+    'patch, "auto"': {"num_samples": "auto"},
+}
 if DEVICE.type == "cpu":  # a tiny vocabulary would not be sampled by default
     V, WIDTH, LAYERS = 256, 32, 1
     BATCH, LENGTH, STEPS, RATE = 6, 8, 24, 0.01
@@ -35,9 +42,21 @@ def text(seed, rows=BATCH):
     return tokens.to(DEVICE)
 
 
+@torch.autocast(DEVICE.type, torch.bfloat16, enabled=HAS_BFLOAT16)
 def loss_of(model, tokens):
-    with torch.autocast(DEVICE.type, torch.bfloat16, enabled=HAS_BFLOAT16):
-        return model(tokens, labels=tokens, use_cache=False).loss
+    return model(tokens, labels=tokens, use_cache=False).loss
+
+
+@torch.compile
+def head_and_loss(hidden, weight, target):
+    return F.cross_entropy(F.linear(hidden, weight).float(), target)
+
+
+@torch.autocast(DEVICE.type, torch.bfloat16, enabled=HAS_BFLOAT16)
+def compiled_loss_of(model, tokens):
+    hidden = model.model(tokens, use_cache=False).last_hidden_state
+    target = F.pad(tokens[:, 1:], (0, 1), value=-100)
+    return head_and_loss(hidden.flatten(0, 1), model.lm_head.weight, target.flatten())
 
 
 @torch.no_grad()
@@ -51,7 +70,7 @@ def wait():
     return time.perf_counter()
 
 
-def train(options):
+def train(options, training_loss):
     torch.manual_seed(0)
     config = transformers.LlamaConfig(
         vocab_size=V,
@@ -74,7 +93,7 @@ def train(options):
     for first in range(0, STEPS, each := STEPS // 6):
         start = wait()
         for tokens in batches[first : first + each]:
-            loss_of(model, tokens).backward()
+            training_loss(model, tokens).backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             optimizer.step()
             schedule.step()
@@ -88,14 +107,15 @@ def train(options):
 
 rows = []
 for name, options in METHODS.items():
+    row = {"loss": "A Llama's whole step", "shape": [BATCH * LENGTH, WIDTH, V], "name": name}
     try:
-        rows.append({"loss": f"A Llama's whole step: {name}", **train(options)})
+        rows.append(row | train(options, compiled_loss_of if name == "compiled loss" else loss_of))
     except torch.OutOfMemoryError:
-        rows.append({"loss": f"A Llama's whole step: {name}", "skipped": "out of memory"})
+        rows.append(row | {"skipped": "out of memory"})
     OUT.write_text(json.dumps(rows))
 
 # Each must get a tenth of the way from chance to certainty, and two thirds as far as the best.
-gains = {row["loss"]: row["losses"][0] - row["losses"][1] for row in rows if "losses" in row}
+gains = {row["name"]: row["losses"][0] - row["losses"][1] for row in rows if "losses" in row}
 enough = max(0.1 * math.log(V), *(2 / 3 * each for each in gains.values()))
 if behind := [name for name, gain in gains.items() if not gain >= enough]:
     sys.exit(f"too little was learned with {' and '.join(behind)}: the loss fell by {gains}")
