@@ -11,19 +11,23 @@ from sampled_softmax.harness.training.methods import UNSAMPLED, parse_method
 from sampled_softmax.harness.training.trainer import Trainer
 
 WARMUP = 300  # steps
+CPU = torch.device("cpu")
 
 
-def timed_in_turns(methods, steps, turns, warmup=WARMUP):
+def timed_in_turns(methods, steps, turns, warmup=WARMUP, device=CPU):
     """Seconds a step, of functions that take a number of steps. Drift hits them all alike."""
+    wait = torch.get_device_module(device).synchronize
     for train in methods.values():
         train(warmup)
     seconds = dict.fromkeys(methods, 0.0)
     for _ in range(turns):
         for label, train in methods.items():
+            wait()
             start = time.perf_counter()
             train(steps)
+            wait()
             seconds[label] += (time.perf_counter() - start) / (steps * turns)
-    return {**machine.describe(torch.device("cpu")), "step_seconds": seconds}
+    return {**machine.describe(device), "step_seconds": seconds}
 
 
 def step_seconds(study, methods, turns):

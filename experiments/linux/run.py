@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from filelock import FileLock
 
+from sampled_softmax.harness import machine
 from sampled_softmax.harness.training import search
 
 HERE = Path(__file__).resolve().parent
@@ -59,12 +60,13 @@ def trained(args, results, method, lr, seed, epochs=EPOCHS, eps=USUAL_EPS):
 
     def measure():
         torch.set_num_threads(args.threads)
-        run = Run(data := load(args.data), method, lr, seed, epochs, eps)
+        run = Run(data := load(args.data), method, lr, seed, epochs, eps, args.device)
         run.finish(checkpoint)
         scores = {split: run.evaluate(split) for split in ("valid", "test")}
         print(checkpoint.stem, scores["valid"], flush=True)
         sizes = data.describe() | {"steps": run.done}
-        return {"method": method, "lr": lr, "seed": seed, **scores, "data": sizes}
+        found = {"method": method, "lr": lr, "seed": seed, **scores, "data": sizes}
+        return found | {"hardware": machine.describe(args.device)["hardware"]}
 
     if results.read_only:
         return results.kept(checkpoint.stem)
@@ -113,16 +115,17 @@ def at_its_best(args, results, method):
 
 
 def timed(args):
-    """Whole training steps, on all threads."""
+    """Whole training steps, on all threads or on the device."""
 
     def stepper(method):
-        run = Run(load(args.data), method, RATES[1], 0)
+        run = Run(load(args.data), method, RATES[1], 0, device=args.device)
         return lambda steps: [run.step() for _ in range(steps // fewer(method))]
 
     def fewer(method):
-        return 20 if method == "full" else 1
+        return 20 if method == "full" and args.device.type == "cpu" else 1
 
-    result = timed_in_turns({method: stepper(method) for method in args.methods}, 20, 5, warmup=100)
+    steppers = {method: stepper(method) for method in args.methods}
+    result = timed_in_turns(steppers, 20, 5, warmup=100, device=args.device)
     seconds = {method: fewer(method) * each for method, each in result["step_seconds"].items()}
     return result | {"step_seconds": seconds}
 
@@ -135,11 +138,13 @@ def main():
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
     parser.add_argument("--threads", type=int, default=1, help="for each run")
+    parser.add_argument("--device", type=torch.device, default="cpu")
     add_folders(parser, "linux")
     args = parser.parse_args()
     results = Results(args.results)
     if args.phase == "time":
-        results.kept("time", functools.partial(timed, args))
+        name = "time" if args.device.type == "cpu" else f"time-{args.device.type}"
+        results.kept(name, functools.partial(timed, args))
         return
     chosen = [setting for setting in SETTINGS if setting.method in args.methods]
     jobs = [(setting, seed) for seed in args.seeds for setting in chosen if seed in setting.seeds]

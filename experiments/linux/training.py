@@ -24,7 +24,12 @@ class Catalogue(NamedTuple):
     splits: dict  # positions in `items`, each with CONTEXT of its user's items before it
 
     def batch(self, positions):
-        return self.items[positions[:, None] - torch.arange(CONTEXT, 0, -1)], self.items[positions]
+        before = torch.arange(CONTEXT, 0, -1, device=positions.device)
+        return self.items[positions[:, None] - before], self.items[positions]
+
+    def to(self, device):
+        splits = {name: positions.to(device) for name, positions in self.splits.items()}
+        return self._replace(items=self.items.to(device), splits=splits)
 
     def describe(self):
         sizes = {"users": self.users, "items": self.size, "interactions": len(self.items)}
@@ -93,9 +98,11 @@ class Model(nn.Module):
 
 
 class Run:
-    def __init__(self, data, method, lr, seed, epochs=EPOCHS, eps=USUAL_EPS):
+    def __init__(self, data, method, lr, seed, epochs=EPOCHS, eps=USUAL_EPS, device="cpu"):
+        """A seed gives the same first weights and the same batches on any device."""
         torch.manual_seed(seed)
-        self.data, self.lr, self.done, self.model = data, lr, 0, Model(method, data.size)
+        self.data, self.lr, self.done = data.to(device), lr, 0
+        self.model = Model(method, data.size).to(device)
         table = {"params": [self.model.items.weight], "eps": eps}
         others = {"params": self.model.mix.parameters()}
         # Without momentum, dense and sparse gradients get the same rule.
@@ -103,7 +110,9 @@ class Run:
         train, order = data.splits["train"], seeded(seed)
         self.batches = []
         for _ in range(epochs):
-            self.batches += train[torch.randperm(len(train), generator=order)].split(ROWS)
+            self.batches += (
+                train[torch.randperm(len(train), generator=order)].to(device).split(ROWS)
+            )
 
     def step(self):
         for group in self.optimizer.param_groups:
