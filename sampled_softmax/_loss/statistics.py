@@ -44,23 +44,43 @@ class Top(NamedTuple):
     log_prob: Tensor  # it keeps the digits that logit − logsumexp would lose
 
 
+class Pass(NamedTuple):
+    """What a pass has found for rows with one target or none. All values are formulas of that."""
+
+    target: Tensor  # (N, 1), as in a `Batch`
+    valid: Tensor
+    sums: LogSums
+    others: Statistics
+
+
 def statistics(
     batch: Batch, scorer: Scorer, draw: Draw | None, sparse: bool = False
 ) -> tuple[LogProbs, Top]:
     """Of rows with one target or none, (N,) each. Without a ``draw`` the gradient is exact."""
-    (log_sum, target_logit), others = _pass_over(batch, scorer, draw, sparse)
-    # The result keeps a target's −inf. For the entropy, that and a missing target are LOWEST.
+    return values_of(pass_over(batch, scorer, draw, sparse))
+
+
+def log_probs_of(found: Pass) -> Tensor:
+    """Of the targets, (N,). It keeps a target's −inf."""
+    log_sum, target_logit = found.sums
     log_prob = -F.softplus(log_sum - target_logit, threshold=LINEAR_FROM)
-    target_logit = target_logit.where(batch.valid, LOWEST).clamp(min=LOWEST)
+    return log_prob.where(found.valid, 0).squeeze(1)
+
+
+def values_of(found: Pass) -> tuple[LogProbs, Top]:
+    log_sum, target_logit = found.sums
+    others = found.others
+    # For the entropy, a target's −inf and a missing target are LOWEST.
+    target_logit = target_logit.where(found.valid, LOWEST).clamp(min=LOWEST)
     log_rest = F.logsigmoid(log_sum - target_logit)
     log_p = F.logsigmoid(target_logit - log_sum)
     entropy = log_rest.exp() * (others.entropy - log_rest) - log_p.exp() * log_p
-    is_top = batch.valid & _is_ahead(target_logit.detach(), batch.target, others)
+    is_top = found.valid & _is_ahead(target_logit.detach(), found.target, others)
     values = LogProbs(
-        log_probs=log_prob.where(batch.valid, 0)[:, 0],
+        log_probs=log_probs_of(found),
         logsumexp=torch.logaddexp(log_sum, target_logit)[:, 0],
         entropy=entropy[:, 0],
-        argmax=batch.target.where(is_top, others.top_ids)[:, 0],
+        argmax=found.target.where(is_top, others.top_ids)[:, 0],
     )
     top = Top(
         logit=target_logit.detach().where(is_top, others.top_logits)[:, 0],
@@ -82,12 +102,12 @@ def log_sum_without(
 ) -> Tensor:
     """log Σ exp(logit) over all classes but each row's ``ids`` (N, j). The result is (N, 1)."""
     batch = Batch(hidden, ids[:, :1], torch.ones_like(ids[:, :1], dtype=torch.bool))
-    return _pass_over(batch, scorer, draw, sparse, exclude=ids)[0].log_sum
+    return pass_over(batch, scorer, draw, sparse, exclude=ids).sums.log_sum
 
 
-def _pass_over(
+def pass_over(
     batch: Batch, scorer: Scorer, draw: Draw | None, sparse: bool, exclude: Tensor | None = None
-) -> tuple[LogSums, Statistics]:
+) -> Pass:
     problem = Problem(
         batch=batch,
         scorer=scorer,
@@ -100,4 +120,6 @@ def _pass_over(
     sums, others = autograd.statistics(problem, sparse and draw is not None)
     if draw is not None:
         draw.lasts_until_backward(sums.log_sum)
-    return sums, others
+    return Pass(
+        target=batch.target, valid=batch.valid, sums=sums, others=others._replace(points=None)
+    )

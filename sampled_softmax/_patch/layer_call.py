@@ -22,12 +22,13 @@ from .._loss.divergence import Model
 from .._loss.objective import Objective, loss
 from .._loss.ranking import as_filter, top_logits
 from .._loss.smoothing import logit_sums
-from .._loss.statistics import log_sum_without, statistics
+from .._loss.statistics import Pass, log_probs_of, log_sum_without, pass_over
 from .._proposals import Proposal
 from .._sampling.offsets import Draw, draw_for_step
 from .._torch import private
 from .calls import only_if
 from .options import PatchOptions
+from .scored_rows import RowStatistics, ScoredRows
 from .transform import Transform
 from .weight import Weight, with_dense_gradient
 
@@ -74,29 +75,6 @@ class Autocast(NamedTuple):
         return torch.autocast(self.device, self.dtype, self.enabled)
 
 
-class RowStatistics(NamedTuple):
-    """What one pass over all classes has found for each row."""
-
-    target: Tensor  # the class that had been asked of the row before its pass, or −1
-    log_probs: Tensor  # of that class
-    logsumexp: Tensor
-    entropy: Tensor
-    argmax: Tensor
-    top_logit: Tensor  # this and the next are a `Top`
-    top_log_prob: Tensor
-    is_computed: Tensor  # if not, the row's other values mean nothing
-
-    def of_rows(self, rows: Tensor) -> "RowStatistics":
-        return RowStatistics._make(each.index_select(0, rows) for each in self)
-
-    def with_rows(self, rows: Tensor, new: "RowStatistics") -> "RowStatistics":
-        pairs = zip(self, new, strict=True)
-        return RowStatistics._make(old.index_copy(0, rows, values) for old, values in pairs)
-
-    def blank(self, count: int) -> "RowStatistics":
-        return RowStatistics._make(each.new_zeros(count) for each in self)
-
-
 class Table(NamedTuple):
     """The weight and the bias, for one use."""
 
@@ -116,7 +94,7 @@ class LayerCall:
         self._targets: Tensor | None = None  # a class that has been asked of each row, or −1
         # What has been computed already. A bool in a key says whether it has a gradient.
         self._excluded: dict[tuple[Tensor | None, range], Tensor | None] = {}
-        self._statistics: dict[tuple[Transform, bool], RowStatistics] = {}
+        self._scored: dict[tuple[Transform, bool], ScoredRows] = {}
         self._logit_sums: dict[tuple[Transform, Tensor | None, bool], Tensor] = {}
 
     def note(self, use: str) -> None:
@@ -170,6 +148,16 @@ class LayerCall:
             sample = _step.draw(proposal, batch, scorer, scheme)
             return loss(batch, scorer, sample, objective._replace(sparse=sparse))
 
+    def has_scored(self, transform: Transform) -> bool:
+        return self._scored_rows(transform) is not None
+
+    def first_log_probs(self, transform: Transform, rows: Tensor, ids: Tensor) -> Tensor:
+        """Of one class in each of some distinct rows, if no row has been scored and none of the
+        classes is excluded. The host need not wait to see what is missing."""
+        self._note_targets(rows, ids)
+        draw = draw_for_step(self.gradient_samples(transform))
+        return log_probs_of(self._score(transform, rows, draw))
+
     def ask_for(self, transform: Transform, rows: Tensor, ids: Tensor) -> bool:
         """Whether ``statistics`` will have each of these ids as its row's target.
 
@@ -177,8 +165,9 @@ class LayerCall:
         """
         self._note_targets(rows, ids)
         targets = self._targets_of(rows, self.excluded(transform))
-        computed = self._statistics.get((transform, self._has_gradient(transform)))
-        if computed is not None:
+        scored = self._scored_rows(transform)
+        if scored is not None:
+            computed = scored.statistics()
             targets = computed.target[rows].where(computed.is_computed[rows], targets)
         return targets.equal(ids)
 
@@ -186,22 +175,14 @@ class LayerCall:
         """Each row goes through one pass, the first time that it is asked for."""
         # Drawn even if no pass is needed, so that a call which checkpointing repeats draws alike.
         draw = draw_for_step(self.gradient_samples(transform))
-        has_gradient = self._has_gradient(transform)
-        key = transform, has_gradient
-        computed = self._statistics.get(key)
-
+        scored = self._scored_rows(transform)
         is_missing = rows.new_zeros(len(self.hidden), dtype=torch.bool).index_fill_(0, rows, True)
-        if computed is not None:
-            is_missing &= ~computed.is_computed
+        if scored is not None:
+            is_missing &= ~scored.statistics().is_computed
         missing = is_missing.nonzero()[:, 0]
-        if computed is None or len(missing):
-            with torch.set_grad_enabled(has_gradient), self.autocast.again():
-                new = self._pass_over(transform, missing, draw)
-                if computed is None:
-                    computed = new.blank(len(self.hidden))
-                computed = computed.with_rows(missing, new)
-            self._statistics[key] = computed
-        return computed.of_rows(rows)
+        if scored is None or len(missing):
+            self._score(transform, missing, draw)
+        return self._scored[transform, self._has_gradient(transform)].statistics().of_rows(rows)
 
     def logits(self, transform: Transform, rows: Tensor, ids: Tensor) -> Tensor:
         """Of ``ids`` (M, j). A masked class has its logit from before the mask."""
@@ -210,9 +191,10 @@ class LayerCall:
         hidden = self._hidden(transform, rows).to(sum_dtype(scorer.weight.dtype))
         logits = row_logits(scorer, hidden, ids, sparse)
 
-        computed = self._statistics.get((transform, True), self._statistics.get((transform, False)))
-        if computed is None:
+        scored = self._scored.get((transform, True), self._scored.get((transform, False)))
+        if scored is None:
             return logits
+        computed = scored.statistics()
         # The top logit is rounded as it was in the sum, so that no probability comes out above 1.
         is_top = computed.is_computed[rows, None] & (computed.argmax[rows, None] == ids)
         rounding = computed.top_logit[rows, None] - logits.detach()
@@ -286,27 +268,23 @@ class LayerCall:
     def _has_gradient(self, transform: Transform) -> bool:
         """A thinned gradient costs little, so it is made ready in case a later call needs it."""
         is_thinned = self.gradient_samples(transform) is not None
-        return is_thinned or torch.is_grad_enabled() or (transform, True) in self._statistics
+        return is_thinned or torch.is_grad_enabled() or (transform, True) in self._scored
 
-    def _pass_over(self, transform: Transform, rows: Tensor, draw: Draw | None) -> RowStatistics:
-        scorer, sparse = self._table(transform, self._are_most(rows))
-        target = self._targets_of(rows, scorer.excluded)
-        batch = Batch(
-            hidden=self._hidden(transform, rows),
-            target=target.clamp(min=0)[:, None],
-            valid=target[:, None] >= 0,
-        )
-        values, top = statistics(batch, scorer, draw, sparse)
-        return RowStatistics(
-            target=target,
-            log_probs=values.log_probs,
-            logsumexp=values.logsumexp,
-            entropy=values.entropy,
-            argmax=values.argmax,
-            top_logit=top.logit,
-            top_log_prob=top.log_prob,
-            is_computed=torch.ones_like(rows, dtype=torch.bool),
-        )
+    def _scored_rows(self, transform: Transform) -> ScoredRows | None:
+        return self._scored.get((transform, self._has_gradient(transform)))
+
+    def _score(self, transform: Transform, rows: Tensor, draw: Draw | None) -> Pass:
+        has_gradient = self._has_gradient(transform)
+        with torch.set_grad_enabled(has_gradient), self.autocast.again():
+            scorer, sparse = self._table(transform, self._are_most(rows))
+            target = self._targets_of(rows, scorer.excluded)[:, None]
+            batch = Batch(
+                hidden=self._hidden(transform, rows), target=target.clamp(min=0), valid=target >= 0
+            )
+            found = pass_over(batch, scorer, draw, sparse)
+        scored = ScoredRows(len(self.hidden), has_gradient)
+        self._scored.setdefault((transform, has_gradient), scored).add(rows, found)
+        return found
 
     def _are_most(self, rows: Tensor) -> bool:
         return 2 * len(rows) > len(self.hidden)

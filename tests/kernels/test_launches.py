@@ -8,8 +8,8 @@ pytestmark = pytest.mark.cpu
 BUDGETS = {
     ("exact", "torch"): (770, 0, 70),
     ("exact", "triton"): (50, 0, 27),
-    ("patch", "torch"): (1900, 4, 68),
-    ("patch", "triton"): (225, 4, 19),
+    ("patch", "torch"): (1650, 2, 68),
+    ("patch", "triton"): (128, 2, 19),
     ("patch-auto", "torch"): (190, 1, 5.2),
     ("patch-auto", "triton"): (50, 1, 2.6),
     ("divergence-1", "triton"): (245, 0, 66),

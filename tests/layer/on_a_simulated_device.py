@@ -157,8 +157,9 @@ def test_a_patched_model_learns():
 
 @with_float64
 @pytest.mark.parametrize("ignored", [0, 5])
-def test_a_patched_loss_waits_once(ignored):
-    linear, (input, target) = patch(nn.Linear(4, 60).to(DEVICE), 8), batch()
+@pytest.mark.parametrize("options", [{"num_samples": 8}, {"gradient_samples": 8}], ids=str)
+def test_a_patched_loss_waits_once(ignored, options):
+    linear, (input, target) = patch(nn.Linear(4, 60).to(DEVICE), **options), batch()
     target[:ignored] = -100
     for _ in range(2):
         waits.clear()

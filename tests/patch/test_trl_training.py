@@ -9,7 +9,7 @@ import trl.kernels.chunked_divergence
 from torch.testing import assert_close
 from trl_trainers import logs_of, trainer_of
 
-from sampled_softmax import patch
+from sampled_softmax import kernel, patch
 
 pytestmark = pytest.mark.filterwarnings("error:sampled_softmax.patch")
 
@@ -17,8 +17,11 @@ pytestmark = pytest.mark.filterwarnings("error:sampled_softmax.patch")
 @pytest.fixture
 def build(tmp_path, pytestconfig):
     """A trainer moves its model to the card, and wants the CPU as the default device."""
+    on_card = pytestconfig.option.device == "cuda"
+    if on_card and kernel("cuda") == "torch":
+        pytest.skip("without Triton, TRL keeps its own function on a card")
     with torch.device("cpu"):
-        yield functools.partial(trainer_of, tmp_path, use_cpu=pytestconfig.option.device != "cuda")
+        yield functools.partial(trainer_of, tmp_path, use_cpu=not on_card)
 
 
 KINDS = "SFT", "DPO", "KTO", "GRPO", "RLOO", "Distillation"
@@ -52,4 +55,6 @@ def test_only_the_gradient_is_sampled(build, kind):
     options = {"max_steps": 1, "gradient_accumulation_steps": 1}
     (true,), (ours,) = logs_of(build(kind, **options)), logs_of(patch(build(kind, **options), 64))
     assert 1e-4 < abs(ours.pop("grad_norm") / true.pop("grad_norm") - 1) < 0.1
+    for each in (ours, true):  # the model is still its reference, so rounding breaks the ties
+        each.pop("rewards/accuracies", None)
     assert_close(ours, true, rtol=1e-3, atol=1e-5)

@@ -107,9 +107,9 @@ class Logits(Protocol):
     def statistics(self) -> Statistics:
         """Without points. ``top_ids`` are slots, and count from the tile's first."""
 
-    def leave_out_top(self) -> Tensor | float:
+    def leave_out_top(self) -> Tensor | None:
         """After ``statistics``, make ``keep`` pass by each row's likeliest slot. Returns the cap's
-        derivative there, (rows, 1)."""
+        derivative there, (rows, 1), if there is a cap."""
 
     def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:
         """factor × exp(logit − log_sum) × the cap's derivative, (groups, n, slots)."""

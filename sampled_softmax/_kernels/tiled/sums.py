@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..records import Needs, Problem, Reduction, Statistics, Thinning
+from ..records import Needs, Problem, Reduction, Statistics
 from .columns import ColumnGradients, cut, every_class
-from .passes import Columns, Kept, Logits, Operands, Passes
+from .passes import Columns, Kept, Operands, Passes
 from .products import product
 from .tiles import Tile, grid, padded_slots, row_tiles, rows_in_tile, whole_rows
 
@@ -90,21 +90,23 @@ def thinned(
     assert thinning is not None
     columns = _whole(problem, operands)
 
+    top_derivatives = []
+
     def of_tile(tile: Tile) -> Sums:
         logits = passes.logits(problem, operands, columns, tile, with_statistics)
-        points = thinning._replace(offsets=thinning.offsets[tile.rows])
         statistics = None
         if with_statistics:
             statistics = logits.statistics()
-            kept = _top_and_points(logits, statistics, points)
-        else:
-            kept = logits.keep(points)
+            top_derivatives.append(logits.leave_out_top())
+        kept = logits.keep(thinning._replace(offsets=thinning.offsets[tile.rows]))
         return Sums(
             logits.log_sum, kept_ids=kept.slots, kept_weights=kept.weights, statistics=statistics
         )
 
     most_rows = rows_in_tile(operands.hidden, padded_slots(problem), passes.IN_PLACE)
     sums = _of_all_rows([of_tile(tile) for tile in row_tiles(problem, most_rows)])
+    if with_statistics:
+        sums = _with_top(sums, [each for each in top_derivatives if each is not None])
     assert sums.kept_ids is not None and sums.kept_weights is not None
     slots = sums.kept_ids
 
@@ -168,14 +170,17 @@ def recomputed_gradients(
     return gradients
 
 
-def _top_and_points(logits: Logits, found: Statistics, points: Thinning) -> Kept:
-    """(rows, 1 + k): the likeliest slot with its exact share, and then those at the points."""
-    top_share = 1 / (1 + found.rest)
-    top_weight = top_share * logits.leave_out_top()
-    kept = logits.keep(points)
-    return Kept(
-        slots=torch.cat([found.top_ids, kept.slots], 1),
-        weights=torch.cat([top_weight, kept.weights * (found.rest * top_share)], 1),
+def _with_top(sums: Sums, cap_derivatives: list[Tensor]) -> Sums:
+    """What is kept becomes (N, 1 + k): the likeliest slot with its exact share, and then those at
+    the points. Under a cap, each tile has given the derivatives at its likeliest slots."""
+    assert sums.kept_ids is not None and sums.kept_weights is not None
+    assert sums.statistics is not None
+    rest = sums.statistics.rest
+    top_share = (1 + rest).reciprocal_()
+    top_weight = top_share * _concatenated(cap_derivatives) if cap_derivatives else top_share
+    return sums._replace(
+        kept_ids=torch.cat([sums.statistics.top_ids, sums.kept_ids], 1),
+        kept_weights=torch.cat([top_weight, sums.kept_weights.mul_(rest * top_share)], 1),
     )
 
 

@@ -27,6 +27,7 @@ class Targets(NamedTuple):
     rows: Tensor | None  # their rows' numbers, or None if these are all of the layer's, in order
     ids: Tensor  # in the layer
     positions: Tensor | None  # in the caller's flattened target, or None if none is ignored
+    are_rising: bool  # the rows, so that none repeats
 
 
 @reduction("nll_loss")
@@ -90,20 +91,24 @@ def _targets(logits: Expression, target: Tensor, ignore_index: int, call: Call) 
         ids = ids + logits.transform.classes.start
 
     rows = logits.flat_rows()
-    numbers = torch.arange(len(rows), device=device)
-    counts = [is_ignored.sum(), (rows != numbers).sum()]
+    counts = [is_ignored.sum(), (rows[1:] <= rows[:-1]).sum()]
     excluded = source.excluded(logits.transform)
     if excluded is not None:
         counts.append((torch.isin(ids, excluded) & ~is_ignored).sum())
-    num_ignored, num_moved, *num_excluded = source.weight.check(call.name(), *counts)
+    num_ignored, num_falling, *num_excluded = source.weight.check(call.name(), *counts)
     only_if(not any(num_excluded))
 
+    are_rising = not num_falling
     if not num_ignored:
-        has_every_row = len(rows) == len(source.hidden) and not num_moved
-        return Targets(rows=None if has_every_row else rows, ids=ids, positions=None)
+        has_every_row = len(rows) == len(source.hidden) and are_rising
+        return Targets(
+            rows=None if has_every_row else rows, ids=ids, positions=None, are_rising=are_rising
+        )
     # nonzero() would make the host wait again.
     positions = is_ignored.to(torch.uint8).argsort(stable=True)[:-num_ignored]
-    return Targets(rows=rows[positions], ids=ids[positions], positions=positions)
+    return Targets(
+        rows=rows[positions], ids=ids[positions], positions=positions, are_rising=are_rising
+    )
 
 
 def _loss(logits: Expression, targets: Targets, objective: Objective) -> Tensor:
@@ -130,7 +135,10 @@ def _loss_from_log_probs(logits: Expression, targets: Targets, objective: Object
     ids = targets.ids
     check_range("target", ids, logits.transform.num_classes)
     rows = torch.arange(len(ids), device=ids.device) if targets.rows is None else targets.rows
-    losses = -log_probs_at(logits, rows, ids)
+    if targets.are_rising and not logits.source.has_scored(logits.transform):
+        losses = -logits.source.first_log_probs(logits.transform, rows, ids)
+    else:
+        losses = -log_probs_at(logits, rows, ids)
 
     weights = None
     if objective.class_weight is not None:

@@ -61,12 +61,12 @@ class Logits:
             rest=(1 - top_share) / top_share,
         )
 
-    def leave_out_top(self) -> Tensor | float:
+    def leave_out_top(self) -> Tensor | None:
         self.probs.flatten(0, 1).scatter_(1, self.top_slot, 0)
         segment = self.top_slot // self.segments.shape[2]
         self.lengths.scatter_(1, segment, segments_at(self.segments, segment).sum(2))
         if self.cap_derivatives is None:
-            return 1.0
+            return None
         return self.cap_derivatives.flatten(0, 1).gather(1, self.top_slot)
 
     def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:

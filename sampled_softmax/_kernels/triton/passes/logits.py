@@ -110,9 +110,9 @@ class Logits:
     def statistics(self) -> Statistics:
         return self.found
 
-    def leave_out_top(self) -> Tensor | float:
+    def leave_out_top(self) -> Tensor | None:
         """Finding the statistics has done that."""
-        return self.top_derivative
+        return None if self.scoring.softcap is None else self.top_derivative
 
     def weights(self, log_sum: Tensor, factors: Tensor | float) -> Tensor:
         groups, in_group, width = self.products.shape
