@@ -28,6 +28,7 @@ from report import as_markdown
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
 OUT_OF_TIME = "out of time: give it more --minutes"
+REPORT_SECONDS = 30  # for pytest, once interrupted, to end its running tests and write its report
 KERNELS = "triton", "torch"
 RIVALS = "torch", "trl", "liger_kernel", "cut_cross_entropy"
 PACKAGES = "torch", "triton", "transformers", "trl", "liger-kernel", "cut-cross-entropy"
@@ -67,7 +68,7 @@ class Check:
             except subprocess.TimeoutExpired:
                 process.send_signal(signal.SIGINT)  # pytest then reports what it has run
                 with contextlib.suppress(subprocess.TimeoutExpired):
-                    process.wait(10)
+                    process.wait(REPORT_SECONDS)
                 return OUT_OF_TIME
             finally:
                 with contextlib.suppress(ProcessLookupError):
@@ -107,7 +108,7 @@ class Check:
         return {"rows": json.loads(out.read_text())} | outcome(error)
 
     def tests(self):
-        deadline = self.deadline(1) - 15  # for pytest to write its report
+        deadline = self.deadline(1) - REPORT_SECONDS
         with ThreadPoolExecutor() as pool:
             found = pool.map(lambda kernel: self.tests_on(kernel, deadline), KERNELS)
         return dict(zip(KERNELS, found, strict=True))
@@ -197,7 +198,7 @@ def main():
     parser = argparse.ArgumentParser(prog="scripts/check-gpu", description=__doc__)
     parser.add_argument("--device", choices=("cuda", "cpu"), default="cuda")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--minutes", type=float, default=7.5, help="for all parts together")
+    parser.add_argument("--minutes", type=float, default=9, help="for all parts together")
     parser.add_argument("--out", type=Path, help="by default a new file in runs/")
     given = parser.parse_args()
     if given.device == "cuda" and not torch.cuda.is_available():
