@@ -51,8 +51,12 @@ class Scorer(NamedTuple):
 
     def excludes(self, ids: Tensor) -> Tensor:
         assert self.excluded is not None
-        places = torch.searchsorted(self.excluded, ids.contiguous())
-        return self.excluded[places.clamp(max=self.excluded.shape[0] - 1)] == ids
+        return is_among(ids, self.excluded)
+
+
+def is_among(ids: Tensor, sorted_ids: Tensor) -> Tensor:
+    places = torch.searchsorted(sorted_ids, ids.contiguous())
+    return sorted_ids[places.clamp(max=sorted_ids.shape[0] - 1)] == ids
 
 
 def unit(vectors: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 from .. import _step
 from .._core.batch import Batch, as_batch
 from .._core.dtypes import matmul_dtype, sum_dtype, without_autocast
-from .._core.scorer import Scorer
+from .._core.scorer import Scorer, is_among
 from .._kernels.row_logits import row_logits
 from .._kernels.tiled.tiles import ALIGNMENT
 from .._loss.divergence import Model
@@ -263,7 +263,7 @@ class LayerCall:
         targets = self._targets[rows]
         if excluded is None:
             return targets
-        return targets.masked_fill(torch.isin(targets, excluded), -1)
+        return targets.masked_fill(is_among(targets, excluded), -1)
 
     def _has_gradient(self, transform: Transform) -> bool:
         """A thinned gradient costs little, so it is made ready in case a later call needs it."""
