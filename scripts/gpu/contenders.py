@@ -26,7 +26,6 @@ class Contender(NamedTuple):
     loss: str
     name: str
     settings: dict  # by their names, functions of the inputs
-    is_estimate: bool = False  # of the value, which then is not expected to agree
 
 
 def policy_loss(log_probs, inputs):
@@ -82,9 +81,8 @@ def of_ours(inputs):
         operands = x.hidden, x.weight, x.teacher_hidden, x.teacher_weight
         return functional.divergence(*operands, **k).mean()
 
-    auto = patched(num_samples="auto")
     yield Contender("cross-entropy", f"{name}: patch", {"": patched(**k)})
-    yield Contender("cross-entropy", f'{name}: patch, "auto"', {"": auto}, is_estimate=True)
+    yield Contender("cross-entropy", f'{name}: patch, "auto"', {"": patched(num_samples="auto")})
     yield Contender("cross-entropy", f"{name}: exact gradient", {"": exact})
     yield Contender("log_probs", name, {"": log_probs})
     yield Contender("divergence", name, {"": divergence})

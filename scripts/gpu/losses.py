@@ -128,7 +128,7 @@ def measured(contender, inputs, truth):
     row |= errors(loss, inputs, truth(contender.loss))
     found = row["value_error"], row["gradient_error"]
     agrees = all(x <= most for x, most in zip(found, MOST_ERRORS, strict=True))
-    return row | {"agrees": agrees or contender.is_estimate}
+    return row | {"agrees": agrees}
 
 
 def rows_at(shape, library):
