@@ -1,5 +1,6 @@
 """DDP for models with sparse gradients or a sharded layer."""
 
+import weakref
 from typing import Any
 
 import torch
@@ -50,8 +51,11 @@ def data_parallel(model: nn.Module, **options: Any) -> nn.Module:
         ignore_in_ddp(model, names + [f".{name}" for name in names])  # so DDP spells the root's
         wrapped = DistributedDataParallel(model, **options)
 
+    # DDP holds the parameters in C++, where Python cannot collect a cycle through their hooks.
+    wrapper = weakref.ref(wrapped)
+
     def average(param: Tensor) -> None:
-        if getattr(wrapped, "require_backward_grad_sync", True):  # False under no_sync()
+        if getattr(wrapper(), "require_backward_grad_sync", True):  # False under no_sync()
             assert param.grad is not None
             param.grad = _mean_over_ranks(param, param.grad, group)
 

@@ -1,6 +1,8 @@
 """The device, the other processes under torchrun, and a record of the machine."""
 
 import contextlib
+import gc
+import importlib
 import os
 import platform
 from collections.abc import Iterator
@@ -52,13 +54,17 @@ def usable_device(name: str) -> torch.device:
 
 @contextlib.contextmanager
 def process_group(device: torch.device) -> Iterator[None]:
+    """gloo's threads end only when nothing holds the group. One that is left can abort the exit."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield
         return
+    # DDP imports this. Imported with a group in place, it holds that one as a default argument.
+    importlib.import_module("torch.distributed.nn")
     dist.init_process_group(dist.get_default_backend_for_device(device))
     try:
         yield
     finally:
+        gc.collect()  # DDP's wrappers hold the group
         dist.destroy_process_group()
 
 

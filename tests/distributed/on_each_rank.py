@@ -2,9 +2,11 @@
 
 import contextlib
 import copy
+import gc
 import itertools
 import os
 import warnings
+import weakref
 from datetime import timedelta
 
 import pytest
@@ -164,6 +166,15 @@ def test_sparse_steps_send_nothing_of_the_tables_size():
         wrapped(*batch(0)).backward()
     assert 0 < sum(sizes) < 300 and not wrapped.modules_buffers
     assert sum(param.numel() for param in wrapped._module_parameters) == 20
+
+
+def test_a_replica_that_is_dropped_is_freed():
+    wrapped = data_parallel(Model(sparse=True))
+    wrapped(*batch(0)).backward()
+    table = weakref.ref(wrapped.module.head.weight)
+    del wrapped
+    gc.collect()
+    assert table() is None
 
 
 def test_fsdp2_equals_ddp():

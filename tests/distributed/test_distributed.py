@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -63,3 +64,24 @@ def test_the_harness_trains_and_one_rank_writes(text_file, tmp_path):
     results = json.loads((tmp_path / "out" / "results.json").read_text())
     assert [run["valid_perplexity"] < 5 for run in results["runs"]] == [True, True]
     assert len(torch.load(tmp_path / "out" / "default-seed0" / "checkpoint.pt")["ranks"]) == 2
+
+
+THEN_THREADS = """
+import gc
+from pathlib import Path
+from sampled_softmax.harness.cli import main
+gc.disable()  # or the result depends on when it happens to run
+main()
+print("threads:", [each.read_text() for each in Path("/proc/self/task").glob("*/comm")])
+"""
+
+
+@pytest.mark.cpu
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the threads' names from /proc")
+def test_no_thread_of_gloo_outlives_the_harness(text_file, tmp_path):
+    """One that wakes while Python exits aborts the process, after a run that went well."""
+    (script := tmp_path / "then_threads.py").write_text(THEN_THREADS)
+    flags = ["--data", text_file, "--out", tmp_path / "out", "--steps", 2, "--width", 16]
+    result = torchrun(2, script, "train", *flags, "--num-samples", 8, "--batch-size", 8)
+    assert result.stdout.count("threads:") == 2, result.stderr
+    assert "gloo" not in result.stdout
