@@ -7,14 +7,14 @@ Training is sampled. Validation and recommending stay RecTools' own, over the wh
 
 from rectools.models.nn.transformers.lightning import TransformerLightningModule
 
-from sampled_softmax import Indexed, functional
+from sampled_softmax import LearnedUnigram, functional
 
 
 class SampledSoftmaxModule(TransformerLightningModule):
-    def __init__(self, *args, num_samples=128, **kwargs):
+    def __init__(self, *args, num_samples="auto", **kwargs):
         super().__init__(*args, **kwargs)
-        items = self.torch_model.item_model
-        self.num_samples, self.proposal = num_samples, Indexed(items.n_items, items.out_dim)
+        self.num_samples = num_samples
+        self.proposal = LearnedUnigram(self.torch_model.item_model.n_items)
 
     def training_step(self, batch, batch_idx):
         table = self.torch_model.item_model.get_all_embeddings()

@@ -7,23 +7,17 @@
 
 from torch import nn
 
-from sampled_softmax import Indexed, SampledSoftmax
+from sampled_softmax import SampledSoftmax
 
 
 class SampledSoftmaxLoss(nn.Module):
     logits_callback = None  # SasRec sets it; this loss reads the table itself
 
-    def __init__(self, items, num_samples=128):
+    def __init__(self, items, num_samples="auto"):
         super().__init__()
         size, width = items.weight.shape
         self.head = SampledSoftmax(
-            width,
-            size,
-            num_samples,
-            proposal=Indexed(size, width),
-            bias=False,
-            sparse=items.sparse,
-            excluded=[items.padding_idx],
+            width, size, num_samples, bias=False, sparse=items.sparse, excluded=[items.padding_idx]
         )
         self.head.weight = items.weight
 

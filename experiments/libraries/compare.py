@@ -16,9 +16,12 @@ sys.path[:0] = str(HERE.parent), str(HERE.parents[1] / "examples")
 from next_item import DROPOUT, LENGTH, USERS, WIDTH, read  # noqa: E402
 from study import Results  # noqa: E402
 
+OURS = "ours"  # in place of a number of negatives for the library's own loss
+LOSSES = {"replay": (OURS, 4096, 1024), "rectools": (OURS, 16, 128)}
+
 
 class RePlay:
-    def __init__(self, training, size, ours, m):
+    def __init__(self, training, size, m):
         from replay.data import FeatureHint, FeatureType
         from replay.data.nn import TensorFeatureInfo, TensorSchema
         from replay.nn.loss import CESampled
@@ -32,8 +35,8 @@ class RePlay:
         )
         body = SasRec.from_params(TensorSchema(item), WIDTH, 1, 2, LENGTH, DROPOUT).body
         table = body.embedder.feature_embedders["item"].emb
-        self.module = SasRec(body, SampledSoftmaxLoss(table, m) if ours else CESampled())
-        self.negatives = dict if ours else UniformNegativeSamplingTransform(size, m)
+        self.module = SasRec(body, SampledSoftmaxLoss(table) if m == OURS else CESampled())
+        self.negatives = dict if m == OURS else UniformNegativeSamplingTransform(size, m)
         self.optimizer = torch.optim.Adam(self.module.parameters(), 0.001)
         self.size = size
         self.training = self.padded(training, LENGTH + 1)
@@ -66,15 +69,14 @@ class RePlay:
 
 
 class RecTools:
-    def __init__(self, training, size, ours, m):
+    def __init__(self, training, size, m):
         from pytorch_lightning import Trainer
         from rectools.models import SASRecModel
         from rectools_module import SampledSoftmaxModule
 
         options = {"loss": "sampled_softmax", "n_negatives": m}
-        if ours:
+        if m == OURS:
             options = {"lightning_module_type": SampledSoftmaxModule}
-            options["lightning_module_kwargs"] = {"num_samples": m}
         quiet = {"enable_checkpointing": False, "enable_progress_bar": False, "logger": False}
         options["get_trainer_func"] = lambda: Trainer(enable_model_summary=False, **quiet)
         self.model = SASRecModel(2, 1, WIDTH, DROPOUT, LENGTH, batch_size=USERS, **options)
@@ -110,22 +112,20 @@ def scores(library, histories):
     return {"hr": len(ranks) / len(histories), "ndcg": gain / len(histories)}
 
 
-def run(args, loss, seed):
+def run(args, m, seed):
     histories, names = read(args.file)
     held_out = [history for history in histories if len(history) > 2]
     validation = random.Random(0).sample([h[:-1] for h in held_out], min(len(held_out), 10_000))
     torch.manual_seed(seed)
     kind = {"replay": RePlay, "rectools": RecTools}[args.library]
-    library = kind(
-        [h[:-2] for h in held_out if len(h) > 3], len(names), loss == "ours", args.samples
-    )
+    library = kind([h[:-2] for h in held_out if len(h) > 3], len(names), m)
     history, seconds = [], 0.0
     for epoch in range(1, args.epochs + 1):
         start = time.perf_counter()
         library.train_epoch()
         seconds += time.perf_counter() - start
         history.append({"epoch": epoch, "seconds": seconds, **scores(library, validation)})
-        print(args.library, loss, seed, history[-1], flush=True)
+        print(args.library, m, seed, history[-1], flush=True)
         if (best := max(history, key=lambda record: record["ndcg"])) is history[-1]:
             state = copy.deepcopy(library.module.state_dict())
     library.module.load_state_dict(state)
@@ -135,22 +135,18 @@ def run(args, loss, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("library", choices=["replay", "rectools"])
+    parser.add_argument("library", choices=LOSSES)
     parser.add_argument("file", type=Path)
-    parser.add_argument(
-        "--losses", nargs="+", choices=["ours", "theirs"], default=["ours", "theirs"]
-    )
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
-    parser.add_argument("--samples", type=int, default=128)
     parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--out", type=Path, default=HERE, help="the folder of results.jsonl")
     args = parser.parse_args()
     torch.set_num_threads(args.threads)
     for seed in args.seeds:
-        for loss in args.losses:
-            name = f"{args.library}-{loss}-{args.samples}-seed{seed}"
-            Results(args.out).kept(name, functools.partial(run, args, loss, seed))
+        for m in LOSSES[args.library]:
+            name = f"{args.library}-{m}-seed{seed}"
+            Results(args.out).kept(name, functools.partial(run, args, m, seed))
 
 
 if __name__ == "__main__":
