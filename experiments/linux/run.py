@@ -34,7 +34,7 @@ LONGER = [
     for method in (f"tensorflow:{m}", f"default:{m}", f"thinned:{2 * m}")
 ]
 # Beside the full softmax, each method gets the same search for its rate and its eps.
-SEARCHED = "full", "thinned:16384", "default:16384", "tensorflow:16384"
+SEARCHED = "full", "thinned:16384", "thinned:16384:128", "default:16384", "tensorflow:16384"
 START = search.Setting(lr=0.08, eps=USUAL_EPS)
 
 
