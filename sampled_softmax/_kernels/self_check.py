@@ -13,7 +13,7 @@ from .._core.candidates import Candidates
 from .._core.scorer import Scorer
 from .._core.sparsity import sparse_rows
 from . import plain
-from .records import LossKernel, Needs, Pair, Problem, Reduction, RowStep, Thinning
+from .records import Filter, LossKernel, Needs, Pair, Problem, Reduction, RowStep, Thinning
 from .tiled.passes import Entries
 
 _ROWS = 21
@@ -118,6 +118,11 @@ def _divergence(backend: Any, numbers: _Numbers) -> Results:
     return _with_gradients(backend.divergence(pair, _NEEDS), pair, count=3)
 
 
+def _top(backend: Any, numbers: _Numbers) -> Results:
+    found: Results = backend.top(numbers.problem(), Filter(offered=None, withheld=None), 3)
+    return found
+
+
 def _class_sums(backend: Any, numbers: _Numbers) -> Results:
     """Of so many rows that a class's entries are summed in runs."""
     rows = 1000
@@ -157,6 +162,7 @@ _TRIALS: dict[str, Callable[[Any, _Numbers], Results]] = {
     "the kernel for a sampled loss": _sampled_loss,
     "the kernel for a divergence": _divergence,
     "the kernel for a frequent class": _class_sums,
+    "the kernel for topk": _top,
     "the draw": _draw,
     "RowAdam's update": _row_update,
 }

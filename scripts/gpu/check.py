@@ -23,7 +23,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import torch
-from report import as_markdown
+from report import PARTS, as_markdown
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
@@ -95,6 +95,9 @@ class Check:
             if "error" in found[rival]:  # a rival may fail on this card
                 found[rival]["unfinished"] = found[rival].pop("error")
         return found
+
+    def ranking(self):
+        return {"the default": self.rows_of(HERE / "ranking.py")}
 
     def transformer(self):
         lacking = missing("transformers")
@@ -194,10 +197,9 @@ def describe(device):
 
 
 def main():
-    parts = "self-check", "losses", "transformer", "tests"
     parser = argparse.ArgumentParser(prog="scripts/check-gpu", description=__doc__)
     parser.add_argument("--device", choices=("cuda", "cpu"), default="cuda")
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--minutes", type=float, default=9, help="for all parts together")
     parser.add_argument("--out", type=Path, help="by default a new file in runs/")
     given = parser.parse_args()

@@ -9,22 +9,17 @@ import contextlib
 import functools
 import json
 import math
-import statistics
 import sys
-import time
 from pathlib import Path
 
 import torch
 from contenders import LIBRARIES, PLAIN, Inputs
+from timing import DEVICE, ON_CARD, time_and_memory, warm_up
 
-DEVICE = torch.device(sys.argv[1])
-ON_CARD = DEVICE.type == "cuda"
 # Rows, width and classes: the heads of Qwen3-0.6B, of Llama 3 8B and of GPT-2
 SHAPES = [(8192, 1024, 151_936), (8192, 4096, 128_256), (2048, 768, 50_257)]
-WARM_UP, TIMED = 3, 9
 if not ON_CARD:
     SHAPES = [(8, 16, 256)]
-    WARM_UP, TIMED = 1, 1
 DTYPE = torch.bfloat16
 if ON_CARD and not torch.cuda.is_bf16_supported(including_emulation=False):
     DTYPE = torch.float16
@@ -92,39 +87,17 @@ def errors(loss, inputs, truth):
     }
 
 
-def now():
-    if ON_CARD:
-        torch.cuda.synchronize()
-    return time.perf_counter()
-
-
-def milliseconds(loss, inputs):
-    start = now()
-    step(loss, inputs)
-    return 1000 * (now() - start)
-
-
-def time_and_memory(loss, inputs):
-    """The peak is beside the inputs, and with the gradients."""
-    if ON_CARD:
-        torch.cuda.reset_peak_memory_stats()
-    held = torch.cuda.memory_allocated() if ON_CARD else 0
-    rounds_ms = [milliseconds(loss, inputs) for _ in range(TIMED)]
-    peak_mb = (torch.cuda.max_memory_allocated() - held) / 1e6 if ON_CARD else None
-    return {"median_ms": statistics.median(rounds_ms), "rounds_ms": rounds_ms, "peak_mb": peak_mb}
-
-
 def measured(contender, inputs, truth):
     """At the fastest of its settings that the card has room for."""
     tried_ms = {}
     for setting, loss in contender.settings.items():
         with contextlib.suppress(torch.OutOfMemoryError):
-            tried_ms[setting] = min(milliseconds(loss, inputs) for _ in range(WARM_UP))
+            tried_ms[setting] = warm_up(functools.partial(step, loss, inputs))
     if not tried_ms:
         return {"skipped": "out of memory"}
     setting = min(tried_ms, key=tried_ms.get)
     loss = contender.settings[setting]
-    row = {"setting": setting, "tried_ms": tried_ms} | time_and_memory(loss, inputs)
+    row = {"setting": setting, "tried_ms": tried_ms} | time_and_memory(lambda: step(loss, inputs))
     row |= errors(loss, inputs, truth(contender.loss))
     found = row["value_error"], row["gradient_error"]
     agrees = all(x <= most for x, most in zip(found, MOST_ERRORS, strict=True))

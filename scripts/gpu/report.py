@@ -1,5 +1,6 @@
 """The check's results as Markdown, to paste into an issue."""
 
+PARTS = "self-check", "losses", "ranking", "transformer", "tests"
 COLUMNS = "Loss", "N, d, V", "By", "Value's error", "Gradient's error", "ms", "Peak MB", "Note"
 
 
@@ -7,12 +8,12 @@ def as_markdown(results):
     card = results["card"]["name"] if results["card"] else "No card, and tiny sizes"
     versions = ", ".join(f"{name} {each}" for name, each in results["versions"].items() if each)
     lines = [f"{card}; {versions}; commit {results['commit']}", ""]
-    rows = [*_rows(results.get("losses", {})), *_rows(results.get("transformer", {}))]
+    rows = [row for part in PARTS for row in _rows(results.get(part, {}))]
     order = list(dict.fromkeys(tuple(row[:2]) for row in rows))
     rows.sort(key=lambda row: order.index(tuple(row[:2])))
     lines += [f"| {' | '.join(row)} |" for row in (COLUMNS, ["---"] * len(COLUMNS), *rows)]
     lines.append("")
-    for part in ("self-check", "losses", "transformer", "tests"):
+    for part in PARTS:
         for name, each in results.get(part, {}).items():
             lines += [f"- {part}, {name}: {note}" for note in _notes(each)]
     return "\n".join(lines) + "\n"

@@ -10,16 +10,16 @@ import json
 import math
 import statistics
 import sys
-import time
 from pathlib import Path
 
 import torch
 import torch.nn.functional as F
 import transformers
+from timing import DEVICE, now
 
 import sampled_softmax
 
-DEVICE, OUT = torch.device(sys.argv[1]), Path(sys.argv[2])
+OUT = Path(sys.argv[2])
 V, WIDTH, LAYERS = 151_936, 1024, 4
 BATCH, LENGTH, STEPS, RATE = 8, 1024, 60, 0.001
 METHODS = {
@@ -64,12 +64,6 @@ def held_out_loss(model):
     return statistics.fmean(float(loss_of(model.eval(), text(-i, 2))) for i in range(1, 9))
 
 
-def wait():
-    if DEVICE.type == "cuda":
-        torch.cuda.synchronize()
-    return time.perf_counter()
-
-
 def train(options, training_loss):
     torch.manual_seed(0)
     config = transformers.LlamaConfig(
@@ -91,14 +85,14 @@ def train(options, training_loss):
     if DEVICE.type == "cuda":
         torch.cuda.reset_peak_memory_stats()
     for first in range(0, STEPS, each := STEPS // 6):
-        start = wait()
+        start = now()
         for tokens in batches[first : first + each]:
             training_loss(model, tokens).backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             optimizer.step()
             schedule.step()
             optimizer.zero_grad()
-        rounds.append(1000 * (wait() - start) / each)
+        rounds.append(1000 * (now() - start) / each)
     peak = torch.cuda.max_memory_allocated() / 1e6 if DEVICE.type == "cuda" else None
     timed = rounds[1:]  # the first compiles kernels, and starts the proposal
     figures = {"median_ms": statistics.median(timed), "rounds_ms": timed, "peak_mb": peak}

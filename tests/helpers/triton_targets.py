@@ -87,6 +87,8 @@ def make_launches():
     for n, d, v, dtype, options in DIVERGENCES:
         leaves = [torch.empty(x, d, device="meta", dtype=dtype, requires_grad=True) for x in (n, v)]
         torch.autograd.grad(functional.divergence(*leaves, *leaves, **options).sum(), leaves)
+    for n, d, v in ((2048, 64, 1_000_003), (1, 1, 1)):
+        functional.topk(torch.empty(n, d, device="meta"), torch.empty(v, d, device="meta"), 1)
     for trial in self_check._TRIALS.values():
         trial(backend, self_check._Numbers(torch.device("cpu")))
     for proposal, n, t in ((Uniform(2), 1, 1), (Adaptive(99, 4), 300, 3)):

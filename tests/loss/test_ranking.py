@@ -58,6 +58,20 @@ def test_against_sorting(n, v, seen, among, flags, count):
     ).all()
 
 
+@pytest.mark.parametrize("seen", [0, 2])
+@pytest.mark.parametrize("best", [(3, 4, 5), (127, 128, 4095), (0, 4096, 4100)], ids=str)
+def test_a_long_rows_best_may_be_neighbours_or_come_last(best, seen, kernel):
+    head, input = SampledSoftmax(6, 4101), torch.randn(5, 6)
+    head.bias.data[list(best)] = 20
+    head.bias.data[1000:2000] = -math.inf
+    log_probs = logits_of(head, input).detach().log_softmax(1)
+    exclude = log_probs.topk(seen).indices
+    values, ids = head.topk(input, 3, exclude=exclude if seen else None)
+    true = without(log_probs, exclude).topk(3)
+    assert ids.equal(true.indices)
+    assert_close(values, true.values.float())
+
+
 @pytest.mark.parametrize("options", [{}, {"among": range(0, 90, 2), "log_probs": False}], ids=len)
 def test_one_list_for_all_rows_is_the_same_as_a_copy_for_each(options, kernel):
     head, input, target = SampledSoftmax(6, 90), torch.randn(20, 6), torch.randint(90, (20,))

@@ -132,6 +132,9 @@ class Passes(Protocol):
         with_statistics: bool = False,
     ) -> Logits: ...
 
+    def row_log_sums(self, logits: Tensor) -> Tensor:
+        """From (rows, slots), contiguous and wide, to (rows, 1). A −inf may count as LOWEST."""
+
     def losses(
         self,
         reduction: Reduction,

@@ -7,4 +7,5 @@ chosen on an H100, and nothing is tuned at run time. Programs meet only in relax
 from .draw import draw
 from .launch import is_interpreted, name_on
 from .loss import divergence, log_sums, reduced_loss, statistics
+from .ranking import top
 from .rows import coalesce, update_rows

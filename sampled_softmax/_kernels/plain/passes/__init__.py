@@ -11,6 +11,7 @@ from .gradients import (
     weighted_sums,
 )
 from .logits import Logits as logits
+from .logits import row_log_sums
 from .operands import gather
 
 IN_PLACE = False

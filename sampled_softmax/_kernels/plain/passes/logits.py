@@ -92,6 +92,10 @@ class Logits:
         return Kept(slots, weights)
 
 
+def row_log_sums(logits: Tensor) -> Tensor:
+    return logits.logsumexp(1, keepdim=True)
+
+
 def _leave_out_lists(logits: Tensor, problem: Problem, columns: Columns, tile: Tile) -> None:
     ids = None
     if problem.candidates is not None:

@@ -77,7 +77,7 @@ class Logits:
         if with_statistics:
             self._find_statistics()
         else:
-            self.log_sum = _row_log_sums(self.segments.log_sums)
+            self.log_sum = row_log_sums(self.segments.log_sums)
 
     def _find_statistics(self) -> None:
         groups, in_group, width = self.products.shape
@@ -172,7 +172,7 @@ def log_sums_of(products: Products) -> Tensor:
     )
     size = _block_columns(products.values.shape[1])
     segments = _segments(products.values[None], size, scoring, with_statistics=False)
-    return _row_log_sums(segments.log_sums)
+    return row_log_sums(segments.log_sums)
 
 
 def _block_columns(width: int) -> int:
@@ -210,8 +210,9 @@ def _segments(values: Tensor, size: int, scoring: _Scoring, with_statistics: boo
     return found
 
 
-def _row_log_sums(log_sums: Tensor) -> Tensor:
-    """From those of the rows' segments to (rows, 1)."""
+def row_log_sums(logits: Tensor) -> Tensor:
+    """Of the last dimension, as (rows, 1). The log-sums of a row's segments serve as logits too."""
+    log_sums = logits.flatten(0, -2)[None]
     while log_sums.shape[2] > 1:
         size = _block_columns(log_sums.shape[2])
         log_sums = _segments(log_sums, size, _Scoring(), with_statistics=False).log_sums
