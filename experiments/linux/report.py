@@ -11,12 +11,13 @@ from sampled_softmax.harness.training.search import best
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from run import (  # noqa: E402
+    BESIDE,
     COMPARED,
     SEARCHED,
     SETTINGS,
     SIZES,
     TUNED_AT,
-    at_its_best,
+    at_the_best,
     run_of,
     search_scores,
     tuned,
@@ -71,11 +72,12 @@ def draw(name, epochs, style, label):
 
 
 print("Beside the full softmax")
-beside = {method: Row(method, at_its_best(args, results, method)) for method in SEARCHED}
-print(beside["full"].runs[0]["data"])
-for method, each in beside.items():
-    gap = f"{each.hits / beside['full'].hits - 1:+.1%}".replace("-", "−") if each.m else ""
-    row(*each.labels(), *best(search_scores(args, results, method)), *each.scores(), gap)
+full = Row("full", at_the_best(args, results, "full", "full"))
+print(full.runs[0]["data"])
+for method, searched_for in BESIDE:
+    each = Row(method, at_the_best(args, results, method, searched_for))
+    gap = f"{each.hits / full.hits - 1:+.1%}".replace("-", "−") if each.m else ""
+    row(*each.labels(), *best(search_scores(args, results, searched_for)), *each.scores(), gap)
 for method in SEARCHED:
     tried = sorted(search_scores(args, results, method).items())
     row(f"`{method}`", *(f"{lr:g}, {eps:g}: {short(-x)}" for (lr, eps), x in tried))

@@ -35,6 +35,9 @@ LONGER = [
 ]
 # Beside the full softmax, each method gets the same search for its rate and its eps.
 SEARCHED = "full", "thinned:16384", "thinned:16384:128", "default:16384", "tensorflow:16384"
+# A search can stop early by one seed's noise, so k = 32 also takes the optimizer of k = 128.
+# Each row is a method, and the method whose best optimizer it takes.
+BESIDE = [*((method, method) for method in SEARCHED), ("thinned:16384", "thinned:16384:128")]
 START = search.Setting(lr=0.08, eps=USUAL_EPS)
 
 
@@ -108,8 +111,8 @@ def search_scores(args, results, method):
     return search.search(score, START)
 
 
-def at_its_best(args, results, method):
-    lr, eps = search.best(search_scores(args, results, method))
+def at_the_best(args, results, method, searched_for):
+    lr, eps = search.best(search_scores(args, results, searched_for))
     seeds = SEEDS[:1] if method == "full" else SEEDS  # a run of it takes hours
     return [trained(args, results, method, lr, seed, eps=eps) for seed in seeds]
 
@@ -150,8 +153,8 @@ def main():
     jobs = [(setting, seed) for seed in args.seeds for setting in chosen if seed in setting.seeds]
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
         pool.starmap(functools.partial(run_of, args, results), jobs, chunksize=1)
-        methods = [method for method in SEARCHED if method in args.methods]
-        pool.map(functools.partial(at_its_best, args, results), methods, chunksize=1)
+        rows = [row for row in BESIDE if set(row) <= set(args.methods)]
+        pool.starmap(functools.partial(at_the_best, args, results), rows, chunksize=1)
 
 
 if __name__ == "__main__":
