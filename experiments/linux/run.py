@@ -113,8 +113,7 @@ def search_scores(args, results, method):
 
 def at_the_best(args, results, method, searched_for):
     lr, eps = search.best(search_scores(args, results, searched_for))
-    seeds = SEEDS[:1] if method == "full" else SEEDS  # a run of it takes hours
-    return [trained(args, results, method, lr, seed, eps=eps) for seed in seeds]
+    return [trained(args, results, method, lr, seed, eps=eps) for seed in SEEDS]
 
 
 def timed(args):
