@@ -120,7 +120,7 @@ class Recommender(torch.nn.Module):
         self.head = SampledSoftmax(4, 9000, normalize=True, softcap=5.0, excluded=[0])
 
     def forward(self, input, seen):
-        return tuple(self.head.topk(input, 5, exclude=seen, among=torch.arange(0, 9000, 2)))
+        return tuple(self.head.topk(input, 3, exclude=seen, among=torch.arange(0, 9000, 2)))
 
 
 def requests(rows, seen):
