@@ -90,6 +90,12 @@ def test_a_model_that_cannot_tell_classes_apart_ranks_last(n, d, autocast, kerne
         assert (head.rank(input, torch.randint(500, (n,))) == 499).all()
 
 
+def test_a_bias_that_forbids_every_class_gives_no_nan(kernel):
+    head = make()
+    head.bias.data[:] = -math.inf
+    assert (head.topk(torch.randn(2, 4), 3).values == -math.inf).all()
+
+
 def test_nan_and_padding_are_never_hits(kernel):
     input = torch.randn(2, 3, 4)
     input[0, 0] = math.nan

@@ -27,11 +27,10 @@ def top(passes: Passes, problem: Problem, filter: Filter, k: int) -> Ranking:
     found = [_top_of(passes, problem, filter, k, classes, *tile) for tile in _tiles(problem, k)]
     logits = torch.cat([each.logits for each in found])
     ids = torch.cat([each.ids for each in found])
-    log_z = torch.cat([each.log_z for each in found])
     return Ranking(
         logits=logits.masked_fill(logits <= LOWEST, -math.inf),
         ids=ids.masked_fill(logits == -math.inf, -1),
-        log_z=log_z.masked_fill(log_z < LOWEST / 2, -math.inf),
+        log_z=torch.cat([each.log_z for each in found]),
     )
 
 
