@@ -15,7 +15,7 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 import transformers
-from timing import DEVICE, now
+from timing import DEVICE, ON_CARD, now
 
 import sampled_softmax
 
@@ -28,11 +28,11 @@ METHODS = {
     "patch": {},
     'patch, "auto"': {"num_samples": "auto"},
 }
-if DEVICE.type == "cpu":  # a tiny vocabulary would not be sampled by default
+if not ON_CARD:  # a tiny vocabulary would not be sampled by default
     V, WIDTH, LAYERS = 256, 32, 1
     BATCH, LENGTH, STEPS, RATE = 6, 8, 24, 0.01
     METHODS |= {"patch": {"gradient_samples": 128}, 'patch, "auto"': {"num_samples": 64}}
-HAS_BFLOAT16 = DEVICE.type == "cpu" or torch.cuda.is_bf16_supported(including_emulation=False)
+HAS_BFLOAT16 = not ON_CARD or torch.cuda.is_bf16_supported(including_emulation=False)
 
 
 def text(seed, rows=BATCH):
@@ -82,7 +82,7 @@ def train(options, training_loss):
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, STEPS)  # for a steady last loss
     before, batches, rounds = held_out_loss(model), [*map(text, range(STEPS))], []
     model.train()
-    if DEVICE.type == "cuda":
+    if ON_CARD:
         torch.cuda.reset_peak_memory_stats()
     for first in range(0, STEPS, each := STEPS // 6):
         start = now()
@@ -93,7 +93,7 @@ def train(options, training_loss):
             schedule.step()
             optimizer.zero_grad()
         rounds.append(1000 * (now() - start) / each)
-    peak = torch.cuda.max_memory_allocated() / 1e6 if DEVICE.type == "cuda" else None
+    peak = torch.cuda.max_memory_allocated() / 1e6 if ON_CARD else None
     timed = rounds[1:]  # the first compiles kernels, and starts the proposal
     figures = {"median_ms": statistics.median(timed), "rounds_ms": timed, "peak_mb": peak}
     return figures | {"losses": [before, held_out_loss(model)]}

@@ -77,7 +77,7 @@ class Logits:
         if with_statistics:
             self._find_statistics()
         else:
-            self.log_sum = row_log_sums(self.segments.log_sums)
+            self.log_sum = _row_log_sums(self.segments.log_sums)
 
     def _find_statistics(self) -> None:
         groups, in_group, width = self.products.shape
@@ -162,6 +162,11 @@ class Logits:
         return kept
 
 
+def row_log_sums(logits: Tensor) -> Tensor:
+    """Each logit is the log-sum of a segment of one."""
+    return _row_log_sums(logits[None])
+
+
 def log_sums_of(products: Products) -> Tensor:
     """(rows, 1)."""
     scoring = _Scoring(
@@ -172,7 +177,7 @@ def log_sums_of(products: Products) -> Tensor:
     )
     size = _block_columns(products.values.shape[1])
     segments = _segments(products.values[None], size, scoring, with_statistics=False)
-    return row_log_sums(segments.log_sums)
+    return _row_log_sums(segments.log_sums)
 
 
 def _block_columns(width: int) -> int:
@@ -210,9 +215,8 @@ def _segments(values: Tensor, size: int, scoring: _Scoring, with_statistics: boo
     return found
 
 
-def row_log_sums(logits: Tensor) -> Tensor:
-    """Of the last dimension, as (rows, 1). The log-sums of a row's segments serve as logits too."""
-    log_sums = logits.flatten(0, -2)[None]
+def _row_log_sums(log_sums: Tensor) -> Tensor:
+    """From those of the rows' segments to (rows, 1)."""
     while log_sums.shape[2] > 1:
         size = _block_columns(log_sums.shape[2])
         log_sums = _segments(log_sums, size, _Scoring(), with_statistics=False).log_sums
